@@ -1,0 +1,268 @@
+"""A translationally invariant Builder or a finalized lead, as matrices between its cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.inputs import check_result_size, check_size
+from .availability import require_kwant
+from .values import Calls, as_matrix, describe, parameter_names
+
+
+class Hoppings(NamedTuple):
+    """The Hamiltonian at given parameters. The arrays may be shared: do not write to them.
+
+    Attributes
+    ----------
+    offsets : ndarray of int, shape (R, d)
+        Cell offsets in lexicographic order, closed under negation and including zero.
+    matrices : ndarray of complex, shape (R, N, N)
+        ``matrices[r] = <cell offsets[r]|H|cell 0>``.
+    norbs : ndarray of int
+        The number of orbitals of each site.
+    """
+
+    offsets: np.ndarray
+    matrices: np.ndarray
+    norbs: np.ndarray
+
+
+class _Term(NamedTuple):
+    """``value = <site row of cell 0|H|site column of cell offset>``."""
+
+    row: int
+    column: int
+    offset: tuple[int, ...]
+    sites: tuple[Any, ...]  # what a value function is called with
+    value: Any
+    names: Any = ...  # parameter names, where kwant has already worked them out
+
+
+class _Layout(NamedTuple):
+    """Where the results of the value functions go, given their shapes."""
+
+    shapes: list[tuple[int, int]]
+    constants: Hoppings
+    direct: np.ndarray  # flat index of each matrix element
+    adjoint: np.ndarray  # the same for its conjugate; an on-site element repeats `direct`
+
+
+class Terms:
+    """A snapshot of a model, which later changes to the Builder do not affect.
+
+    Parameters
+    ----------
+    model : kwant.Builder or finalized lead
+        A Builder needs a 1D, 2D or 3D ``TranslationalSymmetry``.
+    name : str
+        What error messages call the argument.
+
+    Attributes
+    ----------
+    sites : tuple
+        The cell's sites: sorted for a Builder, in the lead's order otherwise.
+    symmetry : kwant.TranslationalSymmetry
+    periods : ndarray, shape (d, space dimension)
+    offsets : ndarray of int, shape (R, d)
+        As in `Hoppings`. They follow from the graph alone, not from the values.
+    parameters : frozenset of str, or None
+        None if a value function's signature does not tell, as in kwant.
+    constant : bool
+        Whether there are no value functions.
+    """
+
+    def __init__(self, model: Any, name: str = "model") -> None:
+        self.sites, terms = _read(model, name)
+        self.symmetry = model.symmetry
+        self.periods = np.array(self.symmetry.periods, dtype=float)
+        constants, self._calls, ordered = _group(terms)
+        self.constant = not self._calls
+        names = [calls.names for calls in self._calls]
+        self.parameters = None if None in names else frozenset(n for ns in names for n in ns or ())
+
+        self._rows = np.array([term.row for term in ordered])
+        self._columns = np.array([term.column for term in ordered])
+        self.offsets, self._slots = _number_offsets([term.offset for term in ordered])
+        self._constant_shapes = np.array([m.shape for m in constants], dtype=int).reshape(-1, 2)
+        self._check_size(sum(site.family.norbs or 1 for site in self.sites))
+        self._constant_data = self._elements(constants, 0)
+        self._layout = self._lay_out([]) if self.constant else None
+
+    def evaluate(
+        self, args: Sequence[Any] = (), params: Mapping[str, Any] | None = None
+    ) -> Hoppings:
+        """Call the value functions, and return the matrices between the cells."""
+        if params is not None and not hasattr(params, "keys"):
+            raise TypeError(f"params must be a dictionary of names and values, not {params!r}.")
+        if args and params:
+            raise TypeError("'args' and 'params' are mutually exclusive: pass params alone.")
+        layout = self._layout
+        if layout is not None and self.constant:
+            return layout.constants
+
+        values = []
+        for calls in self._calls:
+            values += calls.evaluate(args, params)
+        shapes = [value.shape for value in values]
+        if layout is None or layout.shapes != shapes:
+            self._layout = layout = self._lay_out(shapes)
+        offsets, matrices, norbs = layout.constants
+        matrices = matrices.copy()
+        data = self._elements(values, len(self._constant_shapes))
+        _place(matrices, data, layout.direct, layout.adjoint)
+        return Hoppings(offsets, matrices, norbs)
+
+    def _check_size(self, orbitals: int) -> None:
+        # In 2D and 3D the range that counts depends on the cut, which is not known here.
+        reach = int(self.offsets.max()) if len(self.periods) == 1 else 1
+        check_size(orbitals, max(reach, 1))
+        check_result_size((len(self.offsets), orbitals, orbitals), complex)
+
+    def _describe(self, term: int) -> str:
+        row, column = self.sites[self._rows[term]], self.sites[self._columns[term]]
+        column = self.symmetry.act(self.offsets[self._slots[term]].tolist(), column)
+        return describe((row,) if row == column else (row, column))
+
+    def _elements(self, matrices: list[Any], first: int) -> np.ndarray:
+        """All elements of the matrices of the terms from number `first` on, in one array."""
+        data = np.frombuffer(b"".join(matrices), dtype=complex)
+        if not np.isfinite(data).all():
+            bad = next(i for i, matrix in enumerate(matrices) if not np.isfinite(matrix).all())
+            raise ValueError(
+                f"The Hamiltonian is not finite: {self._describe(first + bad)} contains NaN or "
+                "infinity. Check that value, and the params that it depends on."
+            )
+        return data
+
+    def _count_orbitals(self, shapes: np.ndarray, onsite: np.ndarray) -> np.ndarray:
+        """The orbitals of each site, after checking the shape of every term against them."""
+        norbs = np.array([site.family.norbs or 0 for site in self.sites])
+        unset = onsite & (norbs[self._rows] == 0)
+        norbs[self._rows[unset]] = np.maximum(shapes[unset, 0], 1)
+        expected = np.stack([norbs[self._rows], norbs[self._columns]], axis=1)
+        wrong = np.flatnonzero((shapes != expected).any(axis=1))
+        if wrong.size:
+            term = wrong[np.argmax(onsite[wrong])]  # a wrong on-site term explains the others
+            raise ValueError(
+                f"Wrong shape: {self._describe(term)} has shape {tuple(shapes[term].tolist())}, "
+                f"but the numbers of orbitals (norbs, or else the on-site values) require "
+                f"{tuple(expected[term].tolist())}."
+            )
+        return norbs
+
+    def _lay_out(self, function_shapes: list[tuple[int, int]]) -> _Layout:
+        shapes = np.concatenate(
+            [self._constant_shapes, np.array(function_shapes, dtype=int).reshape(-1, 2)]
+        )
+        last = len(self.offsets) - 1  # negating an offset turns slot r into last - r
+        onsite = (self._rows == self._columns) & (2 * self._slots == last)
+        norbs = self._count_orbitals(shapes, onsite)
+        size = int(norbs.sum())
+        self._check_size(size)
+
+        starts = np.cumsum(norbs) - norbs
+        counts = shapes.prod(axis=1)
+        term = np.repeat(np.arange(len(counts)), counts)
+        within = np.arange(len(term)) - (np.cumsum(counts) - counts)[term]
+        row = starts[self._rows[term]] + within // shapes[term, 1]
+        column = starts[self._columns[term]] + within % shapes[term, 1]
+        slot = self._slots[term]
+        direct = ((last - slot) * size + row) * size + column
+        adjoint = np.where(onsite[term], direct, (slot * size + column) * size + row)
+
+        matrices = np.zeros((last + 1, size, size), dtype=complex)
+        split = len(self._constant_data)
+        _place(matrices, self._constant_data, direct[:split], adjoint[:split])
+        constants = Hoppings(self.offsets, matrices, norbs)
+        for array in constants:
+            array.flags.writeable = False
+        return _Layout(function_shapes, constants, direct[split:].copy(), adjoint[split:].copy())
+
+
+def _place(matrices: np.ndarray, data: np.ndarray, direct: np.ndarray, adjoint: np.ndarray) -> None:
+    flat = matrices.reshape(-1)
+    flat[adjoint] = data.conj()
+    flat[direct] = data  # last, so that an absorbing on-site term stays as it was given
+
+
+def _number_offsets(offsets: list[tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct offsets with their negatives, sorted, and the place of each given one."""
+    distinct = set(offsets)
+    ordered = sorted(distinct | {tuple(-n for n in offset) for offset in distinct})
+    slot = {offset: r for r, offset in enumerate(ordered)}
+    return np.array(ordered), np.array([slot[offset] for offset in offsets])
+
+
+def _group(terms: Iterator[_Term]) -> tuple[list[Any], list[Calls], list[_Term]]:
+    """The constants' matrices, the calls of each function, and the terms in that order."""
+    matrices, ordered = [], []
+    by_function: dict[Any, list[_Term]] = {}
+    for term in terms:
+        if callable(term.value):
+            by_function.setdefault((id(term.value), len(term.sites), term.names), []).append(term)
+        else:
+            matrices.append(as_matrix(term.value, term.sites))
+            ordered.append(term)
+    calls = []
+    for group in by_function.values():
+        function, names = group[0].value, group[0].names
+        if names is ...:
+            names = parameter_names(function, len(group[0].sites))
+        places = [term.sites for term in group]
+        calls.append(Calls(function, None if isinstance(names, Exception) else names, places))
+        ordered += group
+    return matrices, calls, ordered
+
+
+def _read(model: Any, name: str) -> tuple[tuple[Any, ...], Iterator[_Term]]:
+    kwant = require_kwant()
+    if not isinstance(model, (kwant.Builder, kwant.builder.InfiniteSystem)):
+        raise TypeError(
+            f"{name} must be a kwant.Builder with a TranslationalSymmetry or a finalized lead, "
+            f"not {type(model).__name__}."
+        )
+    symmetry = model.symmetry
+    if not isinstance(symmetry, kwant.TranslationalSymmetry) or symmetry.num_directions > 3:
+        raise ValueError(
+            f"{name} must have a translational symmetry in 1, 2 or 3 directions. Create it as "
+            "kwant.Builder(kwant.TranslationalSymmetry(...))."
+        )
+    if isinstance(model, kwant.Builder):
+        sites = tuple(sorted(model.sites()))
+        terms = _builder_terms(model, sites)
+    else:
+        sites = tuple(model.sites[: model.cell_size])
+        terms = _lead_terms(model)
+    if not sites:
+        raise ValueError(f"{name} is empty: it has no sites. Add the sites of one cell.")
+    return sites, terms
+
+
+def _builder_terms(builder: Any, sites: tuple[Any, ...]) -> Iterator[_Term]:
+    symmetry = builder.symmetry
+    home = (0,) * symmetry.num_directions
+    places = {site: (index, home) for index, site in enumerate(sites)}
+    for site, value in builder.site_value_pairs():
+        yield _Term(places[site][0], *places[site], (site,), value)
+    for (tail, head), value in builder.hopping_value_pairs():
+        place = places.get(head)
+        if place is None:
+            place = places[head] = places[symmetry.to_fd(head)][0], tuple(symmetry.which(head))
+        yield _Term(places[tail][0], *place, (tail, head), value)
+
+
+def _lead_terms(lead: Any) -> Iterator[_Term]:
+    """The graph holds one cell, then the images of its first sites in the previous cell."""
+    implied = require_kwant().builder.Other  # marks the conjugate of the opposite hopping
+    size, sites = lead.cell_size, lead.sites
+    for index, (value, names) in enumerate(lead.onsites):
+        yield _Term(index, index, (0,), (sites[index],), value, names)
+    for (tail, head), (value, names) in zip(lead.graph, lead.hoppings, strict=True):
+        if value is not implied:
+            offset = (tail >= size) - (head >= size)
+            pair = (sites[tail], sites[head])
+            pair = lead.symmetry.to_fd(*pair) if tail >= size else pair
+            yield _Term(tail % size, head % size, (offset,), pair, value, names)

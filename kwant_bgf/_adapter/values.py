@@ -1,0 +1,94 @@
+"""The values of a Builder, constants and functions, as small complex matrices."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tinyarray
+
+from .availability import require_kwant
+
+
+def describe(sites: Sequence[Any]) -> str:
+    """Name the on-site term (one site) or the hopping (two sites) for an error message."""
+    if len(sites) == 1:
+        return f"the on-site value of {sites[0]}"
+    return f"the hopping ({sites[0]}, {sites[1]})"
+
+
+def as_matrix(value: Any, sites: Sequence[Any]) -> Any:
+    """Copy a value into a 2D complex tinyarray, whose buffer is contiguous."""
+    if type(value) is not np.ndarray:
+        try:
+            return tinyarray.matrix(value, complex)
+        except (TypeError, ValueError, OverflowError):
+            pass
+    array = value.toarray() if hasattr(value, "toarray") else value
+    try:
+        array = np.asarray(array)
+        if array.dtype.kind not in "SU" and value is not None:
+            return tinyarray.matrix(array.astype(complex, order="C"), complex)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError(f"{describe(sites)} must be a number or a matrix of numbers, not {value!r}.")
+
+
+def parameter_names(function: Callable[..., Any], sites: int) -> tuple[str, ...] | None:
+    """Names of the arguments after the sites, or None if kwant could not pass them by name."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return None
+    for argument in arguments:
+        positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
+        if not positional or argument.default is not argument.empty:
+            return None
+    return tuple(argument.name for argument in arguments[sites:])
+
+
+class Calls(NamedTuple):
+    """A value function, the names of its parameters, and the sites it is called with."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...] | None
+    places: list[tuple[Any, ...]]
+
+    @property
+    def label(self) -> str:
+        return repr(getattr(self.function, "__name__", self.function))
+
+    def evaluate(self, args: Sequence[Any], params: Mapping[str, Any] | None) -> list[Any]:
+        """Call the function at each of its places."""
+        function = self.function
+        arguments = args or self._arguments(params)
+        matrices = []
+        for sites in self.places:
+            try:
+                value = function(*sites, *arguments)
+            except Exception as error:
+                raise require_kwant().UserCodeError(
+                    f"The value function {self.label} failed for {describe(sites)}: {error!r}"
+                ) from error
+            matrices.append(as_matrix(value, sites))
+        return matrices
+
+    def _arguments(self, params: Mapping[str, Any] | None) -> Sequence[Any]:
+        if self.names is None:
+            if params:
+                raise ValueError(
+                    f"params cannot be passed to the value function {self.label}. Give it plain "
+                    "positional arguments: no default values, keyword-only ones, *args or **kwargs."
+                )
+            return ()
+        params = {} if params is None else params
+        try:
+            return [params[name] for name in self.names]
+        except KeyError:
+            missing = ", ".join(f'"{name}"' for name in self.names if name not in params)
+            raise TypeError(
+                f"params is missing required arguments of the value function {self.label}: "
+                f"{missing}. Pass them as params=dict(name=value)."
+            ) from None
