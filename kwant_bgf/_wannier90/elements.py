@@ -1,0 +1,69 @@
+"""A Hamiltonian as a list of matrix elements, and as one matrix for each lattice vector."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Far beyond any real file, and small enough to pack a sum of two vectors into one integer.
+LARGEST_INDEX = 10**5
+_BASE = 4 * LARGEST_INDEX + 1
+_PLACES = np.array([_BASE**2, _BASE, 1])
+
+
+class Elements(NamedTuple):
+    """Matrix elements ``values[i] = <rows[i], cell 0|H|columns[i], cell vectors[i]>``.
+
+    Orbitals count from 0 to ``size - 1``. `lines` holds the line that each element comes from.
+    """
+
+    size: int
+    vectors: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    lines: np.ndarray
+
+    def name(self, i: int) -> str:
+        """Describe an element as the files do."""
+        return describe(self.vectors[i], self.rows[i], self.columns[i])
+
+
+class Matrices(NamedTuple):
+    """``matrices[r] = <cell 0|H|cell vectors[r]>``, with ``vectors[::-1] == -vectors``."""
+
+    vectors: np.ndarray
+    matrices: np.ndarray
+
+    def adjoint(self) -> np.ndarray:
+        """Return ``H(-R)^dagger`` for each R, which equals ``H(R)`` for a Hermitian model."""
+        return self.matrices[::-1].conj().swapaxes(1, 2)
+
+
+def describe(vector: np.ndarray, row: int, column: int) -> str:
+    """Describe a matrix element as the files do, with orbitals that count from 1."""
+    return f"R = {tuple(vector.tolist())}, m = {row + 1}, n = {column + 1}"
+
+
+def pack(vectors: np.ndarray) -> np.ndarray:
+    """Return one integer for each lattice vector, in lexicographic order and odd in the vector."""
+    return vectors @ _PLACES
+
+
+def collect(elements: Elements) -> tuple[Matrices, np.ndarray]:
+    """Add up the elements. Also return each one's index in the flattened matrices."""
+    keys = pack(elements.vectors)
+    present = elements.vectors[np.unique(keys, return_index=True)[1]]
+    vectors = np.unique(np.concatenate([present, -present, [[0, 0, 0]]]), axis=0)
+    shape = (len(vectors), elements.size, elements.size)
+    slots = np.searchsorted(pack(vectors), keys)
+    places = np.ravel_multi_index((slots, elements.rows, elements.columns), shape)
+    matrices = np.zeros(shape, complex)
+    np.add.at(matrices.reshape(-1), places, elements.values)
+    return Matrices(vectors, matrices), places
+
+
+def first_repeat(keys: np.ndarray) -> int | None:
+    """Return the index of the first key that equals an earlier one, if any."""
+    repeated = np.ones(len(keys), bool)
+    repeated[np.unique(keys, return_index=True)[1]] = False
+    return int(repeated.argmax()) if repeated.any() else None

@@ -1,0 +1,133 @@
+"""Text as people have it: any encoding and line ends, comments, and Fortran's numbers."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import math
+import re
+import tarfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+# What the decompressors raise for a damaged stream.
+DAMAGE = (EOFError, OSError, lzma.LZMAError, tarfile.TarError, zlib.error)
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip,
+    b"\xfd7zXZ": lzma,
+    **{b"BZh%d1AY" % level: bz2 for level in range(1, 10)},
+}
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
+_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Fortran writes the exponent with D or E, and with neither if it has three digits.
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE)
+# A negative number that fills its fixed width touches the one before it.
+_TOUCHING = re.compile(r"(?<=\d)(?=-\d+\.)")
+
+
+class Text:
+    """The lines of a file, read once and in order.
+
+    Iteration yields the lines after the title, without comments (from ``!`` or ``#``) and without
+    blank lines.
+
+    Parameters
+    ----------
+    name : str
+        What error messages call the file.
+    stream : binary file
+        Seekable, and compressed or not.
+
+    Attributes
+    ----------
+    line : int
+        The number of the line read last, from 1.
+    """
+
+    def __init__(self, name: str, stream: IO[bytes]) -> None:
+        self.name = name
+        self.line = 0
+        self._raw = self._decode(stream)
+        self._content = (
+            content
+            for raw in self._raw
+            if (content := raw.partition("!")[0].partition("#")[0].strip())
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return self._content
+
+    def title(self) -> str:
+        """Return the next line as it stands, where the format has a line of free text."""
+        return next(self._raw, "").strip()
+
+    def take(self, what: str) -> str:
+        """Return the next line, which must exist and hold `what`."""
+        for content in self._content:
+            return content
+        if not self.line:
+            raise ValueError(f"{self.name} is empty. Copy or write it again.")
+        raise self.error(f"the file ends before {what}. It may be truncated: copy it again.")
+
+    def numbers(self, content: str, count: int, what: str, line: int | None = None) -> list[float]:
+        """Return the `count` finite numbers that `content` must consist of."""
+        values = [to_number(field) for field in fields(content)]
+        if len(values) != count or not all(map(math.isfinite, values)):
+            raise self.unexpected(content, what, line)
+        return values
+
+    def unexpected(self, content: str, what: str, line: int | None = None) -> ValueError:
+        """Return the error for a line that does not hold `what`."""
+        shown = " ".join(content[:500].split())
+        return self.error(f"expected {what}, but found {shown[:80]!r}.", line)
+
+    def error(self, problem: str, line: int | None = None) -> ValueError:
+        """Return an error that names the file and a line, by default the one read last."""
+        return ValueError(f"{self.name}, line {line or self.line}: {problem}")
+
+    def _decode(self, stream: IO[bytes]) -> Iterator[str]:
+        try:
+            module = _by_first_bytes(stream, _DECOMPRESSORS)
+            stream = module.open(stream) if module else stream
+            encoding = _by_first_bytes(stream, _ENCODINGS) or "utf-8-sig"
+            # Only comments can hold more than ASCII, so a wrong guess there does no harm.
+            with io.TextIOWrapper(stream, encoding, errors="replace") as lines:
+                for raw in lines:
+                    self.line += 1
+                    yield raw
+        except DAMAGE as error:
+            problem = f"the file is damaged or truncated ({error}). Copy it again."
+            raise self.error(problem, self.line + 1) from error
+
+
+def fields(content: str) -> list[str]:
+    """Split a line of numbers."""
+    return _TOUCHING.sub(" ", content).split()
+
+
+def to_number(field: str) -> float:
+    """Return the value of a number in any of Fortran's forms, or NaN for anything else."""
+    match = _NUMBER.fullmatch(field)
+    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else math.nan
+
+
+def last_place(field: str) -> float:
+    """Return what one unit in the last printed digit of a number is worth."""
+    match = _NUMBER.fullmatch(field)
+    assert match is not None
+    return float(f"1e{int(match[2] or match[3] or 0) - len(match[1].partition('.')[2])}")
+
+
+def _by_first_bytes(stream: IO[bytes], table: dict[bytes, Any]) -> Any:
+    """Return the entry of `table` whose key the stream begins with, or None."""
+    start = stream.read(8)
+    stream.seek(0)
+    return next((entry for key, entry in table.items() if start.startswith(key)), None)

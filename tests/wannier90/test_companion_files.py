@@ -1,0 +1,179 @@
+"""The _wsvec.dat, .win and _centres.xyz files beside an _hr.dat file."""
+
+import gzip
+import itertools
+import pickle
+import tarfile
+
+import kwant
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from kwant_bgf import read_wannier90
+
+from .files import (
+    PERIODS,
+    bloch,
+    centres_lines,
+    expected_bloch,
+    hr_lines,
+    random_model,
+    win_lines,
+    write,
+)
+
+MODEL = random_model()
+K = np.array([0.3, -1.1, 2.0])
+# The first two share a site, and sorting by position would put the third first.
+CENTRES = [(1.5, 0.2, 0.3), (1.5, 0.2, 0.3), (-0.4, 0.0, 7.0)]
+# The element (R, m, n) = ((2, -1, 0), 1, 2) is shared between R and R + SHIFT.
+SHIFT = np.array([-4, 0, 4])
+
+
+def wsvec_lines(title="## written with use_ws_distance=.true."):
+    shifts = {((2, -1, 0), 1, 2): SHIFT, ((-2, 1, 0), 2, 1): -SHIFT}
+    lines = [title]
+    for vector, m, n in itertools.product(MODEL, [1, 2, 3], [1, 2, 3]):
+        shift = shifts.get((vector, m, n))
+        lines.append(" ".join(map(str, (*vector, m, n))))
+        lines += ["1", "0 0 0"] if shift is None else ["2", "0 0 0", " ".join(map(str, shift))]
+    return lines
+
+
+def shifted_bloch():
+    element = MODEL[2, -1, 0][1][0, 1] / 4 * np.exp(1j * K @ (2, -1, 0))
+    change = np.zeros((3, 3), complex)
+    change[0, 1] = element * (np.exp(1j * K @ SHIFT) - 1) / 2
+    return expected_bloch(MODEL, K) + change + change.conj().T
+
+
+@pytest.fixture
+def run(tmp_path):
+    write(tmp_path / "a_wsvec.dat", wsvec_lines())
+    write(tmp_path / "a.win", win_lines())
+    write(tmp_path / "a_centres.xyz", centres_lines(CENTRES))
+    return write(tmp_path / "a_hr.dat", hr_lines(MODEL))
+
+
+def assert_complete(builder):
+    sites = sorted(builder.sites())
+    assert [site.family.norbs for site in sites] == [2, 1]
+    assert_allclose([site.pos for site in sites], CENTRES[1:])
+    assert_allclose(builder.symmetry.periods, PERIODS)
+    assert_allclose(bloch(builder, K), shifted_bloch(), atol=1e-13)
+
+
+def test_all_files_together(run):
+    assert_complete(read_wannier90(run))
+    assert_complete(pickle.loads(pickle.dumps(read_wannier90(run))))
+
+
+def test_compressed_companions(run):
+    for file in list(run.parent.iterdir()):
+        file.with_name(file.name + ".gz").write_bytes(gzip.compress(file.read_bytes()))
+        file.unlink()
+    assert_complete(read_wannier90(run.with_name("a_hr.dat.gz")))
+
+
+def test_companions_in_an_archive(run, tmp_path_factory):
+    path = tmp_path_factory.mktemp("elsewhere") / "results.tar.gz"
+    with tarfile.open(path, "w:gz") as archive:
+        archive.add(run.parent, "run")
+    assert_complete(read_wannier90(path))
+
+
+def test_other_runs_files_are_not_used(run):
+    builder = read_wannier90(run.rename(run.with_name("ab_hr.dat")))
+    assert_allclose(builder.symmetry.periods, np.eye(3))
+    assert_allclose(bloch(builder, K), expected_bloch(MODEL, K), atol=1e-13)
+
+
+def test_companions_can_be_ignored(run):
+    builder = read_wannier90(run, wsvec=False, centres=False)
+    assert len(builder.sites()) == 1
+    assert_allclose(bloch(builder, K), expected_bloch(MODEL, K), atol=1e-13)
+
+
+def test_shifts_are_not_applied_twice(run):
+    title = "## with use_ws_distance=.true.  write_ndegen_applied=.true."
+    write(run.with_name("a_wsvec.dat"), wsvec_lines(title))
+    assert_allclose(bloch(read_wannier90(run), K), expected_bloch(MODEL, K), atol=1e-13)
+
+
+@pytest.mark.parametrize(("unit", "length"), [("Ang", 1), ("BOHR", 0.529177211)])
+def test_units_of_the_cell(run, unit, length):
+    write(run.with_name("a.win"), win_lines(unit=unit))
+    assert_allclose(read_wannier90(run).symmetry.periods, PERIODS * length, rtol=1e-8)
+
+
+@pytest.mark.parametrize("reason", ["translate_home_cell", "no .win file"])
+def test_centres_that_cannot_be_placed(run, reason):
+    win = write(run.with_name("a.win"), [*win_lines(), "translate_home_cell = .TRUE."])
+    if reason == "no .win file":
+        win.unlink()
+    with pytest.warns(UserWarning, match=reason):
+        builder = read_wannier90(run)
+    assert len(builder.sites()) == 1
+    assert_allclose(bloch(builder, K), shifted_bloch(), atol=1e-13)
+
+
+def test_many_sites_keep_the_files_order(tmp_path):
+    model = random_model(size=11)
+    centres = np.random.default_rng(1).normal(size=(11, 3))
+    write(tmp_path / "a.win", win_lines(11))
+    write(tmp_path / "a_centres.xyz", centres_lines(centres))
+    builder = read_wannier90(write(tmp_path / "a_hr.dat", hr_lines(model)))
+    assert_allclose([site.pos for site in sorted(builder.sites())], centres, atol=1e-8)
+    assert_allclose(bloch(builder, K), expected_bloch(model, K), atol=1e-13)
+
+
+def test_the_builder_is_an_ordinary_one(run):
+    builder = read_wannier90(run)
+    a, b = (site.family for site in sorted(builder.sites()))
+    hopping = MODEL[1, 0, 0][1]
+    assert_allclose(builder[b(6, 5, 5), a(5, 5, 5)], hopping[:2, 2:].conj().T)
+
+    pair = kwant.Builder()
+    pair.fill(builder, lambda site: site.tag in [(0, 0, 0), (1, 0, 0)], a(0, 0, 0))
+    onsite = MODEL[0, 0, 0][1]
+    assert_allclose(
+        np.linalg.eigvalsh(pair.finalized().hamiltonian_submatrix()),
+        np.linalg.eigvalsh(np.block([[onsite, hopping], [hopping.conj().T, onsite]])),
+    )
+
+    count = len(list(builder.hoppings()))
+    builder[b(1, 0, 0), a(0, 0, 0)] = np.ones((1, 2))
+    assert len(list(builder.hoppings())) == count
+    del builder[a(0, 0, 0)]
+    assert {site.family for hop in builder.hoppings() for site in hop} == {b}
+
+
+WSVEC, WIN, XYZ = wsvec_lines(), win_lines(), centres_lines(CENTRES)
+FAULTS = {
+    "cut in a record": ("a_wsvec.dat", WSVEC[:7], 7, "truncated"),
+    "cut between records": ("a_wsvec.dat", WSVEC[:8], 8, "truncated"),
+    "title only": ("a_wsvec.dat", WSVEC[:1], 1, "truncated"),
+    "unknown R": ("a_wsvec.dat", [WSVEC[0], "5 5 5 1 1", *WSVEC[2:]], 2, "not in the _hr"),
+    "unknown orbital": ("a_wsvec.dat", [WSVEC[0], "0 0 0 1 4", *WSVEC[2:]], 2, "not in the _hr"),
+    "repeated record": ("a_wsvec.dat", [*WSVEC[:4], *WSVEC[1:]], 5, "twice"),
+    "no shifts": ("a_wsvec.dat", [*WSVEC[:2], "0", *WSVEC[4:]], 3, "positive"),
+    "too few shifts": ("a_wsvec.dat", [*WSVEC[:2], "2", *WSVEC[3:]], 5, "three integers"),
+    "one-sided shift": ("a_wsvec.dat", [*WSVEC[:3], "8 0 0", *WSVEC[4:]], 2, "Hermitian"),
+    "other num_wann": ("a.win", win_lines(30), 1, "num_wann is 30"),
+    "no cell": ("a.win", WIN[:2], 2, "unit_cell_cart"),
+    "two cells": ("a.win", WIN + WIN[2:], 8, "second"),
+    "unknown unit": ("a.win", win_lines(unit="nm"), 4, "lattice vector"),
+    "flat cell": ("a.win", [*WIN[:5], WIN[4], WIN[6]], 6, "independent"),
+    "four vectors": ("a.win", [*WIN[:6], "1 2 3", WIN[6]], 7, "end unit_cell_cart"),
+    "too few centres": ("a_centres.xyz", XYZ[:4], 4, "2 centres"),
+    "short centre": ("a_centres.xyz", [*XYZ[:3], "X 1 2", *XYZ[4:]], 4, "three coordinates"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_faults_are_refused_with_their_line(run, fault):
+    name, lines, line, message = FAULTS[fault]
+    write(run.with_name(name), lines)
+    with pytest.raises(ValueError, match=f"{name}, line {line}: .*{message}"):
+        read_wannier90(run)
