@@ -27,7 +27,11 @@ def _main(arguments: Sequence[str] | None = None) -> int:
     )
     commands = parser.add_subparsers(title="commands", required=True)
     for name, run, summary in [
-        ("install-kwant", install_kwant, "build kwant for this Python, unless it has a working one"),
+        (
+            "install-kwant",
+            install_kwant,
+            "build kwant for this Python, unless it has a working one",
+        ),
         ("demo", _demo, "compute a device's conductance with our leads and with kwant's"),
     ]:
         commands.add_parser(name, help=summary, description=summary).set_defaults(run=run)
