@@ -1,0 +1,138 @@
+"""Checks of what users pass to `SemiInfinite`, each returning plain numbers or arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+_FARTHEST_CELL = 2**62
+
+
+def as_integer(value: Any, name: str, lowest: int | None = None) -> int:
+    """A Python integer. Whole floats such as 1e6 are welcome."""
+    whole = isinstance(value, (float, np.floating)) and float(value).is_integer()
+    if isinstance(value, bool) or not (whole or isinstance(value, Integral)):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if lowest is not None and value < lowest:
+        raise ValueError(f"{name} must be at least {lowest}, not {value!r}.")
+    if abs(int(value)) > _FARTHEST_CELL:
+        raise ValueError(f"{name} must be smaller than 2**62 in size, not {value!r}.")
+    return int(value)
+
+
+def as_cells(cells: Any) -> tuple[int, int]:
+    """The pair (i, j) of ``<i|G|j>``."""
+    try:
+        row, column = cells
+    except (TypeError, ValueError):
+        raise TypeError(f"cells must be a pair of integers (i, j), not {cells!r}.") from None
+    return as_integer(row, "Each of cells"), as_integer(column, "Each of cells")
+
+
+def as_momenta(k: Any, directions: int) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The k points as an array (K, directions), and the shape that they give to results."""
+    if directions == 0:
+        if k is not None:
+            raise ValueError(
+                "k was given, but a 1D model has no surface momentum. Leave it out; params is "
+                "passed by keyword."
+            )
+        return np.zeros((1, 0)), ()
+    if k is None:
+        form = "a number or an array" if directions == 1 else "an array of shape (..., 2)"
+        raise ValueError(
+            f"k is needed for a {directions + 1}D model: pass {form}, the phase per period along "
+            "the surface. ldos gives the average over k."
+        )
+    points = _as_numbers(k, "k")
+    if np.iscomplexobj(points) and points.imag.any():
+        raise ValueError("k must be real. If it holds the energies, swap the two arguments.")
+    points = points.real.astype(float)
+    if directions == 1:
+        return points.reshape(-1, 1), points.shape
+    if points.shape == (0,):
+        points = points.reshape(0, 2)
+    if points.shape[-1:] != (2,):
+        raise ValueError(f"k must have shape (..., 2) for a 3D model, not {points.shape}.")
+    return points.reshape(-1, 2), points.shape[:-1]
+
+
+def as_tolerance(tolerance: Any) -> float:
+    """A relative tolerance that sums of results within 1e-10 can meet."""
+    if not isinstance(tolerance, Real):
+        raise TypeError(f"tolerance must be a number, not {tolerance!r}.")
+    if not 1e-10 <= float(tolerance) < 1:
+        raise ValueError(f"tolerance must be at least 1e-10 and below 1, not {tolerance!r}.")
+    return float(tolerance)
+
+
+def as_potential(potential: Any) -> dict[int, Any]:
+    """A private copy of a potential, as a value for each cell that it touches."""
+    if potential is None:
+        return {}
+    if not isinstance(potential, Mapping):
+        if not callable(potential) and _as_numbers(potential, "potential").ndim == 1:
+            raise ValueError(
+                "potential is a list, which could run over cells or over orbitals. Write "
+                "{0: first, 1: second} for cells, or {0: [...]} for the orbitals of cell 0."
+            )
+        potential = {0: potential}
+    return {
+        as_integer(cell, "Each cell of potential", 0): (
+            value if callable(value) else _as_numbers(value, "potential")
+        )
+        for cell, value in potential.items()
+    }
+
+
+def as_cell_matrix(value: Any, name: str, sites: Any, norbs: np.ndarray) -> np.ndarray:
+    """An (N, N) matrix from a number, a diagonal, a matrix, or a value for each site.
+
+    `sites` is None for a model without sites, whose `norbs` is ``[N]``.
+    """
+    if callable(value):
+        if sites is None:
+            raise TypeError(f"{name} is a function of sites, but blocks have none. Pass a matrix.")
+        parts = [
+            _as_square(_as_numbers(value(site), name), count, f"{name} at {site}")
+            for site, count in zip(sites, norbs, strict=True)
+        ]
+        return scipy.linalg.block_diag(*parts)
+    numbers = _as_numbers(value, name)
+    if (norbs == norbs[0]).all() and numbers.shape == (norbs[0], norbs[0]):
+        return np.kron(np.eye(len(norbs)), numbers.astype(complex))
+    return _as_square(numbers, int(norbs.sum()), name)
+
+
+def check_hermitian(matrix: np.ndarray, name: str, remedy: str) -> None:
+    """Refuse a matrix that differs from its adjoint by more than rounding."""
+    if np.abs(matrix - matrix.conj().T).max() > 1e-14 * np.abs(matrix).max():
+        raise ValueError(f"{name} must be Hermitian. {remedy}")
+
+
+def _as_square(numbers: np.ndarray, size: int, name: str) -> np.ndarray:
+    if numbers.shape == (size, size):
+        return numbers.astype(complex)
+    if numbers.shape in ((), (size,)):
+        return np.eye(size, dtype=complex) * numbers
+    raise ValueError(
+        f"{name} has shape {numbers.shape}, but there are {size} orbitals. Pass a number, "
+        f"{size} diagonal elements or a ({size}, {size}) matrix."
+    )
+
+
+def _as_numbers(value: Any, name: str) -> np.ndarray:
+    try:
+        numbers = np.array(value.toarray() if scipy.sparse.issparse(value) else value)
+    except ValueError:
+        raise ValueError(f"{name} must be a regular array, but its rows differ.") from None
+    if numbers.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not {type(value).__name__}.")
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
+    return numbers

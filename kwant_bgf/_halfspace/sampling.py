@@ -1,0 +1,154 @@
+"""Run a quantity over k points and energies, or average it over k, in bounded memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._core.inputs import check_result_size
+from .._core.report import AccuracyWarning, emit, warn
+from .._core.solution import GOOD, POLE, TOLERANCE, Solution
+from .._core.solver import Solver
+from .._core.sweep import sweep
+from .quantities import Quantity
+from .sources import Crystal
+from .zone import Zone
+
+
+class Solvers:
+    """Makes the solvers of one half space, and keeps the last single one for its set-up."""
+
+    def __init__(self, method: str, steps: int) -> None:
+        self.method, self.steps = method, steps
+        self._last: Solver | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solvers, (self.method, self.steps)
+
+    def at(self, crystal: Crystal, k: np.ndarray) -> Solver:
+        """The solver of the k points (K, d - 1)."""
+        blocks, overlap = crystal.stack(k)
+        last = self._last
+        # Value functions may read mutable state, so only the blocks themselves can be the key.
+        if last is not None and np.array_equal(last.blocks, blocks):
+            if overlap is None or np.array_equal(last.overlap, overlap):
+                return last
+        solver = Solver(blocks, overlap, self.method, self.steps)
+        if len(k) == 1:
+            self._last = solver
+        return solver
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A crystal, how it is solved, and where the work runs."""
+
+    crystal: Crystal
+    solvers: Solvers
+    threads: int | None = None
+    executor: Any = None
+    progress: bool = False
+
+    def grid(
+        self, quantity: Quantity, k: np.ndarray, energies: np.ndarray, diagnose: bool = False
+    ) -> Solution:
+        """The quantity at each of the k points (K, d - 1) and energies (E,)."""
+        shape = quantity.shape(self.crystal.reach, self.crystal.size)
+        dtype = float if quantity.density else complex
+        points, batch = (len(k), len(energies)), self.crystal.batch
+
+        def run(some: np.ndarray, progress: bool) -> Solution:
+            return sweep(
+                quantity,
+                self.solvers.at(self.crystal, some),
+                energies,
+                shape,
+                dtype=dtype,
+                workspace=quantity.workspace,
+                diagnose=diagnose,
+                threads=self.threads,
+                executor=self.executor,
+                progress=progress,
+            )
+
+        check_result_size(points + shape, dtype)
+        if 0 < len(k) <= batch:
+            return run(k, self.progress)
+        total = Solution(
+            np.empty(points + shape, dtype),
+            np.empty(points) if diagnose else np.broadcast_to(np.nan, points),
+            np.empty(points, np.uint8),
+            np.empty(points, np.uint8),
+        )
+        starts = range(0, len(k), batch)
+        for start in tqdm(starts, unit="batch") if self.progress else starts:
+            for whole, part in zip(total, run(k[start : start + batch], False), strict=True):
+                if whole.flags.writeable:
+                    whole[start : start + batch] = part
+        return total
+
+    def average(
+        self, quantity: Quantity, directions: int, energies: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """The density of a trace or a diagonal, averaged over k; warns where it is doubtful."""
+        shape = quantity.shape(self.crystal.reach, self.crystal.size)
+        check_result_size((len(energies), *shape), float)
+        quiet = replace(self, progress=False)
+        traces = replace(quantity, density=False, tolerance=max(TOLERANCE, tolerance / 100))
+        width, floor = self._scales(quantity, directions)
+        zone = Zone(
+            lambda k, some: quiet.grid(traces, k, some, diagnose=True),
+            directions,
+            math.prod(shape),
+            self.crystal.reach * self.crystal.size,
+            width,
+            floor,
+        )
+        values, errors = np.empty((len(energies), math.prod(shape))), np.empty(len(energies))
+        # Neighbouring energies have their peaks at nearly the same k, and so share the solvers.
+        order, batch = np.argsort(energies), max(16, 1024 // math.prod(shape))
+        starts = range(0, len(energies), batch)
+        for start in tqdm(starts, unit="batch") if self.progress else starts:
+            some = order[start : start + batch]
+            with np.errstate(invalid="ignore"):
+                values[some], errors[some] = zone.densities(energies[some], tolerance)
+        _warn_of_average(values, errors, energies, tolerance)
+        return values.reshape(len(energies), *shape)
+
+    def _scales(self, quantity: Quantity, directions: int) -> tuple[float, float]:
+        """A bound on the width of the spectrum, and the density of one level spread over it."""
+        k = np.outer([0.3, 1.4, -2.1, 2.9], [1.0, -0.7])[:, :directions]
+        blocks, overlap = self.crystal.stack(k)
+        middle = self.crystal.reach
+        if overlap is None:
+            overlap = np.zeros_like(blocks)
+            overlap[:, middle] = np.eye(self.crystal.size)
+        weight = np.einsum("kii->ki", overlap[:, middle]).real.mean()
+        centre = np.einsum("kii->ki", blocks[:, middle]).real.mean() / weight
+        norms = np.linalg.norm(blocks - centre * overlap, 2, axis=(-2, -1))
+        width = float(2 * norms.sum(axis=1).max() / weight) or abs(centre) or 1.0
+        strength = 1.0 if quantity.operator is None else np.abs(quantity.operator).max() or 1.0
+        return width, strength / weight / width
+
+
+def _warn_of_average(
+    values: np.ndarray, errors: np.ndarray, energies: np.ndarray, tolerance: float
+) -> None:
+    pole = np.isnan(values).any(axis=1)
+    status = np.where(pole, POLE, GOOD).astype(np.uint8)[None]
+    warn(Solution(values, errors, status, status), energies, "local density of states")
+    missed = np.flatnonzero(~pole & ~(errors <= tolerance))
+    if missed.size:
+        named = [energy if energy.imag else energy.real for energy in energies[missed[:6]].tolist()]
+        more = f" and {missed.size - len(named)} more" if missed.size > len(named) else ""
+        emit(
+            f"The average over k missed the tolerance {tolerance:g} at E = "
+            f"{', '.join(f'{energy:.12g}' for energy in named)}{more}; the estimated error is up "
+            f"to {errors[missed].max():.1e}. The density may jump or diverge there. Move the "
+            "energy, give it a larger imaginary part, or raise `tolerance`.",
+            AccuracyWarning,
+        )

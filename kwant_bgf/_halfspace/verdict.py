@@ -1,0 +1,114 @@
+"""Right, or it says so: decide each point of a derived quantity, and redo the doubtful ones."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from .._core.blocks import EPS
+from .._core.solution import GOOD, INACCURATE, POLE, Solution
+from .elements import Element, Estimate, estimate, quick_estimate, relative
+from .matrices import largest
+from .points import Points
+
+# Distances from the real axis, relative to the size of the Hamiltonian: one that is no more than
+# the rounding of the input, and one whose effect stands well clear of that.
+_NEAR, _FAR = 4 * EPS, 4096 * EPS
+# A value that changes by this fraction within the rounding has no digit to offer.
+_UNDETERMINED = 0.3
+# Where extrapolations to the real axis start, relative to the level spacing.
+_LIFTS = (2.0**-11, 2.0**-15, 2.0**-19)
+
+
+def decide(element: Element, points: Points, tolerance: float) -> Solution:
+    """The element at each point, with its status."""
+    with np.errstate(all="ignore"):
+        values, error = quick_estimate(element, points)
+        status = np.full(len(error), GOOD, dtype=np.uint8)
+        method = np.zeros_like(status)
+        if element.thickness is None:
+            method = points.selfenergy(False).method
+        if element.thickness is None and points.solver.method == "recursive":
+            status[:] = _status_of_recursion(element, points, values)
+        elif (doubtful := np.flatnonzero(error > tolerance)).size:
+            redone = _redo(element, points.select(doubtful), tolerance)
+            values[doubtful], error[doubtful], status[doubtful] = redone
+    values[status == POLE] = complex(np.nan, np.nan)
+    return Solution(values, error, method, status)
+
+
+def _status_of_recursion(element: Element, points: Points, values: np.ndarray) -> np.ndarray:
+    """The baseline is shown as it is, with the core's opinion of its self-energies."""
+    status = points.selfenergy(False).status
+    if element.bulk:
+        status = np.maximum(status, points.selfenergy(True).status)
+    return np.where(np.isfinite(largest(values)), status, POLE)
+
+
+def _best(element: Element, points: Points) -> Estimate:
+    return estimate(element, points, careful=points.solver.method != "fla")
+
+
+def _redo(
+    element: Element, points: Points, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    found = _best(element, points)
+    status = np.full(len(found.error), GOOD, dtype=np.uint8)
+    left = np.flatnonzero(found.error > tolerance)
+    if left.size:
+        some = Estimate(*(part[left] for part in found))
+        status[left] = _judge(element, points.select(left), some, tolerance)
+        found.values[left], found.error[left] = some.values, some.error
+    return found.values, found.error, status
+
+
+def _judge(element: Element, points: Points, found: Estimate, tolerance: float) -> np.ndarray:
+    """The status of points that miss the tolerance; mends `found` where a limit exists.
+
+    Moving the energy a little shows how much the rounding of the input allows, and whether the
+    value grows without bound.
+    """
+    near = _best(element, points.lifted(_NEAR * points.scale))
+    far = _best(element, points.lifted(_FAR * points.scale))
+    undetermined = np.maximum(found.error, found.distance(near)) > _UNDETERMINED
+    allowed = found.distance(far)
+    good = ~undetermined & np.isfinite(allowed) & (found.error <= allowed / 2)
+    status = np.where(good, GOOD, INACCURATE).astype(np.uint8)
+
+    # Over too many cells the rounding alone scrambles the phase, with no pole at work.
+    resolved = 100 * _FAR * points.scale * element.extent < np.abs(points.unit)
+    height = largest(far.values)
+    singular = undetermined & resolved & ~(largest(near.values) <= 8 * height)
+    status[singular & (far.error < _UNDETERMINED) & (height > 1e3 * far.natural)] = POLE
+
+    # The pole may belong to a neighbouring block only, and leave this one finite.
+    left = np.flatnonzero((status == INACCURATE) & resolved)
+    for lift in _LIFTS:
+        if not left.size:
+            break
+        limit, error = _extrapolate(element, points.select(left), lift, tolerance)
+        change = relative(largest(limit - found.values[left]), limit, found.natural[left])
+        exists = (error <= tolerance) & (undetermined[left] | (change <= 10 * found.error[left]))
+        mended, left = left[exists], left[~exists]
+        found.values[mended], found.error[mended] = limit[exists], error[exists]
+        status[mended] = GOOD
+    status[left[singular[left]]] = POLE
+    return status
+
+
+def _extrapolate(
+    element: Element, points: Points, lift: float, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The limit towards the real axis by Richardson's method, and its relative error."""
+    step = lift * np.abs(points.unit) / element.extent
+    samples = [_best(element, points.lifted(step * 2**level)) for level in range(6)]
+    table = [sample.values for sample in samples]
+    for order in range(1, len(samples)):
+        previous = table[0]
+        table = [a + (a - b) / (2**order - 1) for a, b in itertools.pairwise(table)]
+    limit, noise = table[0], samples[0].noise
+    change = largest(limit - previous)
+    # A pole is infinite however small its residue: a change beyond the noise must be small itself.
+    settled = change <= np.maximum(tolerance * largest(limit), 10 * noise)
+    return limit, np.where(settled, relative(change, limit, samples[0].natural), np.inf)
