@@ -1,0 +1,1 @@
+"""The only code that imports kwant: Builders to arrays, and results to leads."""

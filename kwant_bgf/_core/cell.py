@@ -1,0 +1,96 @@
+"""One cell at one energy, as a scatterer: the form that the stable solvers work in.
+
+With V = v_left v_right and W = w_left w_right, all that crosses the bond between the cells -1 and
+0 is a = v_right psi[-1] and b = w_right psi[0], so the problem has the size of the hopping's rank.
+The waves alpha = a + ib and beta = a - ib carry the current (|alpha|^2 - |beta|^2) / 2. A
+Hermitian cell scatters them unitarily, so nothing is large, even where the hopping or the cell is
+singular or the self-energy has a pole.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .blocks import EPS, dagger
+
+
+class Hopping(NamedTuple):
+    """Balanced factors of V and W. If `reciprocal`, W = V^H and so are their factors."""
+
+    v_left: np.ndarray
+    v_right: np.ndarray
+    w_left: np.ndarray
+    w_right: np.ndarray
+    reciprocal: bool
+    norm: float
+
+
+def factor(forward: np.ndarray, backward: np.ndarray, floor: float = 0.0) -> Hopping:
+    """Factor V and W, without the singular values that are rounding errors (of `floor` or V)."""
+    reciprocal = np.array_equal(dagger(forward), backward)
+    matrices = [forward] if reciprocal else [forward, dagger(backward)]
+    svds = [np.linalg.svd(x if x.imag.any() else x.real) for x in matrices]
+    rank = max(np.count_nonzero(s > 2 * EPS * max(s[0], floor)) for _, s, _ in svds)
+    halves = [
+        (u[:, :rank] * np.sqrt(s[:rank]), np.sqrt(s[:rank, None]) * vh[:rank]) for u, s, vh in svds
+    ]
+    norm = float(np.sqrt(svds[0][1][0]) * np.sqrt(svds[-1][1][0]))
+    return Hopping(*halves[0], dagger(halves[-1][1]), dagger(halves[-1][0]), reciprocal, norm)
+
+
+class Scatterer(NamedTuple):
+    """beta = r alpha + t_back beta', alpha' = t alpha + r_back beta'; primes mark the next bond."""
+
+    r: np.ndarray
+    t: np.ndarray
+    r_back: np.ndarray
+    t_back: np.ndarray
+
+    def pencil(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return (P, Q) with P (alpha, beta) = Q (alpha', beta'); its eigenvalues are the roots."""
+        rank = len(self.r)
+        p, q = np.eye(2 * rank, dtype=complex), np.eye(2 * rank, dtype=complex)
+        p[:rank, :rank], p[rank:, :rank] = self.t, -self.r
+        q[:rank, rank:], q[rank:, rank:] = -self.r_back, self.t_back
+        return p, q
+
+
+def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarray]:
+    """Return the cell's scattering matrix, and the matrix that gives psi from (alpha, beta')."""
+    v_left, v_right, w_left, w_right = hopping[:4]
+    rank = len(v_right)
+    opened = onsite - 1j * (v_left @ w_right + w_left @ v_right)
+    inside = -np.linalg.solve(opened, np.hstack([v_left, 1j * w_left]))
+    left, right, one = -2j * (w_right @ inside), 2 * (v_right @ inside), np.eye(rank)
+    cell = Scatterer(one + left[:, :rank], right[:, :rank], right[:, rank:] - one, left[:, rank:])
+    return cell, inside
+
+
+def current(waves: np.ndarray) -> np.ndarray:
+    """The current of each column (alpha, beta), relative to its norm: between -1 and 1."""
+    forward, backward = (abs(waves) ** 2).reshape(2, len(waves) // 2, -1).sum(axis=1)
+    return (forward - backward) / (forward + backward)
+
+
+def bordered(onsite: np.ndarray, hopping: Hopping, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The matrix whose inverse starts with -g, given a basis (a, b) of the retarded solutions.
+
+    This is Dyson's equation without the self-energy, which near a pole would swamp the cell.
+    """
+    return np.block([[onsite, hopping.w_left @ b], [hopping.v_right, -a]])
+
+
+def separation(inner: np.ndarray, outer: np.ndarray) -> float:
+    """The least relative distance between a chosen root and a rejected one, at most 1."""
+    with np.errstate(all="ignore"):
+        distances = abs(1 - inner[:, None] / outer)
+    return float(np.fmin.reduce(distances, axis=None, initial=1.0))
+
+
+def groups(roots: np.ndarray, radius: float) -> list[np.ndarray]:
+    """Group the indices of roots near the unit circle: neighbours within `radius` go together."""
+    order = np.argsort(np.angle(roots))
+    breaks = np.flatnonzero(abs(roots[order] - np.roll(roots[order], 1)) > radius)
+    if not len(breaks):
+        return [order] if len(order) else []
+    return np.split(np.roll(order, -breaks[0]), breaks[1:] - breaks[0])

@@ -1,0 +1,47 @@
+"""The paper's baseline: add one cell at a time."""
+
+import numpy as np
+
+from .blocks import EPS, at_energy, enlarge
+from .solution import GOOD, INACCURATE, POLE, RECURSIVE, TOLERANCE, Solution
+from .threads import checkpoint
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    """Invert a stack, with NaN for the singular matrices."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(matrices)[0] == 0)[..., None, None]
+        regular = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, np.nan, np.linalg.inv(regular))
+
+
+def solve(
+    blocks: np.ndarray, overlap: np.ndarray | None, energies: np.ndarray, quantity: str, steps: int
+) -> Solution:
+    """Iterate g = (E - h - W g V)^-1 from g = 0: the end of a chain of `steps` enlarged cells.
+
+    The error is the change over the last step or over the second half of them, if that is more.
+    """
+    stacked = None if overlap is None else overlap[:, None]
+    cells = enlarge(at_energy(blocks[:, None], stacked, energies))
+    v, a, w = np.moveaxis(cells, -3, 0)
+    green = previous = halfway = np.zeros_like(a)
+    with np.errstate(all="ignore"):
+        for step in range(1, steps + 1):
+            checkpoint()
+            previous, green = green, -_inverse(a + w @ green @ v)
+            if step == steps // 2:
+                halfway = green
+        last, *earlier = (
+            w @ g @ v if quantity == "selfenergy" else g for g in (green, previous, halfway)
+        )
+        change = np.maximum(*(abs(last - x).max(axis=(-2, -1)) for x in earlier))
+        error = np.where(change == 0, 0, change / abs(last).max(axis=(-2, -1))) + steps * EPS
+    status = np.where(error <= TOLERANCE, GOOD, INACCURATE).astype(np.uint8)
+    status[~np.isfinite(last).all(axis=(-2, -1))] = POLE
+    if quantity == "trace":
+        size = blocks.shape[-1]
+        last = np.trace(last[..., :size, :size], axis1=-2, axis2=-1)
+    return Solution(last, error, np.full(error.shape, RECURSIVE, np.uint8), status)

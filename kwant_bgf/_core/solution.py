@@ -1,0 +1,53 @@
+"""What every solver delivers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+TOLERANCE = 1e-10
+
+FLA, SCHUR, RECURSIVE = 1, 2, 4
+"""Bit flags of `Solution.method`. A lead that splits into blocks can have several."""
+
+GOOD, INACCURATE, POLE = 0, 1, 2
+"""Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows."""
+
+
+class Solution(NamedTuple):
+    """Values at some points, with each one's estimated relative error, method and status."""
+
+    values: np.ndarray
+    error: np.ndarray
+    method: np.ndarray
+    status: np.ndarray
+
+
+class Subspace(NamedTuple):
+    """The orthonormal columns of [first; second] span (psi[0], psi[1]) of the retarded solutions.
+
+    This stays finite where Sigma = W second first^-1 has a pole.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    error: float
+
+
+class Modes(NamedTuple):
+    """The modes of a lead on the enlarged cell, in kwant's order and normalisation.
+
+    The columns of `before` and `after` are `count` incoming modes, `count` outgoing modes, and a
+    basis of the decaying ones, with ``before = coupling^H psi[-1]`` and
+    ``coupling @ after = W psi[0]``. `wave_functions` holds psi[-1] of the propagating ones.
+    """
+
+    wave_functions: np.ndarray
+    velocities: np.ndarray
+    momenta: np.ndarray
+    after: np.ndarray
+    before: np.ndarray
+    count: int  # type: ignore[assignment]  # Hides tuple.count, which nothing needs.
+    coupling: np.ndarray
+    method: int
+    status: int
+    error: float

@@ -1,0 +1,125 @@
+"""The solver's front: split the lead, solve its blocks, and put the results together."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from . import modes, recursive
+from .blocks import adjoint, is_hermitian
+from .family import FamilySolver
+from .inputs import check_method
+from .solution import Modes, Solution, Subspace
+from .split import split
+
+
+class Solver:
+    """Solves a stack of sets of blocks, of shape (K, 2m + 1, N, N), at any energies.
+
+    A single set counts as K = 1. The set-up is done once, when first needed. Nothing else ever
+    changes, so threads can share a solver without a lock: at worst two of them do the set-up.
+    """
+
+    def __init__(
+        self,
+        blocks: np.ndarray,
+        overlap: np.ndarray | None = None,
+        method: str = "auto",
+        steps: int = 100,
+    ) -> None:
+        check_method(method)
+        if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps < 1:
+            raise ValueError(f"`steps` must be a positive integer, not {steps!r}.")
+        blocks = np.asarray(blocks, complex)
+        blocks = blocks[None] if blocks.ndim == 3 else blocks
+        self.hermitian = not len(blocks) or is_hermitian(blocks)
+        self.blocks = _hermitian_part(blocks) if self.hermitian else blocks
+        self.overlap = None
+        if overlap is not None:
+            overlap = _hermitian_part(np.asarray(overlap, complex))
+            self.overlap = np.broadcast_to(overlap, blocks.shape)
+        self.method, self.steps = method, int(steps)
+        self.reach = blocks.shape[1] // 2
+        self.size = self.reach * blocks.shape[-1]
+        self._families: list[FamilySolver] | None = None
+        self._mirrored: Solver | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solver, (self.blocks, self.overlap, self.method, self.steps)
+
+    @property
+    def cost(self) -> float:
+        """Roughly the seconds that a point takes, for cutting a sweep into chunks."""
+        size = self.size
+        if self.method == "recursive":
+            return self.steps * (1e-6 + 2e-9 * size**3)
+        return 3e-4 + 3e-8 * size**3
+
+    def _like(self, index: Any) -> "Solver":
+        overlap = None if self.overlap is None else self.overlap[index]
+        return Solver(self.blocks[index], overlap, self.method, self.steps)
+
+    def part(self, sets: slice) -> "Solver":
+        """The solver of some of the stack."""
+        count = len(self.blocks)
+        return self if sets.indices(count) == (0, count, 1) else self._like(sets)
+
+    def mirrored(self) -> "Solver":
+        """The solver of the other half of the cut, whose cells count away from it."""
+        if self._mirrored is None:
+            self._mirrored = self._like(np.s_[:, ::-1])
+        return self._mirrored
+
+    def _split(self) -> list[FamilySolver]:
+        if self._families is None:
+            self._families = [
+                FamilySolver(family, self.method, self.hermitian)
+                for family in split(self.blocks, self.overlap)
+            ]
+        return self._families
+
+    def solve(self, energies: np.ndarray, quantity: str) -> Solution:
+        """Return "selfenergy" or "green" on the enlarged cell, or the "trace" of g over cell 0.
+
+        The points have the shape (K, len(energies)). Nothing is warned of: see `status`.
+        """
+        energies = np.ascontiguousarray(energies, complex)
+        points = len(self.blocks), len(energies)
+        if not all(points):
+            shape = () if quantity == "trace" else (self.size, self.size)
+            flags = np.zeros(points, np.uint8)
+            return Solution(np.zeros(points + shape, complex), np.zeros(points), flags, flags)
+        if self.method == "recursive":
+            return recursive.solve(self.blocks, self.overlap, energies, quantity, self.steps)
+        first, *others = self._split()
+        total = first.solve(energies, quantity)
+        for family in others:
+            part = family.solve(energies, quantity)
+            total = Solution(
+                total.values + part.values,
+                np.maximum(total.error, part.error),
+                total.method | part.method,
+                np.maximum(total.status, part.status),
+            )
+        return total
+
+    def subspace(self, energy: complex, index: int = 0) -> Subspace:
+        """The retarded solutions of one set of the stack, in a form that has no poles."""
+        if len(self.blocks) > 1:
+            return self.part(slice(index, index + 1)).subspace(energy)
+        parts = [part for family in self._split() for part in family.subspaces(complex(energy))]
+        return Subspace(
+            np.hstack([part.first for part in parts]),
+            np.hstack([part.second for part in parts]),
+            max(part.error for part in parts),
+        )
+
+    def modes(self, energy: float) -> Modes:
+        """The modes of a single Hermitian set of blocks at a real energy."""
+        if len(self.blocks) != 1 or not self.hermitian or complex(energy).imag:
+            raise ValueError("Only a Hermitian lead at a real energy has modes.")
+        return modes.merged([part for f in self._split() for part in f.modes(complex(energy))])
+
+
+def _hermitian_part(blocks: np.ndarray) -> np.ndarray:
+    return blocks / 2 + adjoint(blocks) / 2

@@ -1,0 +1,70 @@
+"""How many threads to use, BLAS's share of them, and stopping a worker early."""
+
+import contextlib
+import numbers
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+import threadpoolctl
+
+worker = threading.local()
+"""In a worker thread, ``worker.stop`` is the Event that asks it to give up."""
+
+
+def checkpoint() -> None:
+    """Let a slow loop in a worker thread end when its sweep has been interrupted."""
+    stop = getattr(worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise CancelledError
+
+
+def thread_count(threads: Any) -> int:
+    """Return `threads`, or by default the allowed cores, capped by OMP_NUM_THREADS."""
+    if threads is not None:
+        if isinstance(threads, bool) or not isinstance(threads, numbers.Integral):
+            raise TypeError(f"`threads` must be a positive integer or None, not {threads!r}.")
+        if int(threads) < 1:
+            raise ValueError(f"`threads` must be at least 1, not {threads}.")
+        return int(threads)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    return max(1, min(cores or 1, int(limit)) if limit.isdecimal() else cores or 1)
+
+
+class _SerialBlas:
+    """Hold BLAS to one thread. The setting is global, so overlapping users share one hold."""
+
+    def __init__(self) -> None:
+        self._controller: Any = None
+        self._limiter: Any = None
+        self._users = 0
+        self._lock = threading.Lock()
+
+    def after_fork(self) -> None:
+        """The threads that held the lock or the limit do not exist in the child."""
+        if self._users:
+            self._limiter.restore_original_limits()
+        self._users, self._lock = 0, threading.Lock()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._controller = self._controller or threadpoolctl.ThreadpoolController()
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users = max(self._users - 1, 0)
+                if not self._users:
+                    self._limiter.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=serial_blas.after_fork)
