@@ -1,0 +1,89 @@
+"""The conservation law and the discrete symmetries that a lead declares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.solution import TOLERANCE
+from .cells import ROUNDING
+
+# kwant's keyword: (its name in kwant's warning, whether antiunitary, the sign that H acquires)
+_DISCRETE = {
+    "time_reversal": ("Time reversal", True, 1),
+    "particle_hole": ("Particle-hole", True, -1),
+    "chiral": ("Chiral", False, -1),
+}
+
+
+class Symmetries(NamedTuple):
+    """The declared symmetries that hold, as sparse matrices, and the names of the others."""
+
+    projectors: list[Any] | None
+    discrete: dict[str, Any]
+    broken: list[str]
+
+    def at(self, energy: float) -> dict[str, Any]:
+        """The discrete symmetries that map this energy to itself."""
+        return {k: v for k, v in self.discrete.items() if energy == 0 or _DISCRETE[k][2] == 1}
+
+
+class Declarations:
+    """Evaluates what a finalized lead declares: once only, if no function is involved."""
+
+    def __init__(self, lead: Any) -> None:
+        operators = [op for op in (*(lead._cons_law or ()), *lead._symmetries) if op is not None]
+        self.empty = not operators
+        # kwant wraps both functions and dictionaries, and keeps the original as `onsite`.
+        self._constant = not any(callable(getattr(op.onsite, "onsite", None)) for op in operators)
+        self._known: tuple[Any, Any] | None = None
+
+    def evaluate(
+        self, lead: Any, args: Sequence[Any], params: Mapping[str, Any] | None
+    ) -> tuple[Any, Any]:
+        """kwant's ``DiscreteSymmetry``, and a key that is equal for equal ones."""
+        if self._known is not None:
+            return self._known
+        declared = lead.discrete_symmetry(args, params=params)
+        matrices = [*(declared.projectors or ()), *declared[1:]]
+        key = [None if matrix is None else _fingerprint(matrix.tocsr()) for matrix in matrices]
+        if self._constant:
+            self._known = declared, key
+        return declared, key
+
+
+def _fingerprint(matrix: Any) -> tuple[Any, ...]:
+    return matrix.shape, matrix.indptr.tobytes(), matrix.indices.tobytes(), matrix.data.tobytes()
+
+
+def validate(declared: Any, cell: np.ndarray, hopping: np.ndarray) -> Symmetries:
+    """Sort the declared symmetries into those that the lead has and those that it breaks.
+
+    kwant's own test has an absolute threshold, which every Hamiltonian in joules passes.
+    """
+    traceless = cell - np.trace(cell) / len(cell) * np.eye(len(cell))
+    spread = max(abs(traceless).max(), abs(hopping).max())
+    limit = TOLERANCE * spread + 4 * ROUNDING * abs(cell).max()
+    projectors, discrete, broken = declared.projectors, {}, []
+
+    for projector in projectors or ():
+        onto = projector @ projector.conj().T
+        if any(abs(onto @ m - m @ onto).max() > limit for m in (cell, hopping)):
+            projectors = None
+            broken.append("Conservation law")
+            break
+    for keyword, (name, antiunitary, sign) in _DISCRETE.items():
+        unitary = getattr(declared, keyword)
+        if unitary is None:
+            continue
+        defects = (
+            m @ unitary - sign * (unitary @ (m.conj() if antiunitary else m))
+            for m in (cell, hopping)
+        )
+        if any(abs(defect).max() > limit for defect in defects):
+            broken.append(name)
+        else:
+            discrete[keyword] = unitary
+    return Symmetries(projectors, discrete, broken)
