@@ -1,0 +1,1 @@
+"""Green's functions and bound states of a finite region with leads, on arrays."""

@@ -1,0 +1,129 @@
+"""The states bound to a device."""
+
+from __future__ import annotations
+
+import operator
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._levels.states import State
+from .._levels.system import Levels, Port, solve
+from .._levels.tails import as_cells, lead_values
+from .contacts import Opaque, Periodic, Region
+
+
+class DeviceStates:
+    """The bound states of a device, each normalised over the device and its leads.
+
+    Attributes
+    ----------
+    energies : ndarray, shape (states,)
+        In ascending order, a degenerate level once per state.
+    wave_functions : ndarray, shape (states, orbitals)
+        The amplitudes on the device. As in ``kwant.wave_function``, each row is a state.
+    weights : ndarray, shape (states,)
+        Each state's probability in the device.
+    lead_weights : ndarray, shape (states, leads)
+        Its probability in each lead. With `weights` they add up to 1.
+    embedded : ndarray of bool, shape (states,)
+        Whether the level lies inside a band of a lead, to which it does not couple.
+    """
+
+    def __init__(self, levels: Levels, size: int, orders: list[NDArray]) -> None:
+        self._states, self._orders = levels.states, orders
+        self.energies = np.array([state.energy for state in self._states])
+        inner = [state.inner for state in self._states]
+        self.wave_functions = np.array(inner, complex).reshape(len(self), size)
+        self.weights = (np.abs(self.wave_functions) ** 2).sum(axis=1)
+        self.lead_weights = np.zeros((len(self), len(orders)))
+        for weights, state in zip(self.lead_weights, self._states, strict=True):
+            for tail in state.tails:
+                weights[tail.lead] += tail.weight
+        self.embedded = levels.embedded
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    def __repr__(self) -> str:
+        return f"DeviceStates(energies={self.energies}, weights={self.weights})"
+
+    def lead_wave_function(self, lead: int, cells: ArrayLike = 0) -> NDArray:
+        """Return the amplitudes of all the states on some cells of a lead.
+
+        Parameters
+        ----------
+        lead : int
+            The lead's number.
+        cells : int or array_like of int
+            Cell 0 is the first one outside the device.
+
+        Returns
+        -------
+        ndarray, shape ``(states,) + cells.shape + (orbitals,)``
+            The orbitals are those of the finalized lead's cell, in its order.
+        """
+        if not 0 <= operator.index(lead) < len(self._orders):
+            raise ValueError(f"lead is {lead}, but the device has {len(self._orders)} leads.")
+        order, cells = self._orders[lead], as_cells(cells)
+        values = [lead_values(state.tails, lead, cells, len(order)) for state in self._states]
+        return np.array(values, complex).reshape(len(self), *cells.shape, len(order))[..., order]
+
+
+def find(region: Region, window: tuple[float, float], embedded: bool | None) -> DeviceStates:
+    """Return the bound states in a window, whose ends are included and may be infinite."""
+    hamiltonian = region.hamiltonian
+    if not region.is_hermitian():
+        raise ValueError(
+            "bound_states needs a Hermitian device, since the poles of any other are not on the "
+            "real axis. Check its on-site values, or look at ldos instead."
+        )
+    leads = [_checked(number, lead) for number, lead in enumerate(region.leads)]
+    ports = [
+        Port(lead.solver.blocks[0], None, lead.solver.method, lead.orbitals, lead.rows)
+        for lead in leads
+    ]
+    # No level is beyond the norms of the device and of the leads together.
+    bound = 1.01 * (abs(hamiltonian).sum(axis=1).max() + sum(_norm(port) for port in ports))
+    low, high = np.clip(window, -bound - 1e-300, bound + 1e-300)
+    ramp = np.sqrt(np.linspace(1, 0, hamiltonian.shape[0]))
+
+    def position(state: State) -> NDArray:
+        """Separates degenerate states that lie far apart in the order of the sites."""
+        return ramp * state.inner
+
+    hermitian = (hamiltonian + hamiltonian.conj().T) / 2
+    levels = solve(hermitian, None, ports, (low, high), position, embedded)
+    levels.warn()
+    return DeviceStates(levels, hamiltonian.shape[0], [lead.order for lead in leads])
+
+
+def as_window(window: ArrayLike) -> tuple[float, float]:
+    """Return `window` as two real numbers in ascending order."""
+    ends = np.asarray(window, object)
+    if ends.shape != (2,) or np.array(ends.tolist()).dtype.kind not in "iuf":
+        raise TypeError(f"window must be a pair (low, high) of real energies, not {window!r}.")
+    low, high = ends.astype(float)
+    if not low < high:
+        raise ValueError(f"window must be (low, high) with low < high, not {window!r}.")
+    return low, high
+
+
+def _norm(port: Port) -> float:
+    return float(np.abs(port.blocks).sum(axis=(0, 2)).max())
+
+
+def _checked(number: int, lead: Periodic | Opaque) -> Periodic:
+    if isinstance(lead, Opaque):
+        raise ValueError(
+            f"bound_states needs the Hamiltonian of each lead, to find its gaps and to normalise "
+            f"the states, but lead {number} gives only a self-energy or modes. Attach a "
+            "translationally invariant lead, or look for peaks of ldos at complex energies."
+        )
+    if lead.eta or not lead.solver.hermitian:
+        cause = f"has eta={lead.eta}" if lead.eta else "is not Hermitian"
+        raise ValueError(
+            f"Lead {number} {cause}, so every level has a width and no state is bound. Use a "
+            "Hermitian lead with eta=0, or look for peaks of ldos."
+        )
+    return lead

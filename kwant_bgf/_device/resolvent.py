@@ -1,0 +1,123 @@
+"""A device's Green's function ``(E - H - Sigma(E))^-1`` and density of states, over a sweep."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.blocks import dagger
+from .._core.report import warn
+from .._core.solution import GOOD, POLE, TOLERANCE, Solution
+from .._core.sweep import sweep
+from .contacts import Opaque, Region, Response, channels
+from .point import Point
+
+_DENSE = 64  # up to this size, all energies are inverted together as dense matrices
+
+
+def evaluate(
+    region: Region, energies: NDArray, orbitals: NDArray | None, **options: Any
+) -> NDArray:
+    """Return the Green's function among `orbitals`, or for None each orbital's density of states.
+
+    `options` are those of the core's sweep.
+    """
+    resolvent: Any = _Resolvent(region, orbitals)
+    shape, dtype, flat = resolvent.shape, resolvent.dtype, energies.ravel()
+    if 0 in shape:
+        return np.zeros(energies.shape + shape, dtype)
+    if options["threads"] is None and any(isinstance(lead, Opaque) for lead in region.leads):
+        options["threads"] = 1  # The user's functions need not be safe in threads.
+    solution = sweep(_job, resolvent, flat, shape, dtype=dtype, workspace=4, **options)
+    warn(solution, flat, "density of states" if orbitals is None else "Green's function")
+    return solution.values.reshape(energies.shape + shape)
+
+
+def _job(resolvent: Any, energies: NDArray) -> Solution:
+    values, status = resolvent.solve(energies)
+    points = 1, len(energies)
+    return Solution(values[None], np.full(points, np.nan), np.zeros(points, np.uint8), status[None])
+
+
+class _Resolvent:
+    """One quantity of one device. To the sweep it is a solver: `blocks`, `size`, `cost`, `part`."""
+
+    def __init__(self, region: Region, orbitals: NDArray | None) -> None:
+        self._region, self._orbitals = region, orbitals
+        self._inner = inner = region.hamiltonian.shape[0]
+        self._hermitian = orbitals is None and region.is_hermitian()
+        self._is_dense = inner <= _DENSE
+        self.shape = (inner,) if orbitals is None else (len(orbitals),) * 2
+        self.dtype = float if orbitals is None else complex
+        self.blocks = (region.hamiltonian,)
+        self.size = max([inner if self._is_dense else 1, *(lead.size for lead in region.leads)])
+        self.cost = 2e-6 + 1e-9 * inner**3 if self._is_dense else 1e-3 + 1e-5 * inner
+        for lead in region.leads:
+            self.cost += 1e-4 if isinstance(lead, Opaque) else lead.solver.cost
+
+    def part(self, sets: slice) -> _Resolvent:
+        """Return the only member of this stack of one."""
+        return self
+
+    def solve(self, energies: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the values, shape ``(energies,) + shape``, and the status of each energy."""
+        values = np.empty((len(energies), *self.shape), self.dtype)
+        status = np.full(len(energies), GOOD, np.uint8)
+        remaining = np.arange(len(energies))
+        responses = [lead.respond(energies, not self._is_dense) for lead in self._region.leads]
+        if self._is_dense:
+            values[:], doubtful = self._dense(energies, responses)
+            status[:] = np.max([status, *(response.status for response in responses)], axis=0)
+            remaining = np.flatnonzero(doubtful)
+            responses = [lead.respond(energies[remaining], True) for lead in self._region.leads]
+        for index, place in enumerate(remaining):
+            status[place] = max([GOOD, *(response.status[index] for response in responses)])
+            if status[place] != POLE:
+                values[place], own = self._sparse(energies[place], responses, index)
+                status[place] = max(status[place], own)
+        values[status == POLE] = np.nan * np.ones((), self.dtype)
+        return values, status
+
+    def _sparse(self, energy: complex, responses: list[Response], index: int) -> tuple[Any, int]:
+        point = Point(self._region, energy, responses, index)
+        if self._orbitals is None:
+            return point.density(self._hermitian and not energy.imag)
+        return point.block(self._orbitals)
+
+    def _dense(self, energies: NDArray, responses: list[Response]) -> tuple[NDArray, NDArray]:
+        """Return the values, and which of them are near enough to a pole to need more care."""
+        hamiltonian = self._region.hamiltonian.toarray()
+        matrices = energies[:, None, None] * np.eye(self._inner) - hamiltonian
+        for lead, response in zip(self._region.leads, responses, strict=True):
+            where = slice(None), lead.orbitals[:, None], lead.orbitals
+            np.subtract.at(matrices, where, response.selfenergy)
+        green, doubtful = _inverses(matrices)
+        largest = np.abs(green).max(axis=(1, 2))
+        doubtful |= ~(largest * (np.abs(energies) + np.abs(hamiltonian).max()) < 1e11)
+        for response in responses:
+            doubtful |= largest * response.noise > np.where(response.rough, TOLERANCE, 1e-3)
+            doubtful[list(response.borders)] = True
+        if self._orbitals is not None:
+            return green[:, self._orbitals[:, None], self._orbitals], doubtful
+        density = -green.diagonal(axis1=1, axis2=2).imag / np.pi
+        if self._hermitian:
+            real = np.flatnonzero(energies.imag == 0)
+            density[real] = 0  # and then the diagonal of G^H Gamma G / 2 pi, as in Point
+            for lead, response in zip(self._region.leads, responses, strict=True):
+                rates, vectors = channels(response.selfenergy[real], response.noise[real])
+                waves = np.abs(dagger(vectors) @ green[real[:, None], lead.orbitals]) ** 2
+                density[real] += np.einsum("ec,eci->ei", rates, waves) / (2 * np.pi)
+        return density, doubtful
+
+
+def _inverses(matrices: NDArray) -> tuple[NDArray, NDArray]:
+    """Invert a stack; return it with the flags of the singular ones, whose inverses are void."""
+    try:
+        return np.linalg.inv(matrices), np.zeros(len(matrices), bool)
+    except np.linalg.LinAlgError:
+        with np.errstate(all="ignore"):
+            singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])
+        matrices[singular] = np.eye(matrices.shape[-1])
+        return np.linalg.inv(matrices), singular

@@ -1,0 +1,128 @@
+"""The states bound to the boundary of a half space."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from .._core.blocks import enlarge
+from .._core.solver import Solver
+from .._levels.bands import Bands, unit_blocks
+from .._levels.states import State
+from .._levels.system import Levels, Port, solve
+from .._levels.tails import as_cells, lead_values
+
+
+class BoundStates:
+    """The states bound to a boundary: the exact poles of its Green's function.
+
+    Each state is normalised over the whole half space, with the overlap if there is one.
+
+    Attributes
+    ----------
+    energies : ndarray, shape (states,)
+        In ascending order, a degenerate level once per state.
+    weights : ndarray, shape (states,)
+        The sum of ``|psi|**2`` over cell 0: each state's probability there, and its part of the
+        residue of the trace of the Green's function. Degenerate states are combined so as to be
+        orthogonal on cell 0 as well.
+    decay_lengths : ndarray, shape (states,)
+        Far from the boundary the amplitude falls as ``exp(-cell / decay_length)``. It is 0 for a
+        state that is confined to a few cells.
+    embedded : ndarray of bool, shape (states,)
+        Whether the level lies inside a bulk band, to which it does not couple.
+    """
+
+    def __init__(self, levels: Levels, orbitals: int, reach: int) -> None:
+        self._states, self._orbitals, self._reach = levels.states, orbitals, reach
+        self.energies = np.array([state.energy for state in self._states])
+        self.weights = (np.abs(self.wave_function(0)) ** 2).sum(axis=-1)
+        self.decay_lengths = reach * np.array([state.decay_length() for state in self._states])
+        self.embedded = levels.embedded
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    def __repr__(self) -> str:
+        return f"BoundStates(energies={self.energies}, weights={self.weights})"
+
+    def wave_function(self, cells: ArrayLike = 0) -> NDArray:
+        """Return the amplitudes of all the states on some cells.
+
+        Parameters
+        ----------
+        cells : int or array_like of int
+            Cell 0 is the outermost. A distant cell costs no more than a near one.
+
+        Returns
+        -------
+        ndarray, shape ``(states,) + cells.shape + (N,)``
+        """
+        cells = as_cells(cells)
+        values = [_values(state, cells, self._orbitals, self._reach) for state in self._states]
+        return np.array(values, complex).reshape(len(self), *cells.shape, self._orbitals)
+
+
+def find(solver: Solver, potential: NDArray | None = None) -> BoundStates:
+    """Return the bound states of the cells 0, 1, 2, ...
+
+    Parameters
+    ----------
+    solver : Solver
+        Holds one set of Hermitian blocks.
+    potential : ndarray, shape (pN, pN), optional
+        A Hermitian matrix that is added on the cells ``0 ... p - 1``.
+    """
+    if not solver.hermitian:
+        raise ValueError(
+            "bound_states needs Hermitian blocks, since the poles of any other half space are not "
+            "on the real axis. Look at green or spectral_density instead."
+        )
+    blocks, overlap = solver.blocks[0], None if solver.overlap is None else solver.overlap[0]
+    orbitals, reach = blocks.shape[-1], len(blocks) // 2
+    added = np.zeros((0, 0)) if potential is None or not potential.any() else potential
+    size = orbitals * reach
+    count = -(-len(added) // size)
+    hamiltonian = _slab(blocks, count) + np.pad(added, (0, count * size - len(added)))
+    metric = None if overlap is None else sp.csr_array(_slab(overlap, count))
+    joint = np.arange(size if count else 0)
+    port = Port(blocks, overlap, solver.method, (count - 1) * size + joint, joint)
+
+    def outermost(state: State) -> NDArray:
+        return _values(state, np.array(0), orbitals, reach)
+
+    window = _spectrum(blocks, overlap, added)
+    levels = solve(sp.csr_array(hamiltonian), metric, [port], window, outermost, embedded=True)
+    levels.warn()
+    return BoundStates(levels, orbitals, reach)
+
+
+def _values(state: State, cells: NDArray, orbitals: int, reach: int) -> NDArray:
+    """Return one state on small cells, shape ``cells.shape + (orbitals,)``."""
+    inner = state.inner.reshape(-1, orbitals)
+    flat = cells.ravel()
+    enlarged, part = np.divmod(np.maximum(flat - len(inner), 0), reach)
+    values = lead_values(state.tails, 0, enlarged, reach * orbitals)
+    values = values.reshape(len(flat), reach, orbitals)[np.arange(len(flat)), part]
+    values[flat < len(inner)] = inner[flat[flat < len(inner)]]
+    return values.reshape(*cells.shape, orbitals)
+
+
+def _slab(blocks: NDArray, count: int) -> NDArray:
+    """Return the matrix of `count` enlarged cells."""
+    return sum(
+        np.kron(np.eye(count, k=offset), block)
+        for offset, block in zip((-1, 0, 1), enlarge(blocks), strict=True)
+    )
+
+
+def _spectrum(blocks: NDArray, overlap: NDArray | None, potential: NDArray) -> tuple[float, float]:
+    """Return an interval that holds every level."""
+    bands = Bands(blocks, overlap).samples
+    margin = np.ptp(bands)
+    if potential.size:
+        metric = Bands(unit_blocks(blocks) if overlap is None else overlap)
+        margin += 1.1 * la.norm(potential, 2) / metric.gap(0)[1]
+    return bands.min() - margin, bands.max() + margin

@@ -1,0 +1,177 @@
+"""The net number of chiral edge modes, from the boundary function.
+
+It is the spectral flow of the half space: how many levels cross a line in the gap upwards, less
+those that cross downwards, as `k` goes once round. Phases that are sampled and unwrapped can miss a
+narrow resonance, so the crossings are counted. Join the half space at `k` to its mirror image at a
+fixed `k0` nearby. While ``|H(k) - H(k0)|`` is smaller than the distance from the line to the bands,
+the Green's function on the joint has no pole, and its inertia changes only where a level crosses.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
+
+from .._core.blocks import EPS, at_energy, enlarge
+from .._core.report import AccuracyWarning, emit
+from .._core.solver import Solver
+from .._levels.bands import Bands
+from .._levels.closure import FRACTIONS, decaying, mirror_selfenergy
+from .._levels.pencil import inertia
+
+# Generic momenta, since those of high symmetry often hold a level in the middle of the gap.
+_START = 0.0317 + np.linspace(-np.pi, np.pi, 38)
+_MOST_SAMPLES = 20_000
+
+
+class _Sample(NamedTuple):
+    """The crystal at one `k`, with the energy in question subtracted."""
+
+    k: float
+    blocks: NDArray
+    filled: int  #: the number of bands below the energy
+    top: float  #: of these bands; negative
+    bottom: float  #: of the others; positive
+
+    @property
+    def clearance(self) -> float:
+        return min(-self.top, self.bottom)
+
+    def centred(self, fraction: float = FRACTIONS[0]) -> NDArray:
+        """Return the blocks less an energy well inside the local gap.
+
+        The flow is the same across any line in the gap, and this one allows the longest steps.
+        """
+        energy = self.top + fraction * (self.bottom - self.top)
+        return at_energy(self.blocks, None, energy)
+
+
+class _Crystal:
+    """Samples of a family of blocks, each checked to have the energy in one and the same gap."""
+
+    def __init__(self, solver_at: Callable[[NDArray], Solver], energy: float) -> None:
+        self._solver_at, self._energy = solver_at, energy
+        self._filled: int | None = None
+        self._floor = 0.0
+
+    def at(self, momenta: NDArray) -> list[_Sample]:
+        solver = self._solver_at(momenta)
+        if not solver.hermitian:
+            raise ValueError("chiral_modes needs a Hermitian model. Check its values and params.")
+        # A positive overlap does not change the direction in which a level crosses.
+        stack = at_energy(solver.blocks, solver.overlap, self._energy)
+        floor = 1e-10 * np.abs(stack).max() + 16 * EPS * np.abs(solver.blocks).max()
+        self._floor = max(self._floor, floor)
+        return [self._sample(k, blocks) for k, blocks in zip(momenta, stack, strict=True)]
+
+    def one(self, k: float) -> _Sample:
+        return self.at(np.array([k]))[0]
+
+    def _sample(self, k: float, blocks: NDArray) -> _Sample:
+        bands = Bands(blocks)
+        if self._filled is None:
+            self._filled = int((bands.samples[0] < 0).sum())
+        sample = _Sample(k, blocks, self._filled, *bands.gap(self._filled))
+        if not sample.clearance > self._floor:
+            raise ValueError(
+                f"energy {self._energy} is not in a gap of the bulk: a band reaches it at "
+                f"k = {np.angle(np.exp(1j * k)):.6g}. Chiral modes can be counted only in a gap "
+                "that is open for every k."
+            )
+        return sample
+
+
+def net_chiral_modes(solver_at: Callable[[NDArray], Solver], energy: float) -> int:
+    """Return the number of edge modes with ``dE/dk > 0``, less those with ``dE/dk < 0``.
+
+    Parameters
+    ----------
+    solver_at : callable
+        Maps a 1D array of momenta, of period ``2 pi``, to the stacked `Solver` of the half space.
+    energy : float
+        Must lie in a gap of the bulk at every momentum.
+    """
+    crystal = _Crystal(solver_at, _as_energy(energy))
+    samples = crystal.at(_START)
+    _check_pockets(crystal, samples)
+    if np.isinf(samples[0].bottom - samples[0].top):
+        return 0  # beyond all bands
+    samples = _refined(crystal, samples)
+    _check_pockets(crystal, samples)
+    for fraction in (FRACTIONS[0], 0.5219, 0.4467):
+        flow = _flow(samples, fraction)
+        if flow is not None:
+            return flow
+    emit(
+        "The count of chiral modes is not certain: rounding errors are as large as the gap.",
+        AccuracyWarning,
+    )
+    return _flow(samples, FRACTIONS[0], trust=True) or 0
+
+
+def _as_energy(energy: object) -> float:
+    value = np.asarray(energy)
+    number = value.item() if value.ndim == 0 else None
+    if isinstance(number, bool) or not isinstance(number, numbers.Complex):
+        raise TypeError(f"energy must be one real number in a gap of the bulk, not {energy!r}.")
+    if number.imag or not np.isfinite(complex(number)):
+        raise ValueError(f"energy must be real and finite, in a gap of the bulk, not {energy!r}.")
+    return complex(number).real
+
+
+def _check_pockets(crystal: _Crystal, samples: list[_Sample]) -> None:
+    """Follow each dip of the clearance to its minimum; sampling raises where a band intrudes."""
+    ring = [samples[-2]._replace(k=samples[-2].k - 2 * np.pi), *samples]
+    for before, here, after in zip(ring, ring[1:], ring[2:], strict=False):
+        rise = min(before.clearance, after.clearance), max(before.clearance, after.clearance)
+        if here.clearance <= rise[0] and rise[1] > 1.2 * here.clearance:
+            minimize_scalar(
+                lambda step, k=here.k: crystal.one(k + step).clearance,
+                bounds=(before.k - here.k, after.k - here.k),
+                method="bounded",
+                options={"xatol": 1e-10},
+            )
+
+
+def _refined(crystal: _Crystal, samples: list[_Sample]) -> list[_Sample]:
+    """Halve the steps until the blocks change by much less than the gap in each."""
+    done, pending = samples[:1], samples[:0:-1]
+    while pending:
+        left, right = done[-1], pending[-1]
+        change = np.linalg.norm(right.centred() - left.centred(), 2, axis=(1, 2)).sum()
+        if change < 0.3 * (left.bottom - left.top):
+            done.append(pending.pop())
+        elif right.k - left.k < 1e-13:
+            raise ValueError(
+                f"The blocks jump at k = {left.k:.6g}. chiral_modes needs them continuous in k."
+            )
+        elif len(done) > _MOST_SAMPLES:
+            raise ValueError(
+                f"The gap near k = {left.k:.6g} is too narrow, for too long, to count chiral "
+                "modes in it. Choose an energy in a wider gap."
+            )
+        else:
+            pending.append(crystal.one((left.k + right.k) / 2))
+    return done
+
+
+def _flow(samples: list[_Sample], fraction: float, trust: bool = False) -> int | None:
+    """Add up the crossings of each step; None if a level is too close to the line to tell."""
+    total = 0
+    for left, right in pairwise(Solver(sample.centred(fraction)) for sample in samples):
+        outside = mirror_selfenergy(left, 0.0)
+        for sign, solver in ((1, left), (-1, right)):
+            blocks = enlarge(solver.blocks[0])
+            frame = decaying(solver, 0.0, blocks, -blocks[1] - outside)
+            noise = np.full(len(outside), 0.0 if trust else frame.noise)
+            below = inertia(frame.form, noise, np.abs(blocks).max())
+            if below is None:
+                return None
+            total += sign * below
+    return total

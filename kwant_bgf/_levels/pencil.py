@@ -1,0 +1,108 @@
+"""Inertia and the smallest eigenvalues of Hermitian matrices, dense or sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import splu
+
+from .._core.blocks import EPS, dagger
+
+#: A NumPy array or a SciPy sparse array.
+Matrix: TypeAlias = Any
+
+
+def ordinary_size(hamiltonian: Matrix) -> float:
+    """Return the size of the matrix elements, disregarding a few hard walls."""
+    if not hamiltonian.shape[0]:
+        return 0.0
+    hoppings = np.abs(sp.triu(hamiltonian, 1).data)
+    if hoppings.any():
+        return float(hoppings.max())
+    return float(np.quantile(np.abs(hamiltonian.diagonal()), 0.5, method="lower"))
+
+
+def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
+    """Return the number of negative eigenvalues, or None if errors could change it.
+
+    `noise` is the uncertainty of each row beyond rounding, and `scale` the size of an ordinary
+    entry.
+    """
+    # A congruence keeps the inertia, and stops a hard wall from drowning the other rows.
+    weights = np.maximum(1, np.abs(matrix.diagonal()) / scale) ** -0.5
+    noise = noise * weights**2 + 16 * EPS * scale
+    if sp.issparse(matrix):
+        balanced = sp.diags(weights) @ matrix @ sp.diags(weights)
+        counts = [_sparse_inertia(balanced + sp.diags(sign * noise)) for sign in (1, -1)]
+    else:
+        balanced = weights[:, None] * matrix * weights
+        if not (np.isfinite(balanced).all() and np.isfinite(noise).all()):
+            return None
+        values = np.linalg.eigvalsh(balanced + np.multiply.outer([1, -1], np.diag(noise)))
+        counts = (values < 0).sum(axis=1).tolist()
+    return counts[0] if counts[0] == counts[1] else None
+
+
+def _sparse_inertia(matrix: Matrix) -> int | None:
+    """Read the inertia off ``L D L^H``, if that factorisation proves accurate enough."""
+    try:
+        factors = splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        return None
+    if not np.array_equal(factors.perm_r, factors.perm_c):
+        return None
+    # Without pivoting the factors may be poor. If iterative refinement with them contracts, no
+    # matrix between their product and the true one is singular, so the two have the same inertia.
+    error = random_vectors(matrix.shape[0], 1)
+    for _ in range(3):
+        error /= np.linalg.norm(error) or 1.0
+        error -= factors.solve(matrix @ error)
+    if not np.linalg.norm(error) < 0.1:
+        return None
+    return int((factors.U.diagonal().real < 0).sum())
+
+
+def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[NDArray, NDArray]:
+    """Estimate the `count` eigenpairs of ``matrix x = value metric x`` that are nearest to zero.
+
+    This is block inverse iteration, which unlike Lanczos' method loses no degenerate copy. Values
+    far closer to zero than the rest come out exact. Values far beyond `scale` are left out.
+
+    Returns
+    -------
+    values : ndarray
+        In ascending order.
+    vectors : ndarray
+        As columns, orthonormal in the metric.
+    """
+    # The imaginary shift keeps the factorisation regular on top of a level. It moves no
+    # eigenvector, and the values come from the unshifted matrix.
+    solve = _factorized(matrix - 1j * 64 * EPS * scale * metric)
+    vectors = random_vectors(matrix.shape[0], min(count, matrix.shape[0]))
+    for _ in range(2):
+        for _ in range(2):
+            vectors = la.qr(solve(metric @ vectors), mode="economic", check_finite=False)[0]
+        left = dagger(vectors)
+        values, mixing = la.eigh(left @ (matrix @ vectors), left @ (metric @ vectors))
+        close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
+        values, vectors = values[close], vectors @ mixing[:, close]
+    return values, vectors
+
+
+def _factorized(matrix: Matrix) -> Callable[[NDArray], NDArray]:
+    if sp.issparse(matrix):
+        return splu(matrix.tocsc()).solve
+    return partial(la.lu_solve, la.lu_factor(matrix), check_finite=False)
+
+
+def random_vectors(rows: int, columns: int) -> NDArray:
+    """Return generic complex columns, the same ones at each call."""
+    return np.random.default_rng(0).normal(size=(rows, 2 * columns)).view(complex)

@@ -1,0 +1,235 @@
+"""All bound states of a region with leads, in a window of energies.
+
+The band edges of the leads' sectors cut the window into stretches. In each, the gapped sectors
+are solved exactly. The others are left out, and a state is kept only if it does not reach them.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from .._core.blocks import EPS, at_energy
+from .._core.report import AccuracyWarning, emit
+from .._core.solution import TOLERANCE
+from .pencil import Matrix, ordinary_size
+from .problem import Joint, Problem
+from .search import Mark, mark_near, search
+from .sectors import MARGIN, Sector, sectors
+from .states import Probe, State, states, without_leaks
+
+# The search starts this far outside the window, since a level may lie on its very end.
+_PADDING = 1.37e-5
+# How far from a band the search may stop without a warning. Beside a flat band the lead's equations
+# are nearly singular, and the count is lost at about the square root of the rounding error.
+_SLIVER, _FLAT_SLIVER = 1e-9, 1e-6
+# The default effort for states inside bands, in units of about one unknown of one factorisation.
+_BUDGET = 2e6
+
+
+class Port(NamedTuple):
+    """A Hermitian lead, and where it meets the region."""
+
+    blocks: NDArray  #: shape (2m+1, N, N)
+    overlap: NDArray | None
+    method: str
+    orbitals: NDArray  #: the region's orbitals that the lead couples to
+    rows: NDArray  #: the place of each of them in the lead's enlarged cell
+
+
+class Levels(NamedTuple):
+    """The result of `solve`."""
+
+    states: list[State]  #: in ascending order of energy
+    embedded: NDArray  #: for each state, whether it lies inside a band of a lead
+    doubts: list[str]  #: what could not be certified
+
+    def warn(self) -> None:
+        """Give one `AccuracyWarning` if anything is in doubt."""
+        if self.doubts:
+            emit(" ".join(self.doubts), AccuracyWarning)
+
+
+def solve(
+    hamiltonian: Matrix,
+    overlap: Matrix | None,
+    ports: list[Port],
+    window: tuple[float, float],
+    probe: Probe,
+    embedded: bool | None = None,
+) -> Levels:
+    """Find the bound states with ``window[0] <= energy <= window[1]``.
+
+    Parameters
+    ----------
+    hamiltonian, overlap : sparse array
+        Of the region. An empty region leaves the bare lead.
+    ports : list of Port
+    window : pair of float
+        Finite.
+    probe : callable
+        Chooses the basis among degenerate states.
+    embedded : bool or None
+        Whether to look inside bands. None does so as long as it is cheap.
+    """
+    system = _System(hamiltonian, overlap, ports, window, probe, embedded)
+    if hamiltonian.shape[0]:
+        found = system.states(system.parts)
+    else:  # Nothing joins the sectors, and none can have a level beyond all of its bands.
+        found = [state for part in system.parts for state in system.states([part], bare=True)]
+    found.sort(key=lambda state: state.energy)
+    inside = [
+        any(sector.gap_at(state.energy) is None for _, sector in system.parts) for state in found
+    ]
+    keep = [i for i, flag in enumerate(inside) if not flag or embedded is not False]
+    shifted = [found[i]._replace(energy=found[i].energy + system.shift) for i in keep]
+    return Levels(shifted, np.array(inside, bool)[keep], system.doubts())
+
+
+class _System:
+    """A region and its leads' sectors, with energies measured from `shift`."""
+
+    def __init__(
+        self,
+        hamiltonian: Matrix,
+        overlap: Matrix | None,
+        ports: list[Port],
+        window: tuple[float, float],
+        probe: Probe,
+        embedded: bool | None,
+    ) -> None:
+        self._ports, self._probe = ports, probe
+        self._budget = {None: _BUDGET, True: np.inf, False: 0.0}[embedded]
+        self._overlap = sp.identity(hamiltonian.shape[0]) if overlap is None else overlap
+        self.shift = _offset(hamiltonian, ports)
+        self._hamiltonian = hamiltonian - self.shift * self._overlap
+        centred = [at_energy(port.blocks, port.overlap, self.shift) for port in ports]
+        sizes = [float(np.abs(blocks).max()) for blocks in centred]
+        self._scale = max([ordinary_size(self._hamiltonian), *sizes]) or abs(self.shift) or 1.0
+        rounding = 16 * EPS * (self._scale + abs(self.shift))
+        self._window = window[0] - self.shift - rounding, window[1] - self.shift + rounding
+        padding = _PADDING * self._scale
+        self._padded = self._window[0] - padding, self._window[1] + padding
+        self.parts = [
+            (lead, sector)
+            for lead, (port, blocks, size) in enumerate(zip(ports, centred, sizes, strict=True))
+            for sector in sectors(
+                blocks, port.overlap, port.method, size or self._scale, self._padded
+            )
+        ]
+        self._doubts: dict[str, list[tuple[float, float]]] = {}
+
+    def states(self, parts: list[tuple[int, Sector]], bare: bool = False) -> list[State]:
+        """Return the states of the region with these sectors, stretch by stretch."""
+        low, high = self._padded
+        edges = {edge for _, sector in parts for gap in sector.gaps for edge in gap}
+        found = []
+        for start, stop in pairwise([low, *sorted(e for e in edges if low < e < high), high]):
+            if stop < self._window[0] or start > self._window[1]:
+                continue
+            gaps = [sector.gap_at((start + stop) / 2) for _, sector in parts]
+            if bare and (gaps[0] is None or np.isinf(parts[0][1].gaps[gaps[0]]).any()):
+                continue
+            if None in gaps and stop - start < 4 * MARGIN * self._scale:
+                continue  # a flat band, or one band edge that two sectors round differently
+            found += self._stretch(parts, gaps, start, stop)
+        return [state for state in found if self._window[0] <= state.energy <= self._window[1]]
+
+    def doubts(self) -> list[str]:
+        """Describe what could not be certified."""
+        messages = []
+        for text, intervals in self._doubts.items():
+            ends = np.array(intervals) + self.shift
+            if len(ends) > 3:
+                ends = np.array([[ends.min(), ends.max()]])
+            where = ", ".join(f"[{low:.12g}, {high:.12g}]" for low, high in ends)
+            messages.append(text.format(where))
+        return messages
+
+    def _stretch(
+        self, parts: list[tuple[int, Sector]], gaps: list[int | None], start: float, stop: float
+    ) -> list[State]:
+        """Return the states between two energies, where each sector is in one gap or has none."""
+        opened = [part for part, gap in zip(parts, gaps, strict=True) if gap is None]
+        closed = [(*part, gap) for part, gap in zip(parts, gaps, strict=True) if gap is not None]
+        cost = self._hamiltonian.shape[0] + sum(100 + len(s.basis.T) ** 2 for _, s, _ in closed)
+        if opened and not self._afford(2 * cost, start, stop):
+            return []
+        problem = Problem(
+            self._hamiltonian, self._overlap, [self._joint(*part) for part in closed], self._scale
+        )
+        low, high = self._mark(problem, start, stop), self._mark(problem, stop, start)
+        if low is None or high is None or low.levels == high.levels:
+            return []
+        effort = 0 if problem.is_plain() else 5 * (cost + 200) * (high.levels - low.levels)
+        if opened and not self._afford(effort, start, stop):
+            return []
+        clusters, failed = search(problem, low, high)
+        for interval in failed:
+            self._doubt("Levels in {} could not be told apart, and may be missing.", *interval)
+        found = []
+        for cluster in clusters:
+            energy = cluster.energies[0]
+            if opened:
+                if any(sector.is_flat_at(energy) for _, sector in opened):
+                    continue
+                cluster = without_leaks(cluster, [self._exit(*part, energy) for part in opened])
+            if len(cluster.energies) and cluster.error > TOLERANCE * max(self._scale, abs(energy)):
+                error = cluster.error
+                self._doubt("Levels are only known to lie in {}.", energy - error, energy + error)
+            places = [(lead, sector.basis) for lead, sector, _ in closed]
+            found += states(problem, cluster, places, self._probe)
+        return found
+
+    def _joint(self, lead: int, sector: Sector, gap: int) -> Joint:
+        port = self._ports[lead]
+        return Joint(sector.closure(gap, len(self._ports)), port.orbitals, sector.basis[port.rows])
+
+    def _exit(self, lead: int, sector: Sector, energy: float) -> tuple[NDArray, NDArray]:
+        port = self._ports[lead]
+        return port.orbitals, sector.entrance(energy)[:, port.rows]
+
+    def _mark(self, problem: Problem, end: float, other: float) -> Mark | None:
+        """Count at one end of a stretch, or as near to it as the count is certain."""
+        step = np.sign(other - end) * MARGIN * self._scale
+        mark = mark_near(problem, end, step, abs(other - end) / 2)
+        low, high = sorted([end, other if mark is None else mark.energy])
+        low, high = max(low, self._window[0]), min(high, self._window[1])
+        if high - low > _SLIVER * self._scale:
+            flat = any(sector.is_flat_at(end) for _, sector in self.parts)
+            if not flat or high - low > _FLAT_SLIVER * self._scale:
+                self._doubt("Levels in {} could not be counted, and may be missing.", low, high)
+        return mark
+
+    def _afford(self, effort: float, start: float, stop: float) -> bool:
+        """Spend effort on a stretch inside the bands, or note that it was not searched."""
+        if effort < self._budget:
+            self._budget -= effort
+            return True
+        if self._budget:
+            self._doubt(
+                "The energies {} lie in a band of a lead, and were not searched for embedded "
+                "states, which would take long. Pass embedded=True to search them, or "
+                "embedded=False for the gaps alone.",
+                max(start, self._window[0]),
+                min(stop, self._window[1]),
+            )
+        return False
+
+    def _doubt(self, text: str, low: float, high: float) -> None:
+        self._doubts.setdefault(text, []).append((low, high))
+
+
+def _offset(hamiltonian: Matrix, ports: list[Port]) -> float:
+    """Return a typical on-site energy, which would only cost digits if it were carried along."""
+    onsite = hamiltonian.diagonal()
+    if ports:
+        blocks, overlap = ports[0].blocks, ports[0].overlap
+        onsite = blocks[len(blocks) // 2].diagonal()
+        if overlap is not None:
+            onsite = onsite / overlap[len(blocks) // 2].diagonal()
+    return float(np.median(onsite.real))

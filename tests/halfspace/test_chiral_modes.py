@@ -1,0 +1,70 @@
+"""The net number of chiral edge modes, against the Chern number of the bulk."""
+
+import numpy as np
+import pytest
+
+import kwant_bgf as bgf
+
+
+def chern_number(edge, filled, points=30):
+    """The Berry flux of A = i <u|grad u> over 2 pi, with x into the crystal and y along k."""
+    grid = 2 * np.pi * np.arange(points) / points
+    blocks = edge.blocks(grid)
+    powers = np.arange(blocks.shape[1]) - blocks.shape[1] // 2
+    bloch = np.einsum("xd,ydij->xyij", np.exp(1j * np.outer(grid, powers)), blocks)
+    u = np.linalg.eigh(bloch)[1][..., :filled]
+    x, y = (np.linalg.det(u.conj().swapaxes(2, 3) @ np.roll(u, -1, axis)) for axis in (0, 1))
+    loops = x * np.roll(y, -1, 0) * np.roll(x, -1, 1).conj() * y.conj()
+    return round(-np.angle(loops).sum() / (2 * np.pi))
+
+
+def chern_edge(mass, normal=(1, 0)):
+    return bgf.SemiInfinite(bgf.models.chern_insulator(mass=mass), normal)
+
+
+@pytest.mark.parametrize(("mass", "count"), [(-3, 0), (-1, 1), (1, -1), (3, 0)])
+def test_count_is_the_chern_number(mass, count):
+    edge = chern_edge(mass)
+    assert edge.chiral_modes(0) == chern_number(edge, 1) == count
+    assert edge.reversed().chiral_modes(0.999) == -count
+
+
+def test_oblique_cut_and_flat_band():
+    edge = chern_edge(1, (2, 1))
+    assert edge.chiral_modes(-0.4) == chern_number(edge, 1) != 0
+    edge = bgf.SemiInfinite(bgf.models.checkerboard(), (0, 1))
+    assert edge.chiral_modes(1.99) == chern_number(edge, 1) != 0
+
+
+def test_either_side_of_a_transition():
+    assert chern_edge(2 - 1e-6).chiral_modes(0) == -1
+    assert chern_edge(2 + 1e-6).chiral_modes(0) == 0
+
+
+def test_several_modes_with_an_overlap_in_joules():
+    edge = chern_edge(1)
+    faster = bgf.SemiInfinite.from_blocks(
+        lambda k: 1.6e-19 * edge.blocks(3 * k), np.kron([[[0.2]], [[1]], [[0.2]]], np.eye(2))
+    )
+    assert faster.chiral_modes(1e-20) == -3
+
+
+def test_flat_edge_band_is_not_chiral():
+    hopping = np.array([[0, 1], [0, 0]])
+    edge = bgf.SemiInfinite.from_blocks(
+        lambda k: [hopping, (0.3 + 0.1 * np.cos(k)) * (hopping + hopping.T), hopping.T]
+    )
+    assert edge.chiral_modes(0) == 0
+    assert edge.chiral_modes(7) == 0
+
+
+@pytest.mark.parametrize(("mass", "energy"), [(1, 1.5), (2, 0), (1.5, 0.5 + 1e-7), (1, 3 - 1e-6)])
+def test_energy_must_be_in_a_gap(mass, energy):
+    with pytest.raises(ValueError, match="not in a gap"):
+        chern_edge(mass).chiral_modes(energy)
+
+
+@pytest.mark.parametrize("energy", [0.1j, np.nan, [0, 1], "0"])
+def test_bad_energy(energy):
+    with pytest.raises((TypeError, ValueError), match="energy"):
+        chern_edge(1).chiral_modes(energy)
