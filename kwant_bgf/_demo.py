@@ -82,9 +82,7 @@ def _save_picture(ours: _Run, theirs: _Run) -> str:
 
 def main() -> int:
     """Run the demo. The exit status is 1 if the two conductances disagree, and else 0."""
-    print(
-        f"A Chern insulator ribbon of {_LENGTH} x {_WIDTH} disordered sites, with clean leads."
-    )
+    print(f"A Chern insulator ribbon of {_LENGTH} x {_WIDTH} disordered sites, with clean leads.")
     print("The one line that changes: fsyst = bgf.replace_leads(fsyst)\n", flush=True)
     syst = _ribbon()
     with threadpool_limits(1):

@@ -5,8 +5,7 @@ from __future__ import annotations
 import copy
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 from .availability import require_kwant
@@ -69,47 +68,50 @@ def attach_lead(
         raise ValueError(f"add_cells must be an integer >= 0, not {add_cells!r}.")
     terms = check_lead(lead)
 
-    with _restored_on_failure(syst):
-        try:
-            added = syst.attach_lead(lead, origin, int(float(add_cells)))
-        except RuntimeError as error:
-            if not isinstance(error.__cause__, ValueError):
-                raise
-            # kwant's own message says that the system was emptied, which is about to be undone.
-            raise ValueError(f"{error.__cause__} Make syst at least as wide as lead.") from None
-        attached = syst.leads[-1]
-        if len(attached.builder.H) < len(terms.sites) * terms.offsets.max():
-            warnings.warn(
-                "The lead's hoppings skip some of its cells, and Builder.attach_lead leaves those "
-                "out. To keep them, give the lead a period as long as its longest hopping.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        syst.leads[-1] = _BuilderLead(attached.builder, attached, method, eta)
+    # kwant empties a Builder in which attaching fails, so it works on a draft.
+    draft = _with_graph(syst, _CopyOnAccess(syst.H))
+    try:
+        added = draft.attach_lead(lead, origin, int(float(add_cells)))
+    except RuntimeError as error:
+        if not isinstance(error.__cause__, ValueError):
+            raise
+        raise ValueError(f"{error.__cause__} Make syst at least as wide as lead.") from None
+    attached = draft.leads[-1]
+    if len(attached.builder.sites()) < len(terms.sites) * terms.offsets.max():
+        warnings.warn(
+            "The lead's hoppings skip some of its cells, and Builder.attach_lead leaves those "
+            "out. To keep them, give the lead a period as long as its longest hopping.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    # In place, as kwant does it: shallow copies of a Builder share its graph.
+    syst.H.update(draft.H)
+    for site in draft.H.deleted:
+        syst.H.pop(site, None)
+    syst.leads.append(_BuilderLead(attached.builder, attached, method, eta))
     return added
 
 
-@contextmanager
-def _restored_on_failure(syst: Any) -> Iterator[None]:
-    """Undo any change to a Builder, in place: kwant empties one in which attaching fails."""
-    graph, count = syst.H, len(syst.leads)
-    # Copying a dictionary hashes no site, and flat lists give the garbage collector no work.
-    saved, entries = graph.copy(), []
-    lengths = list(map(len, graph.values()))
-    for edges in graph.values():
-        entries += edges
-    try:
-        yield
-    except BaseException:
-        start = 0
-        for edges, length in zip(saved.values(), lengths, strict=True):
-            edges[:] = entries[start : start + length]
-            start += length
-        graph.clear()
-        graph.update(saved)
-        syst.H = graph
-        del syst.leads[count:]
-        raise
+class _CopyOnAccess(dict):
+    """A Builder's graph that copies a site's list of edges before it can be changed.
+
+    A deep copy of a large device would cost as much as attaching the lead.
+    """
+
+    def __init__(self, graph: dict[Any, list[Any]]) -> None:
+        super().__init__(graph)
+        self._original = graph
+        self.deleted: list[Any] = []
+
+    def __getitem__(self, site: Any) -> list[Any]:
+        edges = super().__getitem__(site)
+        if edges is self._original.get(site):
+            self[site] = edges = list(edges)
+        return edges
+
+    def __delitem__(self, site: Any) -> None:
+        super().__delitem__(site)
+        self.deleted.append(site)
 
 
 def replace_leads(
@@ -152,13 +154,15 @@ def replace_leads(
     return result
 
 
-def _copy_builder(builder: Any) -> Any:
-    """A copy with a graph and a list of leads of its own, both of which ``copy.copy`` shares."""
+def _with_graph(builder: Any, graph: dict[Any, list[Any]]) -> Any:
+    """A copy with this graph and its own list of leads, both of which ``copy.copy`` shares."""
     result = object.__new__(type(builder))
-    result.__dict__.update(builder.__dict__)
-    result.H = {site: list(edges) for site, edges in builder.H.items()}
-    result.leads = list(builder.leads)
+    result.__dict__.update(builder.__dict__, H=graph, leads=list(builder.leads))
     return result
+
+
+def _copy_builder(builder: Any) -> Any:
+    return _with_graph(builder, {site: list(edges) for site, edges in builder.H.items()})
 
 
 def _chosen(leads: list[Any], wanted: Any, kind: type) -> list[int]:

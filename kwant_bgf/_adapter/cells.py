@@ -75,6 +75,10 @@ class Blocks(NamedTuple):
     interface: int
     norbs: np.ndarray
 
+    def in_kwants_order(self) -> np.ndarray:
+        """The square hopping <1|H|0> and the Hamiltonian <0|H|0> of kwant's cell."""
+        return enlarge(self.blocks)[:2, self.rows[:, None], self.rows]
+
 
 class Cell:
     """The cell of a finalized lead, and the ways in which it may consist of smaller ones."""

@@ -182,7 +182,7 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
             energies, shape, solution = self._sweep(energy, args, params, **options)
         if not shape and solution.status[0, 0] == POLE:
             raise ValueError(
-                f"The lead's self-energy has a pole at energy {energy}: a state is bound to the "
+                f"The lead's self-energy has a pole at energy {energy!s}: a state is bound to the "
                 "lead's end. Move the energy or give it an imaginary part (eta), or use "
                 "kwant.smatrix, whose modes stay finite there."
             )
@@ -287,7 +287,7 @@ def _real_energy(energy: ArrayLike) -> float:
         )
     if energies.imag:
         raise ValueError(
-            f"modes needs a real energy, not {energy}: nothing propagates off the real axis. "
+            f"modes needs a real energy, not {energy!s}: nothing propagates off the real axis. "
             "Use selfenergy or kwant.greens_function."
         )
     return float(energies.real)

@@ -58,7 +58,7 @@ def _fingerprint(matrix: Any) -> tuple[Any, ...]:
     return matrix.shape, matrix.indptr.tobytes(), matrix.indices.tobytes(), matrix.data.tobytes()
 
 
-def validate(declared: Any, cell: np.ndarray, hopping: np.ndarray) -> Symmetries:
+def validate(declared: Any, hopping: np.ndarray, cell: np.ndarray) -> Symmetries:
     """Sort the declared symmetries into those that the lead has and those that it breaks.
 
     kwant's own test has an absolute threshold, which every Hamiltonian in joules passes.
@@ -67,23 +67,23 @@ def validate(declared: Any, cell: np.ndarray, hopping: np.ndarray) -> Symmetries
     spread = max(abs(traceless).max(), abs(hopping).max())
     limit = TOLERANCE * spread + 4 * ROUNDING * abs(cell).max()
     projectors, discrete, broken = declared.projectors, {}, []
+    both = np.array([hopping, cell])
 
-    for projector in projectors or ():
-        onto = projector @ projector.conj().T
-        if any(abs(onto @ m - m @ onto).max() > limit for m in (cell, hopping)):
+    if projectors is not None:
+        basis = np.hstack([projector.toarray() for projector in projectors])
+        block = np.repeat(np.arange(len(projectors)), [p.shape[1] for p in projectors])
+        mixing = (basis.conj().T @ both @ basis)[:, block[:, None] != block]
+        if abs(mixing).max(initial=0) > limit:
             projectors = None
             broken.append("Conservation law")
-            break
     for keyword, (name, antiunitary, sign) in _DISCRETE.items():
-        unitary = getattr(declared, keyword)
-        if unitary is None:
+        operator = getattr(declared, keyword)
+        if operator is None:
             continue
-        defects = (
-            m @ unitary - sign * (unitary @ (m.conj() if antiunitary else m))
-            for m in (cell, hopping)
-        )
-        if any(abs(defect).max() > limit for defect in defects):
+        unitary = operator.toarray()
+        image = sign * (both.conj() if antiunitary else both)
+        if abs(both @ unitary - unitary @ image).max() > limit:
             broken.append(name)
         else:
-            discrete[keyword] = unitary
+            discrete[keyword] = operator
     return Symmetries(projectors, discrete, broken)

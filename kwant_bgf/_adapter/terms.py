@@ -87,7 +87,7 @@ class Terms:
         self._columns = np.array([term.column for term in ordered])
         self.offsets, self._slots = _number_offsets([term.offset for term in ordered])
         self._constant_shapes = np.array([m.shape for m in constants], dtype=int).reshape(-1, 2)
-        self._check_size(sum(site.family.norbs or 1 for site in self.sites))
+        self._check_size(len(self.sites))
         self._constant_data = self._elements(constants, 0)
         self._layout = self._lay_out([]) if self.constant else None
 
@@ -97,6 +97,10 @@ class Terms:
         """Call the value functions, and return the matrices between the cells."""
         if params is not None and not hasattr(params, "keys"):
             raise TypeError(f"params must be a dictionary of names and values, not {params!r}.")
+        if type(args) is not tuple:
+            if hasattr(args, "keys") or not np.iterable(args):
+                raise TypeError(f"args must be a tuple, not {args!r}. Pass names as params=.")
+            args = tuple(args)
         if args and params:
             raise TypeError("'args' and 'params' are mutually exclusive: pass params alone.")
         layout = self._layout
@@ -140,7 +144,8 @@ class Terms:
     def _count_orbitals(self, shapes: np.ndarray, onsite: np.ndarray) -> np.ndarray:
         """The orbitals of each site, after checking the shape of every term against them."""
         norbs = np.array([site.family.norbs or 0 for site in self.sites])
-        unset = onsite & (norbs[self._rows] == 0)
+        # As in kwant's solvers, a site whose value is a number has one orbital despite its norbs.
+        unset = onsite & ((norbs[self._rows] == 0) | (shapes == 1).all(axis=1))
         norbs[self._rows[unset]] = np.maximum(shapes[unset, 0], 1)
         expected = np.stack([norbs[self._rows], norbs[self._columns]], axis=1)
         wrong = np.flatnonzero((shapes != expected).any(axis=1))
@@ -244,14 +249,14 @@ def _read(model: Any, name: str) -> tuple[tuple[Any, ...], Iterator[_Term]]:
 def _builder_terms(builder: Any, sites: tuple[Any, ...]) -> Iterator[_Term]:
     symmetry = builder.symmetry
     home = (0,) * symmetry.num_directions
-    places = {site: (index, home) for index, site in enumerate(sites)}
+    places: dict[Any, tuple[int, tuple[int, ...]]] = {s: (i, home) for i, s in enumerate(sites)}
     for site, value in builder.site_value_pairs():
         yield _Term(places[site][0], *places[site], (site,), value)
     for (tail, head), value in builder.hopping_value_pairs():
         place = places.get(head)
         if place is None:
             place = places[head] = places[symmetry.to_fd(head)][0], tuple(symmetry.which(head))
-        yield _Term(places[tail][0], *place, (tail, head), value)
+        yield _Term(places[tail][0], place[0], place[1], (tail, head), value)
 
 
 def _lead_terms(lead: Any) -> Iterator[_Term]:

@@ -1,0 +1,106 @@
+"""Modes in the gauge of declared discrete symmetries: the one job left to kwant's solver.
+
+Users take topological invariants from the reflection matrix, and those depend on that gauge.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.report import AccuracyWarning, emit
+from .._core.solution import GOOD, TOLERANCE
+from .._core.solver import Solver
+from .availability import require_kwant
+from .cells import Blocks
+from .symmetries import Symmetries
+
+# Modes that satisfy their equations this well need no comparison with our self-energy.
+_CLEAN = 1e-12
+# Beyond this relative error, symmetric modes are worth less than right ones in another gauge.
+_UNUSABLE = 1e-6
+
+
+def symmetric_modes(
+    cell: Blocks, solver: Solver, symmetries: Symmetries, energy: float
+) -> tuple[Any, Any] | None:
+    """kwant's modes, checked; None if its solver fails or they are of no use."""
+    hopping, onsite = cell.in_kwants_order()
+    shifted, hopping = onsite - energy * np.eye(len(onsite)), hopping[:, : cell.interface]
+    try:
+        modes = _by_kwant(shifted, hopping, symmetries, energy)
+        sigma = _selfenergy(modes[1])
+    except (ValueError, RuntimeError, IndexError, AssertionError):
+        return None
+    # The self-energy may vanish, so the hopping bounds its scale from below.
+    scale = max(abs(hopping).max(), abs(sigma).max())
+    if _leak(modes[1]) < _CLEAN and _residual(sigma, shifted, hopping) < _CLEAN * scale:
+        return modes
+
+    ours = solver.solve(np.array([energy], dtype=complex), "selfenergy")
+    if ours.status[0, 0] != GOOD:  # at a pole, there is nothing to compare
+        return modes if _leak(modes[1]) < _UNUSABLE else None
+    rows = cell.rows[: cell.interface]
+    error = abs(sigma - ours.values[0, 0][rows[:, None], rows]).max() / scale
+    if error <= max(TOLERANCE, 10 * ours.error[0, 0]):
+        return modes
+    if not (error < _UNUSABLE and modes[1].nmodes):
+        return None
+    emit(
+        f"The modes at energy {energy!r} have a relative error of {error:.1e}. They come from "
+        "kwant's solver, because the lead declares a discrete symmetry. If you do not need its "
+        "gauge, leave it undeclared.",
+        AccuracyWarning,
+    )
+    return modes
+
+
+def _by_kwant(
+    shifted: np.ndarray, hopping: np.ndarray, symmetries: Symmetries, energy: float
+) -> tuple[Any, Any]:
+    # kwant's thresholds are absolute. Ordinary units are left alone, to keep its very phases.
+    largest = abs(hopping).max()
+    root = 1.0 if 1e-3 < largest < 1e3 else 2.0 ** round(np.log2(largest) / 2)
+    propagating, stabilized = require_kwant().physics.modes(
+        shifted / root**2,
+        hopping / root**2,
+        projectors=symmetries.projectors,
+        **symmetries.at(energy),
+    )
+    propagating.wave_functions = propagating.wave_functions / root
+    propagating.velocities = propagating.velocities * root**2
+    stabilized.sqrt_hop = stabilized.sqrt_hop * root
+    return propagating, stabilized
+
+
+def _outgoing(stabilized: Any) -> tuple[np.ndarray, np.ndarray]:
+    return stabilized.vecslmbdainv[:, stabilized.nmodes :], stabilized.vecs[:, stabilized.nmodes :]
+
+
+def _selfenergy(stabilized: Any) -> np.ndarray:
+    """As ``stabilized.selfenergy()``, but NaN at a pole, with neither warning nor error."""
+    (before, after), coupling = _outgoing(stabilized), stabilized.sqrt_hop
+    if before.shape[0] != before.shape[1]:
+        raise ValueError("Some modes are missing.")
+    try:
+        return coupling @ after @ np.linalg.solve(before, coupling.conj().T)
+    except np.linalg.LinAlgError:
+        return np.full((len(coupling),) * 2, np.nan)
+
+
+def _leak(stabilized: Any) -> float:
+    """How far the currents are from one for each outgoing mode, and from zero for the rest."""
+    before, after = _outgoing(stabilized)
+    flow = 1j * before.conj().T @ after
+    return abs(flow + flow.conj().T - np.diag(np.arange(len(flow)) < stabilized.nmodes)).max()
+
+
+def _residual(sigma: np.ndarray, shifted: np.ndarray, hopping: np.ndarray) -> float:
+    """The largest error in Dyson's equation; `shifted` is h - E."""
+    dressed = shifted.copy()
+    dressed[: len(sigma), : len(sigma)] += sigma
+    try:
+        return abs(sigma + hopping.conj().T @ np.linalg.solve(dressed, hopping)).max()
+    except np.linalg.LinAlgError:
+        return np.inf

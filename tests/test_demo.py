@@ -1,0 +1,32 @@
+import importlib.util
+
+import numpy as np
+import pytest
+
+from kwant_bgf import _demo
+
+
+@pytest.fixture(autouse=True)
+def short_demo(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_demo, "_ENERGIES", np.array([0.1, 1.4]))
+
+
+def test_demo(capsys, tmp_path):
+    assert _demo.main() == 0
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("    0.10"))
+    assert float(row.split()[2]) == pytest.approx(1, abs=1e-6)  # the chiral edge mode
+    assert bool(list(tmp_path.glob("*.png"))) == bool(importlib.util.find_spec("matplotlib"))
+
+
+def test_demo_fails_if_the_two_disagree(capsys, monkeypatch):
+    replace = _demo.replace_leads
+
+    def miswired(syst):
+        result = replace(syst)
+        result.leads.reverse()
+        return result
+
+    monkeypatch.setattr(_demo, "replace_leads", miswired)
+    assert _demo.main() == 1
+    assert "FAILED" in capsys.readouterr().out
