@@ -62,6 +62,25 @@ def as_momenta(k: Any, directions: int) -> tuple[np.ndarray, tuple[int, ...]]:
     return points.reshape(-1, 2), points.shape[:-1]
 
 
+def as_line(line: Any, directions: int) -> tuple[np.ndarray, np.ndarray]:
+    """A point on a line through the surface's zone, and the line's direction."""
+    if directions == 0:
+        raise ValueError("chiral_modes needs a 2D or 3D model: a 1D one has no edge to run along.")
+    if directions == 1:
+        if line is not None:
+            raise ValueError("line is for 3D models only: the zone of an edge is one line already.")
+        return np.zeros(1), np.ones(1)
+    parts = list(line) if np.iterable(line) else []
+    running = [part is None for part in parts]
+    if sorted(running) != [False, True]:
+        raise ValueError(
+            f"A 3D model needs a line of its surface's zone, not line={line!r}. Pass a k point "
+            "with None for the component that runs, such as line=(None, 0.3)."
+        )
+    origin, _ = as_momenta([0 if part is None else part for part in parts], directions)
+    return origin[0], np.array(running, dtype=float)
+
+
 def as_tolerance(tolerance: Any) -> float:
     """A relative tolerance that sums of results within 1e-10 can meet."""
     if not isinstance(tolerance, Real):

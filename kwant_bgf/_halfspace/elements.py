@@ -15,7 +15,7 @@ from .scattering import Stretch, close, join, one_cell, repeat, respond
 
 # An element that vanishes, at a node or in a gap, has no relative error. It is measured against
 # this fraction of the size that is natural for it.
-_FLOOR = 1e-3
+FLOOR = 1e-3
 # The difference of two runs samples the error and does not bound it.
 _SAFETY = 4.0
 
@@ -92,7 +92,7 @@ class Estimate(NamedTuple):
 
 def relative(error: np.ndarray, values: np.ndarray, natural: np.ndarray) -> np.ndarray:
     """An absolute error made relative; infinite where anything is not a number."""
-    ratio = error / np.maximum(largest(values), _FLOOR * natural)
+    ratio = error / np.maximum(largest(values), FLOOR * natural)
     return np.where(np.isnan(ratio), np.inf, ratio)
 
 
@@ -118,7 +118,7 @@ def estimate(element: Element, points: Points, careful: bool) -> Estimate:
     """
     right = None if element.thickness is not None else points.end(False, careful)
     left = points.end(True, careful) if element.bulk else None
-    natural = _natural_size(element, points, np.abs(points.unit))
+    natural = natural_size(element, points, np.abs(points.unit))
     zero = np.zeros_like(natural)
 
     def run(disturbed: bool) -> Estimate:
@@ -146,7 +146,7 @@ def _dyson(element: Element, points: Points) -> tuple[np.ndarray, np.ndarray]:
     if element.selfenergy:
         error = error * largest(points.w) * largest(points.v)
     values = _extract(element, points, green)
-    return values, relative(error, values, _natural_size(element, points, points.scale))
+    return values, relative(error, values, natural_size(element, points, points.scale))
 
 
 def _extract(element: Element, points: Points, green: np.ndarray) -> np.ndarray:
@@ -155,7 +155,8 @@ def _extract(element: Element, points: Points, green: np.ndarray) -> np.ndarray:
     return element.small_block(green, points.orbitals)
 
 
-def _natural_size(element: Element, points: Points, energy: np.ndarray) -> np.ndarray:
+def natural_size(element: Element, points: Points, energy: np.ndarray) -> np.ndarray:
+    """The size of the element if that of the Green's function is ``1 / energy``."""
     if not element.selfenergy:
         return 1 / energy
     return np.maximum(largest(points.w) / energy * largest(points.v), np.finfo(float).tiny)

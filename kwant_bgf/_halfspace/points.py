@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.blocks import EPS, enlarge
-from .._core.solution import Solution
+from .._core.solution import INACCURATE, Solution
 from .._core.solver import Solver
 from .matrices import arrange, inverse, largest, plus_identity, product, scaled
 from .scattering import reflection
@@ -105,7 +105,8 @@ class Points:
 
         With it no amplitude that matters is a small difference of large ones.
         """
-        hopping = np.maximum(self.hopping / self.scale, EPS)
+        hopping = self.hopping / self.scale
+        hopping = np.where(hopping > 1e3 * EPS, hopping, 1.0)  # less than that makes no band
         damped = inverse(plus_identity(scaled(self.d, 1 / self.scale), 1j * self.side * hopping))
         return self.side * self.scale * np.fmax(hopping, 1 / largest(damped))
 
@@ -153,10 +154,15 @@ class Points:
 
     def _subspace_end(self, chosen: np.ndarray, mirrored: bool) -> End:
         solver = self.solver.mirrored() if mirrored else self.solver
-        found = [solver.subspace(self.energies[p], self.index[p]) for p in chosen]
+        part = lru_cache(1)(lambda row: solver.part(slice(row, row + 1)))  # one set-up for each k
+        found = [part(self.index[p]).subspace(self.energies[p]) for p in chosen]
         first = np.array([space.first for space in found])
         second = np.array([space.second for space in found])
-        error = np.maximum([space.error for space in found], EPS)
+        # The error of a sound subspace is that of a slightly different input, which the promise
+        # allows. Taken for noise in any direction, it would be vastly overrated at flat bands.
+        error = np.array([space.error for space in found])
+        sound = (self.selfenergy(mirrored).status[chosen] != INACCURATE) & (error < 1e-2)
+        error = np.where(sound, 2 * EPS, error)
         if not mirrored:
             return End(first, product(self.w[chosen], second), error, error * self.hopping[chosen])
         first, second = first[:, self._mirror_order], second[:, self._mirror_order]

@@ -5,22 +5,20 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._core.inputs import as_energies, check_method, check_result_size, check_size
+from .._core.inputs import as_energies, check_method, check_result_size
 from .._core.report import Diagnostics, warn
 from . import arguments
-from .elements import Element
+from .bound_states import BoundStates, find
+from .chiral import net_chiral_modes
 from .quantities import Quantity
+from .question import Question
 from .sampling import Sampler, Solvers
 from .sources import BlocksSource, BuilderSource, Crystal
-
-if TYPE_CHECKING:
-    from .bound_states import BoundStates
 
 Params = Mapping[str, Any] | None
 
@@ -214,9 +212,8 @@ class SemiInfinite:
         progress: bool = False,
     ) -> np.ndarray:
         """The self-energy (mN, mN) that the half space gives to the cells -m ... -1."""
-        sampler = Sampler(self._crystal(params), self._solvers, threads, executor, progress)
-        quantity = self._selfenergy(sampler.crystal)
-        return self._sweep(sampler, quantity, energy, k, "self-energy")
+        sampler, question = self._prepare(params, threads, executor, progress)
+        return self._sweep(sampler, question.selfenergy(), energy, k, "self-energy")
 
     def diagnose(
         self,
@@ -236,8 +233,8 @@ class SemiInfinite:
         """
         energies = as_energies(energy)
         points, shape = arguments.as_momenta(k, self._source.directions)
-        sampler = Sampler(self._crystal(params), self._solvers, threads, executor, progress)
-        quantity = Quantity(self._selfenergy(sampler.crystal).element, "nothing")
+        sampler, question = self._prepare(params, threads, executor, progress)
+        quantity = question.selfenergy("nothing")
         found = sampler.grid(quantity, points, energies.ravel(), diagnose=True)
         return Diagnostics.of(found, shape + energies.shape)
 
@@ -258,9 +255,9 @@ class SemiInfinite:
         With a `thickness` L it is that of the slab of the cells 0 ... L - 1, whose far face is
         the surface of `reversed`. The cost grows as the logarithm of i, j and L.
         """
-        sampler = Sampler(self._crystal(params), self._solvers, threads, executor, progress)
-        element = self._element(sampler.crystal, cells, False, thickness)
-        return self._sweep(sampler, Quantity(element), energy, k, "Green's function")
+        sampler, question = self._prepare(params, threads, executor, progress)
+        quantity = question.green(cells, False, thickness)
+        return self._sweep(sampler, quantity, energy, k, "Green's function")
 
     def bulk_green(
         self,
@@ -274,9 +271,9 @@ class SemiInfinite:
         progress: bool = False,
     ) -> np.ndarray:
         """``<i|G|j>`` of the uncut crystal, shape (N, N), for any two integers ``cells=(i, j)``."""
-        sampler = Sampler(self._crystal(params), self._solvers, threads, executor, progress)
-        element = self._element(sampler.crystal, cells, True, None)
-        return self._sweep(sampler, Quantity(element), energy, k, "bulk Green's function")
+        sampler, question = self._prepare(params, threads, executor, progress)
+        quantity = question.green(cells, True, None)
+        return self._sweep(sampler, quantity, energy, k, "bulk Green's function")
 
     def spectral_density(
         self,
@@ -315,8 +312,8 @@ class SemiInfinite:
         With an overlap, G is ``(E S - H)^-1`` and no factor of S enters: the density counts the
         squares of the states' coefficients, not Mulliken populations, and O holds ``<a|O|b>``.
         """
-        sampler = Sampler(self._crystal(params), self._solvers, threads, executor, progress)
-        quantity = self._density(sampler.crystal, cell, bulk, thickness, per_orbital, operator)
+        sampler, question = self._prepare(params, threads, executor, progress)
+        quantity = question.density(cell, bulk, thickness, per_orbital, operator)
         return self._sweep(sampler, quantity, energy, k, "spectral density")
 
     def ldos(
@@ -350,8 +347,8 @@ class SemiInfinite:
         if tolerance is None:
             tolerance = 1e-3 if self.dimension == 3 else 1e-6
         tolerance = arguments.as_tolerance(tolerance)
-        sampler = Sampler(self._crystal(params), self._solvers, threads, executor, progress)
-        quantity = self._density(sampler.crystal, cell, bulk, thickness, per_orbital, operator)
+        sampler, question = self._prepare(params, threads, executor, progress)
+        quantity = question.density(cell, bulk, thickness, per_orbital, operator)
         if self.dimension == 1:
             return self._sweep(sampler, quantity, energy, None, "local density of states")
         energies = as_energies(energy)
@@ -367,40 +364,32 @@ class SemiInfinite:
         ``weights``, each state's probability in cell 0, and the states' wave functions and decay
         lengths.
         """
-        from .bound_states import find
-
         points, _ = arguments.as_momenta(k, self._source.directions)
         if len(points) != 1:
             raise ValueError(
                 f"k must be one point, not {len(points)}: the number of bound states changes "
                 "with k. Call bound_states for each point."
             )
-        crystal = self._crystal(params)
-        by_cell, potential = self._matrices(self._potential, crystal), None
-        if by_cell:
-            check_size(crystal.size, max(by_cell) + 1)
-            zero = np.zeros((crystal.size, crystal.size))
-            cells = range(max(by_cell) + 1)
-            potential = scipy.linalg.block_diag(*(by_cell.get(cell, zero) for cell in cells))
-            arguments.check_hermitian(potential, "potential", "Only then are there bound states.")
-        return find(self._exact_solvers().at(crystal, points), potential)
+        sampler, question = self._prepare(params)
+        potential = question.hermitian_potential()
+        return find(self._exact_solvers().at(sampler.crystal, points), potential)
 
-    def chiral_modes(self, energy: float, *, params: Params = None) -> int:
+    def chiral_modes(self, energy: float, *, params: Params = None, line: Any = None) -> int:
         """The edge modes at an energy in a gap that run towards +k, less those towards -k.
 
-        This is the Chern number of the bands below, up to the sign that the side sets. For a 3D
-        model it is not defined; take a line of its zone with
-        ``from_blocks(lambda q: surface.blocks((q, fixed)))``.
-        """
-        from .chiral import net_chiral_modes
+        This is the Chern number of the bands below, up to the sign that the side sets.
 
-        if self.dimension != 2:
-            raise ValueError(
-                f"chiral_modes needs a 2D model, not a {self.dimension}D one. For a line in the "
-                "zone of a surface, use from_blocks(lambda q: surface.blocks((q, fixed)))."
-            )
+        Parameters
+        ----------
+        line : pair
+            For a 3D model, the line of the surface's zone along which to count: a k point with
+            None for the component that runs, such as ``(None, 0.3)``.
+        """
+        origin, direction = arguments.as_line(line, self._source.directions)
         crystal, solvers = self._crystal(params), self._exact_solvers()
-        return net_chiral_modes(lambda k: solvers.at(crystal, np.reshape(k, (-1, 1))), energy)
+        return net_chiral_modes(
+            lambda k: solvers.at(crystal, origin + np.outer(k, direction)), energy
+        )
 
     def _exact_solvers(self) -> Solvers:
         """Poles belong to the half space itself, not to the recursion's finite stand-in."""
@@ -410,57 +399,10 @@ class SemiInfinite:
         crystal = self._source.evaluate(params)
         return crystal.mirrored() if self._mirrored else crystal
 
-    def _matrices(self, potential: dict[int, Any], crystal: Crystal) -> dict[int, np.ndarray]:
-        return {
-            cell: arguments.as_cell_matrix(value, "potential", self.sites, crystal.norbs)
-            for cell, value in potential.items()
-        }
-
-    def _selfenergy(self, crystal: Crystal) -> Quantity:
-        potential = self._matrices(self._potential, crystal)
-        return Quantity(Element(potential=potential, selfenergy=True))
-
-    def _element(self, crystal: Crystal, cells: Any, bulk: bool, thickness: Any) -> Element:
-        row, column = arguments.as_cells(cells)
-        if bulk:
-            if thickness is not None:
-                raise ValueError("The bulk has no thickness: pass bulk=True or thickness alone.")
-            first = min(row, column)
-            return Element((row - first, column - first), bulk=True)
-        if min(row, column) < 0:
-            raise ValueError(
-                f"There is no cell {min(row, column)}: the half space is the cells 0, 1, 2, ... "
-                "Use reversed() for the other half, or bulk_green for the uncut crystal."
-            )
-        potential = self._matrices(self._potential, crystal)
-        if thickness is None:
-            return Element((row, column), potential=potential)
-        thickness = arguments.as_integer(thickness, "thickness", 1)
-        deepest = max(row, column, *self._potential, *self._other_potential)
-        if deepest >= thickness:
-            raise ValueError(
-                f"thickness={thickness} has the cells 0 ... {thickness - 1}, but cell {deepest} "
-                "is asked for or carries a potential. Make the slab thicker."
-            )
-        for depth, matrix in self._matrices(self._other_potential, crystal).items():
-            potential[thickness - 1 - depth] = potential.get(thickness - 1 - depth, 0) + matrix
-        return Element((row, column), thickness=thickness, potential=potential)
-
-    def _density(
-        self,
-        crystal: Crystal,
-        cell: Any,
-        bulk: bool,
-        thickness: Any,
-        per_orbital: bool,
-        operator: Any,
-    ) -> Quantity:
-        cell = arguments.as_integer(cell, "cell")
-        element = self._element(crystal, (cell, cell), bulk, thickness)
-        if operator is not None:
-            operator = arguments.as_cell_matrix(operator, "operator", self.sites, crystal.norbs)
-            arguments.check_hermitian(operator, "operator", "For any other, take it from green.")
-        return Quantity(element, "diagonal" if per_orbital else "trace", operator, density=True)
+    def _prepare(self, params: Params, *resources: Any) -> tuple[Sampler, Question]:
+        crystal = self._crystal(params)
+        question = Question(crystal, self.sites, self._potential, self._other_potential)
+        return Sampler(crystal, self._solvers, *resources), question
 
     def _sweep(
         self, sampler: Sampler, quantity: Quantity, energy: ArrayLike, k: Any, name: str

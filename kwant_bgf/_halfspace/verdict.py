@@ -8,13 +8,13 @@ import numpy as np
 
 from .._core.blocks import EPS
 from .._core.solution import GOOD, INACCURATE, POLE, Solution
-from .elements import Element, Estimate, estimate, quick_estimate, relative
+from .elements import FLOOR, Element, Estimate, estimate, natural_size, quick_estimate, relative
 from .matrices import largest
 from .points import Points
 
 # Distances from the real axis, relative to the size of the Hamiltonian: one that is no more than
 # the rounding of the input, and one whose effect stands well clear of that.
-_NEAR, _FAR = 4 * EPS, 4096 * EPS
+_NEAR, _FAR = 32 * EPS, 2**15 * EPS
 # A value that changes by this fraction within the rounding has no digit to offer.
 _UNDETERMINED = 0.3
 # Where extrapolations to the real axis start, relative to the level spacing.
@@ -60,7 +60,11 @@ def _redo(
         some = Estimate(*(part[left] for part in found))
         status[left] = _judge(element, points.select(left), some, tolerance)
         found.values[left], found.error[left] = some.values, some.error
-    return found.values, found.error, status
+    if not element.selfenergy:
+        return found.values, found.error, status
+    # Users see this error, so it must include what the rounding of the input does to the lead.
+    sigma = points.selfenergy(False)
+    return found.values, np.fmax(found.error, np.where(sigma.status, 0, sigma.error)), status
 
 
 def _judge(element: Element, points: Points, found: Estimate, tolerance: float) -> np.ndarray:
@@ -72,24 +76,28 @@ def _judge(element: Element, points: Points, found: Estimate, tolerance: float) 
     near = _best(element, points.lifted(_NEAR * points.scale))
     far = _best(element, points.lifted(_FAR * points.scale))
     undetermined = np.maximum(found.error, found.distance(near)) > _UNDETERMINED
-    allowed = found.distance(far)
-    good = ~undetermined & np.isfinite(allowed) & (found.error <= allowed / 2)
+    allowed = found.distance(far) / 64
+    good = ~undetermined & np.isfinite(allowed) & (found.error <= allowed)
+    # A pole of the diagonal block excuses no error in an element that it leaves alone.
+    slack = tolerance * np.maximum(largest(found.values), FLOOR * found.natural)
+    good &= found.noise <= np.maximum(slack, largest(far.values - found.values) / 64)
     status = np.where(good, GOOD, INACCURATE).astype(np.uint8)
 
-    # Over too many cells the rounding alone scrambles the phase, with no pole at work.
-    resolved = 100 * _FAR * points.scale * element.extent < np.abs(points.unit)
     height = largest(far.values)
-    singular = undetermined & resolved & ~(largest(near.values) <= 8 * height)
-    status[singular & (far.error < _UNDETERMINED) & (height > 1e3 * far.natural)] = POLE
+    singular = undetermined & (largest(near.values) > 8 * height)
+    large = height > 1e3 * natural_size(element, points, points.scale)
+    status[singular & large & (far.error < _UNDETERMINED)] = POLE
 
-    # The pole may belong to a neighbouring block only, and leave this one finite.
+    # The pole may belong to a neighbouring block only, and leave this one finite. Over too many
+    # cells there is no telling, since the rounding alone scrambles the phase.
+    resolved = 16 * _FAR * points.scale * element.extent < np.abs(points.unit)
     left = np.flatnonzero((status == INACCURATE) & resolved)
     for lift in _LIFTS:
         if not left.size:
             break
         limit, error = _extrapolate(element, points.select(left), lift, tolerance)
-        change = relative(largest(limit - found.values[left]), limit, found.natural[left])
-        exists = (error <= tolerance) & (undetermined[left] | (change <= 10 * found.error[left]))
+        agrees = largest(limit - found.values[left]) <= 30 * found.noise[left] + slack[left]
+        exists = (error <= tolerance) & (undetermined[left] | agrees)
         mended, left = left[exists], left[~exists]
         found.values[mended], found.error[mended] = limit[exists], error[exists]
         status[mended] = GOOD
