@@ -104,7 +104,7 @@ class _CopyOnAccess(dict):
         self.deleted: list[Any] = []
 
     def __getitem__(self, site: Any) -> list[Any]:
-        edges = super().__getitem__(site)
+        edges: Any = super().__getitem__(site)
         if edges is self._original.get(site):
             self[site] = edges = list(edges)
         return edges

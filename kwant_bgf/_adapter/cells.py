@@ -120,6 +120,8 @@ def _small_blocks(whole: np.ndarray, order: np.ndarray, count: int) -> np.ndarra
 
 def _layerings(sites: Sequence[Any], symmetry: Any) -> list[tuple[int, np.ndarray]]:
     """Each (m, ranks) for which the sites, sorted by rank, are m translates of a smaller cell."""
+    if not isinstance(symmetry, require_kwant().TranslationalSymmetry):
+        return []
     samples = {site.family: site for site in sites}
     periods = {family: symmetry.act((1,), site).tag - site.tag for family, site in samples.items()}
     common = math.gcd(len(sites), *(n for period in periods.values() for n in period))

@@ -77,7 +77,7 @@ class Terms:
     def __init__(self, model: Any, name: str = "model") -> None:
         self.sites, terms = _read(model, name)
         self.symmetry = model.symmetry
-        self.periods = np.array(self.symmetry.periods, dtype=float)
+        self.periods = np.array(getattr(self.symmetry, "periods", [[]]), dtype=float)
         constants, self._calls, ordered = _group(terms)
         self.constant = not self._calls
         names = [calls.names for calls in self._calls]
@@ -143,18 +143,17 @@ class Terms:
 
     def _count_orbitals(self, shapes: np.ndarray, onsite: np.ndarray) -> np.ndarray:
         """The orbitals of each site, after checking the shape of every term against them."""
-        norbs = np.array([site.family.norbs or 0 for site in self.sites])
-        # As in kwant's solvers, a site whose value is a number has one orbital despite its norbs.
-        unset = onsite & ((norbs[self._rows] == 0) | (shapes == 1).all(axis=1))
-        norbs[self._rows[unset]] = np.maximum(shapes[unset, 0], 1)
+        # As in kwant's solvers, the on-site values decide, whatever the families' norbs say.
+        norbs = np.empty(len(self.sites), dtype=int)
+        norbs[self._rows[onsite]] = np.maximum(shapes[onsite, 0], 1)
         expected = np.stack([norbs[self._rows], norbs[self._columns]], axis=1)
         wrong = np.flatnonzero((shapes != expected).any(axis=1))
         if wrong.size:
             term = wrong[np.argmax(onsite[wrong])]  # a wrong on-site term explains the others
             raise ValueError(
                 f"Wrong shape: {self._describe(term)} has shape {tuple(shapes[term].tolist())}, "
-                f"but the numbers of orbitals (norbs, or else the on-site values) require "
-                f"{tuple(expected[term].tolist())}."
+                f"not {tuple(expected[term].tolist())}. On-site values must be square, and a "
+                "hopping (a, b) needs a row for each orbital of a and a column for each of b."
             )
         return norbs
 
@@ -229,8 +228,9 @@ def _read(model: Any, name: str) -> tuple[tuple[Any, ...], Iterator[_Term]]:
             f"{name} must be a kwant.Builder with a TranslationalSymmetry or a finalized lead, "
             f"not {type(model).__name__}."
         )
-    symmetry = model.symmetry
-    if not isinstance(symmetry, kwant.TranslationalSymmetry) or symmetry.num_directions > 3:
+    # Like kwant, a lead accepts a user's own Symmetry class. A surface needs real periods.
+    most = 3 if isinstance(model.symmetry, kwant.TranslationalSymmetry) else 1
+    if not 1 <= model.symmetry.num_directions <= most:
         raise ValueError(
             f"{name} must have a translational symmetry in 1, 2 or 3 directions. Create it as "
             "kwant.Builder(kwant.TranslationalSymmetry(...))."

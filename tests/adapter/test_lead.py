@@ -198,6 +198,23 @@ def test_it_is_a_kwant_lead():
     assert_close(kwant.operator.Density(lead)(wave), abs(wave) ** 2)
 
 
+def test_symmetry_class_of_the_users_own():
+    class Shift(kwant.builder.Symmetry):
+        num_directions = 1
+        subgroup = has_subgroup = None
+
+        def which(self, site):
+            return site.tag
+
+        def act(self, element, a, b=None):
+            a, b = (site and site.family(*site.tag + element) for site in (a, b))
+            return (a, b) if b else a
+
+    chain, builder = kwant.lattice.chain(norbs=1), kwant.Builder(Shift())
+    builder[chain(0)], builder[chain(0), chain(1)] = 0, -1
+    assert_close(bgf.Lead(builder).selfenergy(0.5), [[chain_selfenergy(0.5)]])
+
+
 def test_pickle():
     lead = rashba_wire()
     lead.conservation_law = S0

@@ -112,7 +112,7 @@ def test_functions_may_reuse_a_buffer_and_change_shape():
         (wire(S0, [[1, 2], [3]]), ValueError, "must be a number"),
         (wire(S0, np.ones((2, 2, 2))), ValueError, "must be a number"),
         (wire(S0, 1), ValueError, r"hopping .* \(1, 1\).* \(2, 2\)"),
-        (wire(S0, S0, norbs=3), ValueError, r"on-site .* \(2, 2\).* \(3, 3\)"),
+        (wire([1, 2], S0), ValueError, r"on-site .* \(1, 2\).* \(1, 1\)"),
         (rashba_wire(), TypeError, 'missing .* "field"'),
         (wire(lambda site: 1 / 0, 1), kwant.UserCodeError, "ZeroDivisionError"),
     ],
