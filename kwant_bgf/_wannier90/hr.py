@@ -156,7 +156,7 @@ def _make_hermitian(text: Text, elements: Elements, open_file: Opener) -> Elemen
     # An element without a partner cannot be averaged, so it must be zero.
     suspects = np.flatnonzero(mismatch > _ALWAYS_ROUNDING * scale * (partner_lines > 0))
     resolution = _resolutions(open_file, elements.lines[suspects])
-    for i in suspects:
+    for i in suspects.tolist():
         line, partner = elements.lines[i], partner_lines[i]
         if not partner:
             raise text.error(
