@@ -54,7 +54,9 @@ class Careful:
         """Solve a problem that differs from this one by a rounding error."""
         size = len(self.scale)
         noise = np.random.default_rng(0).normal(size=(size, size, 2)).view(complex)[..., 0]
-        noise = (noise + dagger(noise)) / np.sqrt(8 * size) - 1j * np.eye(size)
+        noise = noise + dagger(noise)
+        # Large enough for QZ not to neglect it, and too small to undo an exact degeneracy.
+        noise = 3 * noise / np.linalg.norm(noise, 2) - 2j * np.eye(size)
         cells = self.cells.copy()
         cells[1] += self.noise * noise
         return self._solve(cells, 2 * eta)
@@ -75,7 +77,7 @@ class Careful:
             return np.array(np.nan), np.inf, POLE
         if not np.isfinite(change) or (change > 0.1 and size > 100 * usual > 0):
             return np.array(np.nan), np.inf, POLE
-        error = 8 * change + 8 * self.noise
+        error = 4 * change + 4 * self.noise * (1 + 1 / self.found.separation)
         if self.found.on_edge:  # The energy was taken to lie on the edge; it may be just beside it.
             error = max(error, np.sqrt(24 * self.noise))
         stable = self.found.eta <= 64 * self.noise

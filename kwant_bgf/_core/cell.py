@@ -22,20 +22,31 @@ class Hopping(NamedTuple):
     w_left: np.ndarray
     w_right: np.ndarray
     reciprocal: bool
-    norm: float
+
+
+def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A thin SVD, padded with zeros. In a large cell few orbitals hop, so skip the others."""
+    matrix = matrix if matrix.imag.any() else matrix.real
+    rows, columns = np.flatnonzero(matrix.any(axis=1)), np.flatnonzero(matrix.any(axis=0))
+    u, vh = np.zeros((2, *matrix.shape), matrix.dtype)
+    values, count = np.zeros(len(matrix)), min(len(rows), len(columns))
+    if count:
+        u[rows, :count], values[:count], vh[:count, columns] = np.linalg.svd(
+            matrix[rows[:, None], columns], full_matrices=False
+        )
+    return u, values, vh
 
 
 def factor(forward: np.ndarray, backward: np.ndarray, floor: float = 0.0) -> Hopping:
     """Factor V and W, without the singular values that are rounding errors (of `floor` or V)."""
     reciprocal = np.array_equal(dagger(forward), backward)
     matrices = [forward] if reciprocal else [forward, dagger(backward)]
-    svds = [np.linalg.svd(x if x.imag.any() else x.real) for x in matrices]
+    svds = [_svd(x) for x in matrices]
     rank = max(np.count_nonzero(s > 2 * EPS * max(s[0], floor)) for _, s, _ in svds)
     halves = [
         (u[:, :rank] * np.sqrt(s[:rank]), np.sqrt(s[:rank, None]) * vh[:rank]) for u, s, vh in svds
     ]
-    norm = float(np.sqrt(svds[0][1][0]) * np.sqrt(svds[-1][1][0]))
-    return Hopping(*halves[0], dagger(halves[-1][1]), dagger(halves[-1][0]), reciprocal, norm)
+    return Hopping(*halves[0], dagger(halves[-1][1]), dagger(halves[-1][0]), reciprocal)
 
 
 class Scatterer(NamedTuple):
@@ -68,8 +79,24 @@ def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarr
 
 def current(waves: np.ndarray) -> np.ndarray:
     """The current of each column (alpha, beta), relative to its norm: between -1 and 1."""
-    forward, backward = (abs(waves) ** 2).reshape(2, len(waves) // 2, -1).sum(axis=1)
+    forward, backward = (abs(waves) ** 2).reshape(2, len(waves) // 2, waves.shape[1]).sum(axis=1)
     return (forward - backward) / (forward + backward)
+
+
+def by_current(roots: np.ndarray, currents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a passive lead's roots near the unit circle, return (retarded?, propagating?).
+
+    A propagating wave is retarded if its current is positive, and any other if it decays. Rounding
+    gives the first kind a little decay and the second a little current, so size alone cannot tell
+    them apart. But a root off the circle has a partner at its mirror image 1/z*.
+    """
+    decay = -np.log(abs(roots))
+    itself = np.eye(len(roots))
+    neighbour = (abs(roots[:, None] - roots) + itself).min(axis=1, initial=1.0)
+    partner = (abs(1 / roots.conj()[:, None] - roots) + itself).min(axis=1, initial=1.0)
+    unpaired = (partner > abs(decay)) & (abs(currents) > 4 * abs(decay))
+    moving = (neighbour > 10 * abs(decay)) | unpaired | (abs(currents) > 0.3)
+    return np.where(moving, currents, decay) > 0, moving
 
 
 def bordered(onsite: np.ndarray, hopping: Hopping, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -77,7 +104,7 @@ def bordered(onsite: np.ndarray, hopping: Hopping, a: np.ndarray, b: np.ndarray)
 
     This is Dyson's equation without the self-energy, which near a pole would swamp the cell.
     """
-    return np.block([[onsite, hopping.w_left @ b], [hopping.v_right, -a]])
+    return np.vstack([np.hstack([onsite, hopping.w_left @ b]), np.hstack([hopping.v_right, -a])])
 
 
 def separation(inner: np.ndarray, outer: np.ndarray) -> float:

@@ -3,66 +3,145 @@
 import numpy as np
 
 from .blocks import adjoint, dagger, passive_sides
-from .solution import SCHUR, Modes, Solution, Subspace
+from .fla import Residues
+from .solution import FLA, INACCURATE, SCHUR, TOLERANCE, Modes, Solution, Subspace
 from .split import Family
 from .stable import Stable
 from .threads import checkpoint
 
+# The most (orbitals, orbitals times range) that FLA is tried on. Past the first pair it passes its
+# check too seldom to pay, and past the second it has no digit left.
+FLA_LIMITS = {"auto": (20, 40), "fla": (40, 100), "schur": (0, 0)}
+
+
+def fla_is_tried(method: str, orbitals: int, reach: int) -> bool:
+    most_orbitals, most_enlarged = FLA_LIMITS[method]
+    return orbitals <= most_orbitals and orbitals * reach <= most_enlarged
+
 
 class FamilySolver:
+    """The K x B sets of a Family, as one flat stack. Results are in the whole lead's basis."""
+
     def __init__(self, family: Family, method: str, hermitian: bool) -> None:
         self.basis, blocks, overlap, self.shift, self.floor = family
-        self.sets, self.copies = blocks.shape[:2]
+        self.sets, self.copies, count, self.orbitals, _ = blocks.shape
+        self.reach, self.method = count // 2, method
+        self.size = self.reach * self.orbitals
         self.blocks = blocks.reshape(-1, *blocks.shape[2:])
-        self.overlap = None if overlap is None else overlap.reshape(self.blocks.shape)
-        if self.overlap is not None:
-            self.overlap = (self.overlap + adjoint(self.overlap)) / 2
+        self.overlap = None
+        if overlap is not None:
+            self.overlap = (overlap + adjoint(overlap)).reshape(self.blocks.shape) / 2
         if hermitian:
-            self.blocks = (self.blocks + adjoint(self.blocks)) / 2
+            self.blocks = self.blocks / 2 + adjoint(self.blocks) / 2
             self.passive = np.ones((len(self.blocks), 2), bool)
         else:
             self.passive = passive_sides(self.blocks)
-        self.reach = blocks.shape[2] // 2
-        self.size = self.reach * blocks.shape[-1]
-        self.method = method
+        self.whole = self.basis.shape[1] == self.orbitals
+        self.residues = None
+        if fla_is_tried(method, self.orbitals, self.reach):
+            self.residues = Residues(self.blocks, self.overlap, self.passive, self.floor)
+        self._stables: dict[int, Stable] = {}
+        self._bases: np.ndarray | None = None
+        self._table: np.ndarray | None = None
 
     def _stable(self, index: int) -> Stable:
-        overlap = None if self.overlap is None else self.overlap[index]
-        return Stable(self.blocks[index], overlap, self.passive[index], self.floor)
+        stable = self._stables.get(index)
+        if stable is None:
+            overlap = None if self.overlap is None else self.overlap[index]
+            stable = Stable(self.blocks[index], overlap, self.passive[index], self.floor)
+            if self.sets == 1:  # A stack over k is used once, and could be large.
+                self._stables[index] = stable
+        return stable
 
-    def _enlarged_basis(self, index: int) -> np.ndarray:
-        return np.kron(np.eye(self.reach), self.basis[index])
+    @property
+    def bases(self) -> np.ndarray:
+        """Each block's basis on the enlarged cell."""
+        if self._bases is None:
+            self._bases = np.kron(np.eye(self.reach), self.basis)
+        return self._bases
+
+    def _solve_blocks(self, energies: np.ndarray, quantity: str) -> Solution:
+        """Solve the flat stack in each block's own basis, with flattened matrices."""
+        points = len(self.blocks), len(energies)
+        if self.residues is not None:
+            values, error = self.residues.solve(energies, quantity)
+        else:
+            values = np.full((*points, 1 if quantity == "trace" else self.size**2), np.nan, complex)
+            error = np.full(points, np.inf)
+        method, status = np.full(points, FLA, np.uint8), np.zeros(points, np.uint8)
+        if error.max() <= TOLERANCE:
+            return Solution(values, error, method, status)
+        failed = ~(error <= TOLERANCE)
+        if self.method == "fla":
+            values[~(error < np.inf)] = np.nan
+            status[failed] = INACCURATE
+            return Solution(values, error, method, status)
+        method[failed] = SCHUR
+        for i in np.flatnonzero(failed.any(axis=1)):
+            stable = self._stable(i)
+            for j in np.flatnonzero(failed[i]):
+                checkpoint()
+                value, error[i, j], status[i, j] = stable.solve(
+                    complex(energies[j]), "green" if quantity == "trace" else quantity
+                )
+                trace = quantity == "trace"
+                values[i, j] = value.diagonal()[: self.orbitals].sum() if trace else value.ravel()
+        return Solution(values, error, method, status)
+
+    def _embed(self, values: np.ndarray) -> np.ndarray:
+        """Sum U x U^H over the blocks, for x of shape (K, B, energies, entries)."""
+        sets, copies, count, entries = values.shape
+        bases, n = self.bases, self.bases.shape[1]
+        if copies * entries * n**2 <= 1 << 14:  # One product serves all the points of a small lead.
+            if self._table is None:
+                table = np.einsum("bik,bjl->bklij", bases, bases.conj())
+                self._table = table.reshape(-1, n * n).astype(complex)
+            rows = values.swapaxes(1, 2).reshape(sets * count, -1)
+            return (rows @ self._table).reshape(sets, count, n, n)
+        blocks = values.swapaxes(1, 2).reshape(sets, count, copies, self.size, self.size)
+        if self.size == 1:
+            halves = np.multiply(blocks, dagger(bases), order="C")
+        else:
+            halves = np.matmul(blocks, dagger(bases).astype(complex), order="C")
+        left, halves = np.hstack(list(bases)), halves.reshape(sets, count, -1, n)
+        return left @ halves if np.iscomplexobj(left) else (left @ halves.view(float)).view(complex)
 
     def solve(self, energies: np.ndarray, quantity: str) -> Solution:
-        points = len(self.blocks), len(energies)
-        values = np.empty(points + (self.size, self.size), complex)
-        error, status = np.empty(points), np.empty(points, np.uint8)
-        for i in range(points[0]):
-            stable = self._stable(i)
-            for j, energy in enumerate(energies - self.shift):
-                checkpoint()
-                values[i, j], error[i, j], status[i, j] = stable.solve(energy, quantity)
+        values, error, method, status = self._solve_blocks(energies - self.shift, quantity)
         shape = self.sets, self.copies, len(energies)
-        values = values.reshape(shape + values.shape[2:])
-        b = self.blocks.shape[-1]
-        if quantity == "trace":
-            total = np.trace(values[..., :b, :b], axis1=-2, axis2=-1).sum(axis=1)
-        else:
-            total = sum(self._enlarged_basis(i) @ values[:, i] @ dagger(self._enlarged_basis(i)) for i in range(self.copies))
-        error, status = error.reshape(shape).max(axis=1), status.reshape(shape).max(axis=1)
-        return Solution(total, error, np.full(error.shape, SCHUR, np.uint8), status)
+        if self.whole:
+            matrix = () if quantity == "trace" else (self.size, self.size)
+            return Solution(values.reshape(error.shape + matrix), error, method, status)
+        values = values.reshape(*shape, -1)
+        with np.errstate(invalid="ignore"):
+            values = values[..., 0].sum(axis=1) if quantity == "trace" else self._embed(values)
+        return Solution(
+            values,
+            error.reshape(shape).max(axis=1),
+            np.bitwise_or.reduce(method.reshape(shape), axis=1),
+            status.reshape(shape).max(axis=1),
+        )
 
     def subspaces(self, energy: complex) -> list[Subspace]:
         parts = []
-        for i in range(self.copies):
+        for i, basis in enumerate(self.bases):
             first, second, error = self._stable(i).subspace(energy - self.shift)
-            basis = self._enlarged_basis(i)
             parts.append(Subspace(basis @ first, basis @ second, error))
         return parts
 
     def modes(self, energy: complex) -> list[Modes]:
-        parts = []
-        for i in range(self.copies):
-            part, basis = self._stable(i).modes(energy - self.shift), self._enlarged_basis(i)
-            parts.append(part._replace(wave_functions=basis @ part.wave_functions, coupling=basis @ part.coupling))
+        """The unsorted modes, in one or more parts."""
+        parts, served = [], np.zeros(self.copies, bool)
+        if self.residues is not None and self.overlap is None:
+            part, served = self.residues.modes(energy - self.shift, self.bases)
+            parts.append(part)
+        if self.method == "fla" and not served.all():
+            raise ValueError(
+                f"FLA alone cannot find this lead's modes accurately at the energy {energy.real}. "
+                'Use method="auto".'
+            )
+        for i in np.flatnonzero(~served):
+            part, basis = self._stable(i).modes(energy - self.shift), self.bases[i]
+            waves, coupling = basis @ part.wave_functions, basis @ part.coupling
+            parts.append(part._replace(wave_functions=waves, coupling=coupling))
         return parts

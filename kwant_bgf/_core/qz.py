@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .blocks import EPS, dagger
-from .cell import Hopping, factor, scatterer
+from .cell import Hopping, by_current, factor, scatterer, separation
 from .degenerate import degeneracies
 from .retarded import Retarded, Waves, as_waves, flow
 
@@ -19,6 +19,7 @@ NEAR = 1e-3  # Roots this close to the unit circle get a second look.
 class Found(NamedTuple):
     retarded: Retarded
     eta: float  # The rounding-sized imaginary energy that it took to choose the roots.
+    separation: float = 1.0  # Between retarded and advanced roots that do not coincide exactly.
     on_edge: bool = False
     flat: bool = False
 
@@ -42,19 +43,6 @@ def _eigenvectors(s: np.ndarray, t: np.ndarray, indices: np.ndarray) -> np.ndarr
     return vectors / np.linalg.norm(vectors, axis=0)
 
 
-def _by_current(roots: np.ndarray, current: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For roots near the unit circle, return (retarded?, propagating?).
-
-    Above the real axis a wave decays in the direction of its current, so either sign decides, and
-    the larger of the two is the one that rounding cannot flip. A root that is off the circle has
-    a mirror image, so one without any neighbour is on it, however slow its wave.
-    """
-    decay = -np.log(abs(roots))
-    distances = abs(roots[:, None] - roots) + np.eye(len(roots))
-    alone = abs(decay) < 0.1 * distances.min(axis=1, initial=1.0)
-    return np.where(alone, current, current + decay) > 0, alone | (abs(current) > 4 * abs(decay))
-
-
 def _attempt(
     cells: np.ndarray, metric: np.ndarray, hopping: Hopping, passive: bool, eta: float, noise: float
 ) -> Found | None:
@@ -66,6 +54,7 @@ def _attempt(
     roots = s.diagonal() / t.diagonal()
     moduli = abs(s.diagonal()) / abs(t.diagonal())
     exact, waves, on_edge = [], [Waves(roots[:0], inside[:, :0])], False
+    apart = np.ones(len(roots), bool)
     if np.isnan(moduli).any():
         return None
     if passive:
@@ -73,10 +62,10 @@ def _attempt(
         near = np.flatnonzero(abs(moduli - 1) < NEAR)
         vectors = right @ _eigenvectors(s, t, near)
         psi = inside @ np.vstack([vectors[:rank] / roots[near], vectors[rank:]])
-        chosen[near], moving = _by_current(roots[near], flow(hopping, roots[near], psi))
+        chosen[near], moving = by_current(roots[near], flow(hopping, roots[near], psi))
         simple = np.ones(len(near), bool)
         for found in degeneracies(cells, metric, hopping, roots[near], vectors, 6 * noise):
-            chosen[near[found.members]] = simple[found.members] = False
+            chosen[near[found.members]] = apart[near[found.members]] = simple[found.members] = False
             equal, travels = np.full(len(found.direction), found.root), found.direction != 0
             exact.append(as_waves(hopping, equal, found.psi)[:, found.direction >= 0])
             waves.append(Waves(equal[travels], found.psi[:, travels]))
@@ -106,7 +95,8 @@ def _attempt(
     step = np.linalg.lstsq(q @ basis, p @ basis, rcond=None)[0]
     psi = inside @ np.vstack([alpha, beta @ step])
     merged = Waves(np.concatenate([w.roots for w in waves]), np.hstack([w.psi for w in waves]))
-    return Found(Retarded(cells[1], hopping, (alpha + beta) / 2, psi, merged), eta, on_edge)
+    gap = max(separation(roots[chosen], roots[apart & ~chosen]), noise)
+    return Found(Retarded(cells[1], hopping, (alpha + beta) / 2, psi, merged), eta, gap, on_edge)
 
 
 def solve(cells: np.ndarray, metric: np.ndarray, passive: bool, eta: float = 0.0) -> Found | None:

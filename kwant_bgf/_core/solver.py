@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from . import modes, recursive
-from .blocks import adjoint, is_hermitian
-from .family import FamilySolver
+from .blocks import EPS, adjoint, dagger, is_hermitian
+from .family import FamilySolver, fla_is_tried
 from .inputs import check_method
 from .solution import Modes, Solution, Subspace
 from .split import split
@@ -53,7 +53,18 @@ class Solver:
         size = self.size
         if self.method == "recursive":
             return self.steps * (1e-6 + 2e-9 * size**3)
-        return 3e-4 + 3e-8 * size**3
+        # A stack is split chunk by chunk. One set is split now, as it would be in a moment.
+        sizes = [(1, size // self.reach)]
+        if len(self.blocks) == 1:
+            sizes = [(family.copies, family.orbitals) for family in self._split()]
+        total = 1e-10 * size**3
+        for copies, orbitals in sizes:
+            n = orbitals * self.reach
+            if fla_is_tried(self.method, orbitals, self.reach):
+                total += copies * (3e-8 * n**2 + 3e-9 * n**3) * (1 if self.overlap is None else 50)
+            else:
+                total += copies * (5e-4 + 3e-8 * n**3)
+        return total
 
     def _like(self, index: Any) -> "Solver":
         overlap = None if self.overlap is None else self.overlap[index]
@@ -101,6 +112,11 @@ class Solver:
                 total.method | part.method,
                 np.maximum(total.status, part.status),
             )
+        if points == (1, 1) and quantity == "selfenergy" and not first.whole:
+            # In a gap each block's Sigma is Hermitian. kwant needs the sum to be exactly so too.
+            noise = total.values - dagger(total.values)
+            if self.hermitian and abs(noise).max() < 8 * EPS * abs(total.values).max():
+                total = total._replace(values=(total.values + dagger(total.values)) / 2)
         return total
 
     def subspace(self, energy: complex, index: int = 0) -> Subspace:

@@ -2,56 +2,134 @@
 
 import numpy as np
 
-from . import modes
-from .blocks import enlarge
+from . import modes, quick
+from .blocks import bloch, dagger, enlarge
 from .careful import Careful
-from .solution import Modes, Subspace
+from .cell import Hopping, factor
+from .solution import GOOD, Modes, Subspace
+
+
+def _with_channels(value: np.ndarray, count: int, error: float) -> np.ndarray:
+    """Give the anti-Hermitian part its true rank, since kwant would count its noise as channels."""
+    hermitian = (value + dagger(value)) / 2
+    if error < 1e-11 and count:
+        return value
+    cleaned = hermitian
+    if count:
+        rates, vectors = np.linalg.eigh(1j * (value - hermitian))
+        cleaned = hermitian - 1j * (vectors * rates)[:, -count:] @ dagger(vectors[:, -count:])
+    return cleaned if abs(cleaned - value).max() <= error * abs(value).max() else value
 
 
 class Stable:
-    """`passive` tells, for (above, below) the axis, whether the unit circle divides the roots."""
+    """Tries the quick solver, and then the careful one.
+
+    `passive` is that of `passive_sides`, and `floor` the size of the matrices whose rounding errors
+    the blocks carry. Below the axis the complex conjugate problem is solved, which lies above it.
+    """
 
     def __init__(
         self, blocks: np.ndarray, overlap: np.ndarray | None, passive: np.ndarray, floor: float
     ) -> None:
-        self.cells, self.passive, self.floor = enlarge(blocks), passive, floor
+        self.blocks, self.cells, self.passive, self.floor = blocks, enlarge(blocks), passive, floor
+        self.orthogonal = overlap is None
         self.metric = np.zeros(self.cells.shape) if overlap is None else enlarge(overlap)
         if overlap is None:
             np.fill_diagonal(self.metric[1], 1)
+        self._hopping: Hopping | None = None
+        self._bands: np.ndarray | None = None
 
-    def _careful(self, energy: complex) -> Careful:
-        """Below the axis this solves the complex conjugate problem, which lies above it."""
-        cells, metric, below = self.cells - energy * self.metric, self.metric, energy.imag < 0
-        if below:
-            cells, metric = cells.conj(), metric.conj()
-        return Careful(cells, metric, bool(self.passive[int(below)]), self.floor)
+    def _problem(self, energy: complex) -> tuple[np.ndarray, np.ndarray, bool]:
+        cells = self.cells - energy * self.metric
+        if energy.imag < 0:
+            return cells.conj(), self.metric.conj(), bool(self.passive[1])
+        return cells, self.metric, bool(self.passive[0])
+
+    def _open_channels(self, energy: float) -> float:
+        """A cheap lower bound on the number of propagating modes, to choose an algorithm by."""
+        if self._bands is None:
+            samples = bloch(self.blocks, np.array([1, 1j, -1, -1j]))
+            samples = (samples + dagger(samples)) / 2
+            self._bands = np.linalg.eigvalsh(samples if samples.imag.any() else samples.real)
+        below = (self._bands < energy).sum(axis=1)
+        return abs(below - np.roll(below, 1)).sum() / 2
+
+    def _quick(self, energy: complex, quantity: str) -> tuple[quick.Result | None, float]:
+        """Return the result, and the unit of energy that it is in."""
+        cells, _, passive = self._problem(energy)
+        largest = abs(cells[::2]).max()
+        if not largest > 1e-100 * abs(cells[1]).max():
+            return None, 1.0
+        unit = 4.0 ** np.round(np.log2(largest) / 2)
+        cells, floor = cells / unit, self.floor / unit
+        if not self.orthogonal or energy.imag < 0:
+            hopping = factor(cells[0], cells[2])
+        else:
+            hopping = self._hopping = self._hopping or factor(cells[0], cells[2])
+        rank, size = hopping.v_right.shape
+        symmetric = np.array_equal(cells[1], cells[1].T)
+        shortcuts = quick.Shortcuts(
+            passive,
+            real=symmetric and np.isrealobj(hopping.v_left),
+            real_bloch=symmetric and not cells[1].imag.any() and (cells[0] == cells[0].T).all(),
+            few_modes=lambda share: (
+                size > 3 * rank
+                or abs(energy.imag) > 0.1 * unit
+                or (self.orthogonal and self._open_channels(energy.real) < share * rank)
+            ),
+        )
+        try:
+            with np.errstate(all="ignore"):
+                return quick.solve(cells, hopping, shortcuts, floor, quantity), unit
+        except np.linalg.LinAlgError:
+            return None, unit
+
+    def _careful(self, energy: complex, must_succeed: bool = False) -> Careful:
+        point = Careful(*self._problem(energy), self.floor)
+        if must_succeed and point.found is None:
+            raise ValueError(
+                "The lead's retarded and advanced solutions cannot be told apart at this energy. "
+                "Move it slightly."
+            )
+        return point
 
     def solve(self, energy: complex, quantity: str) -> tuple[np.ndarray, float, int]:
-        """Return Sigma or g, its error and its status."""
-        point = self._careful(energy)
-        value, error, status = point.selfenergy() if quantity == "selfenergy" else point.green()
-        value = np.broadcast_to(value, self.cells.shape[1:])
+        """Return "selfenergy" or "green", its error and its status."""
+        result, unit = self._quick(energy, quantity)
+        if result is not None:
+            value = result.value * (unit if quantity == "selfenergy" else 1 / unit)
+            retarded, error, status = result.retarded, result.error, GOOD
+        else:
+            point = self._careful(energy)
+            value, error, status = point.selfenergy() if quantity == "selfenergy" else point.green()
+            if not value.ndim or point.found is None:
+                return np.full(self.cells.shape[1:], np.nan), error, status
+            retarded = point.found.retarded
+        if self.passive.all() and not energy.imag:
+            value = _with_channels(value, len(retarded.waves.roots) // 2, error)
         return value.conj() if energy.imag < 0 else value, error, status
 
     def subspace(self, energy: complex) -> Subspace:
-        point = self._careful(energy)
-        if point.found is None:
-            raise _unsolved(energy)
-        scale = point.scale / point.scale.max()
-        pairs = np.r_[scale, point.skew * scale][:, None] * point.found.retarded.pairs()
+        result = self._quick(energy, "subspace")[0]
+        if result is not None:
+            pairs, error = result.retarded.pairs(), result.error
+        else:
+            point = self._careful(energy, must_succeed=True)
+            assert point.found is not None
+            scale = point.scale / point.scale.max()
+            pairs = np.r_[scale, point.skew * scale][:, None] * point.found.retarded.pairs()
+            error = point.subspace_error()[0]
         first, second = np.split(np.linalg.qr(pairs.conj() if energy.imag < 0 else pairs)[0], 2)
-        return Subspace(first, second, point.subspace_error()[0])
+        return Subspace(first, second, error)
 
     def modes(self, energy: complex) -> Modes:
-        point = self._careful(energy)
-        if point.found is None:
-            raise _unsolved(energy)
+        result, unit = self._quick(energy, "modes")
+        if result is not None:
+            scale = np.full(self.cells.shape[1], unit**-0.5)
+            found = modes.from_retarded(result.retarded, self.metric / unit, scale, result.error, GOOD)
+            if found.status == GOOD:
+                return found
+        point = self._careful(energy, must_succeed=True)
+        assert point.found is not None
         retarded = point.found.retarded
         return modes.from_retarded(retarded, point.metric, point.scale, *point.subspace_error())
-
-
-def _unsolved(energy: complex) -> ValueError:
-    return ValueError(
-        f"The lead's retarded and advanced solutions cannot be told apart at the energy {energy}. "
-        "Move the energy slightly."
-    )

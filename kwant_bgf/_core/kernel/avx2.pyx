@@ -1,0 +1,3 @@
+"""The kernel for processors with AVX2 and FMA."""
+
+include "loop.pxi"

@@ -1,0 +1,3 @@
+"""The kernel for processors with AVX-512."""
+
+include "loop.pxi"

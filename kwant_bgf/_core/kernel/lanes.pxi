@@ -1,0 +1,115 @@
+# Arithmetic on several energies at once, and on small row-major matrices of such numbers.
+
+cdef extern from "lanes.h" nogil:
+    enum: LANES
+    # These two are vectors. Declaring them as scalars lets Cython pass their arithmetic through.
+    ctypedef double Real
+    ctypedef long Mask
+
+    cdef cppclass Complex:
+        Real re, im
+        Complex()
+        Complex(Real, Real)
+        Complex operator+(Complex)
+        Complex operator-(Complex)
+        Complex operator-()
+        Complex operator*(Complex)
+        Complex operator*(Real)
+
+    double get(Real, int)
+    void put(Real *, int, double)
+    Mask less(Real, Real)
+    Mask invert(Mask)
+    bint some(Mask)
+    bint is_set(Mask, int)
+    Real pick(Mask, Real, Real)
+    Real smaller(Real, Real)
+    Real larger(Real, Real)
+    Real root(Real)
+    Real square(Complex)
+    Real taxicab(Complex)
+    Complex add_product(Complex, Complex, Complex)
+    Complex conjugate(Complex)
+    Complex reciprocal(Complex)
+    Complex choose(Mask, Complex, Complex)
+    int supported_lanes()
+
+
+cdef struct Scalar:  # NumPy's complex128.
+    double re
+    double im
+
+
+cdef inline Complex zero() noexcept nogil:
+    return Complex(0.0, 0.0)
+
+
+cdef inline Complex one() noexcept nogil:
+    return Complex(1.0, 0.0)
+
+
+cdef inline Complex spread(Scalar x) noexcept nogil:
+    return Complex(x.re, x.im)
+
+
+cdef inline void swap_where(Mask mask, Complex *a, Complex *b) noexcept nogil:
+    cdef Complex old = a[0]
+    a[0] = choose(mask, b[0], old)
+    b[0] = choose(mask, old, b[0])
+
+
+cdef inline Real sum_squares(Complex *a, int count, int stride) noexcept nogil:
+    cdef Real total = 0.0
+    cdef int i
+    for i in range(count):
+        total = total + square(a[i * stride])
+    return total
+
+
+cdef void multiply(Complex *a, Complex *b, Complex *out, int n) noexcept nogil:
+    """out = a b. Two columns at a time keep the multipliers busy."""
+    cdef Complex first, second
+    cdef int i, j, k, other
+    for i in range(n):
+        for j in range(0, n, 2):
+            other = min(j + 1, n - 1)
+            first = second = zero()
+            for k in range(n):
+                first = add_product(first, a[i * n + k], b[k * n + j])
+                second = add_product(second, a[i * n + k], b[k * n + other])
+            out[i * n + j] = first
+            out[i * n + other] = second
+
+
+cdef void invert_matrix(Complex *a, Complex *out, int n) noexcept nogil:
+    """out = a^-1, by elimination with each lane's own pivots. This overwrites a."""
+    cdef Complex factor
+    cdef Mask better
+    cdef int i, j, k
+    for i in range(n * n):
+        out[i] = zero()
+    for i in range(n):
+        out[i * n + i] = one()
+    for k in range(n):
+        for i in range(k + 1, n):
+            # A pivot within a factor of two of the best is as stable, and saves most exchanges.
+            better = less(4.0 * square(a[k * n + k]), square(a[i * n + k]))
+            if some(better):
+                for j in range(k, n):
+                    swap_where(better, &a[k * n + j], &a[i * n + j])
+                for j in range(n):
+                    swap_where(better, &out[k * n + j], &out[i * n + j])
+        a[k * n + k] = reciprocal(a[k * n + k])
+        for i in range(k + 1, n):
+            factor = -(a[i * n + k] * a[k * n + k])
+            for j in range(k + 1, n):
+                a[i * n + j] = add_product(a[i * n + j], factor, a[k * n + j])
+            for j in range(n):
+                out[i * n + j] = add_product(out[i * n + j], factor, out[k * n + j])
+    for k in range(n - 1, -1, -1):
+        for j in range(n):
+            out[k * n + j] = out[k * n + j] * a[k * n + k]
+        for i in range(k):
+            factor = -a[i * n + k]
+            for j in range(n):
+                out[i * n + j] = add_product(out[i * n + j], factor, out[k * n + j])

@@ -1,0 +1,5 @@
+"""The kernel for any processor."""
+
+include "loop.pxi"
+
+widest_lanes = supported_lanes()

@@ -1,0 +1,196 @@
+# The roots of P(z) = det(E - H(z)), and the choice of the retarded ones.
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, cos, exp, hypot, log, sin
+
+
+cdef struct Roots:
+    int count
+    int inner  # After `choose_retarded`, the first `inner` roots are the retarded ones.
+    Complex *p  # The coefficients of P, from the lowest power of z up.
+    Complex *p_energy  # The same for dP/dE.
+    Complex *z
+    Complex *speed  # dz/dE.
+    Complex *slope  # dP/dz.
+    Complex *pull  # The sum over the other roots of 1 / (z - z').
+    Complex *facts  # re: the squared distance to the nearest other root. im: the root's score.
+
+
+cdef inline Complex ratio(Complex a, Complex b) noexcept nogil:
+    """a / b, also where |b|^2 would overflow."""
+    cdef Real scale = 1.0 / taxicab(b)
+    return (a * scale) * reciprocal(b * scale)
+
+
+cdef inline Complex horner(Complex *p, int degree, Complex z) noexcept nogil:
+    cdef Complex value = p[degree]
+    cdef int k
+    for k in range(degree - 1, -1, -1):
+        value = add_product(p[k], value, z)
+    return value
+
+
+cdef inline double log_size(Complex a, int lane) noexcept nogil:
+    return log(hypot(get(a.re, lane), get(a.im, lane)) + 1e-300)
+
+
+cdef void start_afresh(Roots *r, int lane) noexcept nogil:
+    """Place guesses on the circles that the upper hull of log |coefficient| gives for the roots."""
+    cdef int i = 0, j, end
+    cdef double rise, steepest, angle
+    for j in range(r.count + 1):
+        put(&r.pull[j].re, 0, log_size(r.p[j], lane))
+    while i < r.count:
+        end, steepest = r.count, -INFINITY
+        for j in range(i + 1, r.count + 1):
+            rise = (get(r.pull[j].re, 0) - get(r.pull[i].re, 0)) / (j - i)
+            if rise > steepest - 0.1:
+                end, steepest = j, max(rise, steepest)
+        for j in range(i, end):
+            # The odd angles and radii avoid the symmetries that the iteration would keep.
+            angle = 6.283185307179586 * (j - i) / (end - i) + 0.7 + 2.4 * i
+            put(&r.z[j].re, lane, 1.07 * exp(-steepest) * cos(angle))
+            put(&r.z[j].im, lane, 1.07 * exp(-steepest) * sin(angle))
+        i = end
+
+
+cdef void follow(Roots *r, Complex change) noexcept nogil:
+    """Move the previous energy's roots along dz/dE, as guesses for this one."""
+    cdef Complex step
+    cdef Real excess
+    cdef int i
+    for i in range(r.count):
+        step = r.speed[i] * change
+        excess = square(step) / (0.02 * smaller(r.facts[i].re, 4.0 * square(r.z[i])))
+        if some(less(1.0, excess)):
+            # Roots may have collided. A sideways step lets them leave the unit circle, or join it.
+            step = choose(less(1.0, excess), step * Complex(0.8, 0.6) * (1.0 / root(excess)), step)
+        r.z[i] = r.z[i] + step
+
+
+cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
+    """Improve all the roots together, with cubic convergence. Return the lanes that converged."""
+    cdef Complex value, slope, gap, step
+    cdef Real distance
+    cdef Mask done = less(1.0, 0.0)
+    cdef int i, j, _
+    for _ in range(iterations):
+        done = less(0.0, 1.0)
+        for i in range(r.count):
+            r.pull[i] = zero()
+            r.facts[i].re = INFINITY
+        for i in range(r.count):
+            for j in range(i):
+                gap = r.z[i] - r.z[j]
+                distance = square(gap)
+                gap = conjugate(gap) * (1.0 / distance)
+                r.pull[i] = r.pull[i] + gap
+                r.pull[j] = r.pull[j] - gap
+                r.facts[i].re = smaller(r.facts[i].re, distance)
+                r.facts[j].re = smaller(r.facts[j].re, distance)
+        for i in range(r.count):
+            value, slope = r.p[r.count], zero()
+            for j in range(r.count - 1, -1, -1):
+                slope = add_product(value, slope, r.z[i])
+                value = add_product(r.p[j], value, r.z[i])
+            r.slope[i] = slope
+            step = ratio(value, slope - value * r.pull[i])
+            r.z[i] = r.z[i] - step
+            done = done & less(square(step), 1e-10 * smaller(r.facts[i].re, square(r.z[i])))
+        if not some(invert(done)):
+            break
+    return done
+
+
+cdef Mask solve_quadratic(Roots *r) noexcept nogil:
+    cdef Complex b = r.p[1], d = b * b - r.p[0] * r.p[2] * 4.0
+    cdef Real big = root(0.5 * (root(square(d)) + larger(d.re, -d.re)))
+    cdef Real small = 0.5 * d.im / big
+    cdef Complex s = choose(less(d.re, 0.0), Complex(small, big), Complex(big, small))
+    s = choose(less(b.re * s.re + b.im * s.im, 0.0), -s, s)  # So that b + s does not cancel.
+    cdef Complex q = (b + s) * -0.5
+    r.z[0], r.z[1] = r.p[0] * reciprocal(q), q * reciprocal(r.p[2])
+    r.slope[0], r.slope[1] = s, -s
+    r.facts[0].re = r.facts[1].re = square(r.z[0] - r.z[1])
+    return less(0.0, r.facts[0].re)
+
+
+cdef Mask find_roots(Roots *r, Mask warm, Complex change, int used) noexcept nogil:
+    """Find the roots. In `warm` lanes, r holds those of the energy E - change.
+
+    The lanes from `used` on repeat the energy before them. Return the lanes that converged.
+    """
+    cdef Mask done = less(1.0, 0.0)
+    cdef int i, lane
+    if r.count == 2:
+        done = solve_quadratic(r)
+    else:
+        if some(warm):
+            follow(r, change)
+            for lane in range(LANES):
+                if not is_set(warm, lane):
+                    start_afresh(r, lane)
+            done = aberth(r, 20)
+        if some(invert(done)):
+            for lane in range(LANES):
+                if lane >= used:
+                    for i in range(r.count):
+                        put(&r.z[i].re, lane, get(r.z[i].re, lane - 1))
+                        put(&r.z[i].im, lane, get(r.z[i].im, lane - 1))
+                elif not is_set(done, lane):
+                    start_afresh(r, lane)
+            done = aberth(r, 60)
+    for i in range(r.count):
+        r.speed[i] = -ratio(horner(r.p_energy, r.count, r.z[i]), r.slope[i])
+    return done
+
+
+cdef inline Real log_modulus(Complex z) noexcept nogil:
+    """Equal to log |z| near the unit circle, and increasing with it everywhere."""
+    return 1.0 - 2.0 / (square(z) + 1.0)
+
+
+cdef inline Real leeway(Roots *r, int i) noexcept nogil:
+    """A root this close to the unit circle is on it: any other would have its mirror image near."""
+    return smaller(1e-4, 0.1 * root(r.facts[i].re))
+
+
+cdef inline Mask propagates(Roots *r, int i) noexcept nogil:
+    cdef Real modulus = log_modulus(r.z[i])
+    return less(larger(modulus, -modulus), leeway(r, i))
+
+
+cdef Mask choose_retarded(Roots *r, Real side, Mask passive) noexcept nogil:
+    """Put the retarded roots first, and return the lanes in which that choice is safe.
+
+    In a passive lead they are those inside the unit circle, and those on it that move inwards as
+    the energy leaves the axis towards `side`. Otherwise they are the smallest ones.
+    """
+    cdef Mask sure = less(0.0, 1.0), swap
+    cdef Real noise = 0.0, score, modulus, highest = -INFINITY, lowest = INFINITY
+    cdef Complex drift
+    cdef int i, j
+    for i in range(r.count + 1):
+        noise = noise + 16.0 * DBL_EPSILON * taxicab(r.p[i])
+    for i in range(r.count):
+        modulus = log_modulus(r.z[i])
+        score = modulus
+        if some(less(modulus * modulus, 1e-4)):
+            drift = r.speed[i] * conjugate(r.z[i])
+            score = modulus - side * leeway(r, i) * drift.im / (taxicab(drift) + 1e-300)
+            sure = sure & (
+                less(1e-4, modulus * modulus) | less(noise * noise, square(r.slope[i] * score))
+            )
+        r.facts[i].im = pick(passive, score, square(r.z[i]))
+    for i in range(r.inner):
+        for j in range(r.inner, r.count):
+            swap = less(r.facts[j].im, r.facts[i].im)
+            if some(swap):
+                swap_where(swap, &r.z[i], &r.z[j])
+                swap_where(swap, &r.speed[i], &r.speed[j])
+                swap_where(swap, &r.facts[i], &r.facts[j])
+        highest = larger(highest, r.facts[i].im)
+    for j in range(r.inner, r.count):
+        lowest = smaller(lowest, r.facts[j].im)
+    sure = sure & less(highest, 0.0) & less(0.0, lowest)
+    return (passive & sure) | (invert(passive) & less(highest, 0.9999 * lowest))

@@ -1,0 +1,62 @@
+"""Check, and refine, the reflection matrix R of a half space: beta = R alpha.
+
+Adding a cell to a half space changes nothing, so R = r + t' R F with F = (1 - r' R)^-1 t. An error
+D of R leaves the residual D - L D F, with L = t' (1 - R r')^-1. So D = sum(L^k residual F^k), and
+doubling adds up 2^j terms in j steps. On the real axis the terms oscillate without decaying: once
+there are 1 / separation of them, the partial sum has the size of D, and its mean tends to D.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .cell import Scatterer
+
+
+@functools.lru_cache(maxsize=8)
+def _unit_noise(size: int) -> np.ndarray:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((size, size)))
+
+
+class Reflection:
+    """A candidate for R, whose cell is known to within `noise` in each entry."""
+
+    def __init__(self, cell: Scatterer, matrix: np.ndarray, separation: float, noise: float):
+        self.cell, self.matrix, self.separation, self.noise = cell, matrix, separation, noise
+        rank = len(matrix)
+        both = np.linalg.solve(
+            np.eye(rank) - cell.r_back @ matrix, np.hstack([cell.t, cell.r_back])
+        )
+        self.forward, self.beyond = both[:, :rank], matrix @ both[:, :rank]
+        self.backward = cell.t_back + cell.t_back @ (matrix @ both[:, rank:])
+        self.residual = cell.r + cell.t_back @ self.beyond - matrix
+
+    @property
+    def backward_stable(self) -> bool:
+        """Whether R solves a cell that differs from the true one by little more than rounding."""
+        return bool(np.linalg.norm(self.residual) <= 8 * self.noise * len(self.matrix))
+
+    def errors(self) -> Iterator[np.ndarray]:
+        """Yield matrices of the size of R's error: a cheap and pessimistic one, then a sharp one."""
+        total = self.residual + self.noise * _unit_noise(len(self.matrix))
+        left, right = self.backward, self.forward
+        steps = max(2, math.ceil(math.log2(2 / self.separation)))
+        for step in range(1, steps + 1):
+            total = total + left @ total @ right
+            if step == 2 < steps:
+                yield total * (1 / self.separation)
+            if step < steps:
+                left, right = left @ left, right @ right
+        yield 3 * total
+
+    def refined(self) -> "Reflection":
+        """Take a Newton step."""
+        total, left, right = self.residual, self.backward, self.forward
+        mean = np.zeros_like(total)
+        for _ in range(math.ceil(math.log2(1e4 / self.separation))):
+            mean = (mean + total + left @ mean @ right) / 2
+            total = total + left @ total @ right
+            left, right = left @ left, right @ right
+        return Reflection(self.cell, self.matrix + mean, self.separation, self.noise)
