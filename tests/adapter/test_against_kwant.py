@@ -111,6 +111,15 @@ def test_fla_itself_serves(name):
         assert_close(ours.selfenergy(energies), [theirs.selfenergy(e) for e in energies])
 
 
+@pytest.mark.parametrize("name", ["second neighbours", "armchair", "mixed orbitals"])
+def test_no_phantom_channels(name):
+    syst = SYSTEMS[name][0]().finalized()
+    ours = bgf.replace_leads(syst)
+    for energy in np.linspace(-4.1, 4.3, 7):
+        channels = kwant.greens_function(ours, energy).num_propagating(0)
+        assert channels == syst.leads[0].modes(energy)[1].nmodes
+
+
 @settings(max_examples=30, derandomize=True, deadline=None, database=None)
 @given(
     st.integers(0, 2**32), st.integers(1, 4), st.integers(1, 3), st.integers(1, 4), st.booleans()
