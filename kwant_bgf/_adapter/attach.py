@@ -100,11 +100,11 @@ class _CopyOnAccess(dict):
 
     def __init__(self, graph: dict[Any, list[Any]]) -> None:
         super().__init__(graph)
-        self._original = graph
+        self._original: Any = graph
         self.deleted: list[Any] = []
 
     def __getitem__(self, site: Any) -> list[Any]:
-        edges: Any = super().__getitem__(site)
+        edges = super().__getitem__(site)
         if edges is self._original.get(site):
             self[site] = edges = list(edges)
         return edges
