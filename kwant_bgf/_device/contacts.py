@@ -59,7 +59,7 @@ class Periodic(NamedTuple):
         return len(self.order)
 
     def respond(self, energies: NDArray, thorough: bool = False) -> Response:
-        """Return the self-energies; borders near a pole and, if `thorough`, where they are rough."""
+        """Return the self-energies, or borders near a pole and, if `thorough`, where rough."""
         energies = energies + 1j * self.eta
         values, error, method, status = (x[0] for x in self.solver.solve(energies, "selfenergy"))
         values, error, status = (

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from .._core.blocks import dagger
 from .._core.inputs import check_result_size
-from .._levels.pencil import Matrix
+from .._levels.pencil import Matrix, balance
 
 _THINNEST = 32  # thinner layers are merged, since each one costs some Python
 _GROWTH = 300  # the largest accepted product of a block's inverse and its coupling
@@ -42,8 +42,7 @@ def inverse_diagonal(matrix: Matrix, starts: list[NDArray], scale: float) -> NDA
     """
     order, bounds = _layers(matrix, starts)
     check_result_size((int((np.diff(bounds) ** 2).sum()),), complex)
-    # Hard walls are scaled down, or their rounding errors would drown the rest of their layer.
-    weights = np.maximum(1, np.abs(matrix.diagonal()) / scale) ** -0.5
+    weights = balance(matrix, scale)
     balanced = sp.csr_array(sp.diags(weights) @ matrix @ sp.diags(weights))[order][:, order]
     layers = [slice(*pair) for pair in pairwise(bounds)]
     steps, green = _forward(balanced, layers)

@@ -68,10 +68,13 @@ def decaying(solver: Solver, energy: float, blocks: NDArray, mirror: NDArray) ->
     """Return the `Frame` at `energy`, given the blocks of ``H - E S`` and the matrix `B`."""
     first, second, error = solver.subspace(energy)
     pull = blocks[2] @ second
-    # Decaying solutions carry no current, so what they seem to carry measures their error.
+    # An error that keeps the lead Hermitian moves a level by no more than rounding, however large
+    # it makes `error` near a band. Any other shows as a current, which no decaying solution has.
     current = dagger(first) @ pull
     size = np.linalg.norm(mirror, 1) + np.linalg.norm(blocks[2], 1)
-    noise = np.linalg.norm(current - dagger(current), 1) + (error + 4 * EPS) * size
+    noise = 2 * np.linalg.norm(current - dagger(current), 1) + 8 * EPS * size
+    if not error < 0.1:
+        noise += size
     return Frame(first, second, blocks, mirror, mirror @ first - pull, float(noise))
 
 
@@ -91,7 +94,7 @@ class Closure:
     """
 
     def __init__(self, solver: Solver, gap: tuple[float, float], scale: float, rivals: int) -> None:
-        self._solver = solver
+        self._solver, self.gap = solver, gap
         blocks = solver.blocks[0]
         self._hamiltonian = enlarge(blocks)
         self._overlap = enlarge(

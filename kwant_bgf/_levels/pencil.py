@@ -28,14 +28,18 @@ def ordinary_size(hamiltonian: Matrix) -> float:
     return float(np.quantile(np.abs(hamiltonian.diagonal()), 0.5, method="lower"))
 
 
+def balance(matrix: Matrix, scale: float) -> NDArray:
+    """Return weights for rows and columns that stop a hard wall from drowning the other entries."""
+    return np.maximum(1, np.abs(matrix.diagonal()) / scale) ** -0.5
+
+
 def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
     """Return the number of negative eigenvalues, or None if errors could change it.
 
     `noise` is the uncertainty of each row beyond rounding, and `scale` the size of an ordinary
     entry.
     """
-    # A congruence keeps the inertia, and stops a hard wall from drowning the other rows.
-    weights = np.maximum(1, np.abs(matrix.diagonal()) / scale) ** -0.5
+    weights = balance(matrix, scale)  # A congruence keeps the inertia.
     noise = noise * weights**2 + 16 * EPS * scale
     if sp.issparse(matrix):
         balanced = sp.diags(weights) @ matrix @ sp.diags(weights)
@@ -94,7 +98,13 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
         values, mixing = la.eigh(left @ (matrix @ vectors), left @ (metric @ vectors))
         close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
         values, vectors = values[close], vectors @ mixing[:, close]
-    return values, vectors
+    # A vector that still mixes eigenvalues of both signs can have any value, zero included.
+    weighted = metric @ vectors
+    parts = np.array([matrix @ vectors - weighted * values, abs(matrix) @ np.abs(vectors)])
+    residuals, terms = np.linalg.norm(balance(matrix, scale)[:, None] ** 2 * parts, axis=1)
+    sizes = np.linalg.norm(weighted, axis=0)
+    true = residuals <= (np.abs(values) + 1e-13 * scale) * sizes + 1e3 * EPS * terms
+    return values[true], vectors[:, true]
 
 
 def _factorized(matrix: Matrix) -> Callable[[NDArray], NDArray]:

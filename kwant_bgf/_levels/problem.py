@@ -39,6 +39,7 @@ class Joint(NamedTuple):
 class Linearised(NamedTuple):
     """The levels near an energy, to first order in their distance from it."""
 
+    energy: float
     steps: NDArray  #: the distances, in ascending order
     vectors: NDArray  #: as columns: the region's orbitals, then the coefficients of each joint
     errors: NDArray  #: how far errors in the matrix can move each level
@@ -61,6 +62,10 @@ class Problem:
         self, hamiltonian: Matrix, overlap: Matrix, joints: list[Joint], scale: float
     ) -> None:
         self.joints, self.scale = joints, scale
+        gaps = np.array([(-np.inf, np.inf), *(joint.closure.gap for joint in joints)])
+        #: The edges of the gap that all the joints share.
+        self.gap = float(gaps[:, 0].max()), float(gaps[:, 1].min())
+        self._recent: dict[float, list[Frame]] = {}
         self.inner = hamiltonian.shape[0]
         ends = np.cumsum([self.inner, *(joint.place.shape[1] for joint in joints)])
         #: The unknowns of each joint.
@@ -88,7 +93,8 @@ class Problem:
             return None
         sizes = np.abs(vectors)
         rounding = EPS * (sizes * (abs(matrix) @ sizes)).sum(axis=0)
-        return Linearised(steps, vectors, rounding + self._noise(frames) @ sizes**2, frames)
+        errors = rounding + self._noise(frames) @ sizes**2
+        return Linearised(energy, steps, vectors, errors, frames)
 
     def is_plain(self) -> bool:
         """Tell whether this is a linear problem that `diagonalise` solves quickly and well."""
@@ -104,10 +110,15 @@ class Problem:
 
     def _frames(self, energy: float) -> list[Frame] | None:
         """Return each lead's solutions, or None if the core cannot tell which of them decay."""
-        try:
-            return [joint.closure.frame(energy) for joint in self.joints]
-        except ValueError:
-            return None
+        if energy not in self._recent:
+            try:
+                self._recent[energy] = [joint.closure.frame(energy) for joint in self.joints]
+            except ValueError:
+                return None
+            # Where Newton's method fails, the search counts at the energy that it started from.
+            if len(self._recent) > 4:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[energy]
 
     def _matrix(self, energy: float, frames: list[Frame]) -> Matrix:
         parts = [(frame.mirror, -frame.source, frame.form) for frame in frames]

@@ -11,7 +11,7 @@ from .._core.blocks import EPS
 from .closure import FRACTIONS, Frame
 from .problem import Linearised, Problem
 
-_BATCH = 6  # the most levels that Newton's method is asked to find from one starting point
+_BATCH = 8  # the most levels that Newton's method is asked to find from one starting point
 _SPARE = 4  # extra vectors in the inverse iteration
 _CLUSTER = 1e-12  # levels closer than this, relative to the scale, are solved together
 
@@ -55,17 +55,21 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
     pending = [(low, high, 0)]
     while pending:
         left, right, depth = pending.pop()
-        number = right.levels - left.levels
-        narrow = right.energy - left.energy < 1e-5 * problem.scale
-        if len(_between(found, left, right)) < number and (number <= _BATCH or narrow):
-            _collect(problem, left, right, found)
+        number, width = right.levels - left.levels, right.energy - left.energy
         if len(_between(found, left, right)) == number:
             continue
         fractions: tuple[float, ...] = FRACTIONS
         if depth >= 2 and number <= _BATCH and (left is low or right is high):
-            # Newton's method fails for levels that hug a band edge, so close in on the edge.
+            # What Newton's method has missed so far hugs a band edge, so close in on the edge.
             fractions = (0.113 if left is low else 0.887, *FRACTIONS)
-        middle = _divide(problem, left, right, fractions)
+        energies = [left.energy + fraction * width for fraction in fractions]
+        if number <= _BATCH or width < 1e-5 * problem.scale:
+            _collect(problem, energies[0], left, right, found)
+            if len(_between(found, left, right)) == number:
+                continue
+        middle = None
+        if width > 64 * EPS * max(problem.scale, abs(left.energy)):
+            middle = _divide(problem, energies, left, right)
         if middle is None:
             failed.append((left.energy, right.energy))
         else:
@@ -78,70 +82,76 @@ def _between(found: list[Cluster], left: Mark, right: Mark) -> NDArray:
     return energies[(left.energy < energies) & (energies < right.energy)]
 
 
-def _divide(problem: Problem, left: Mark, right: Mark, fractions: tuple[float, ...]) -> Mark | None:
-    width = right.energy - left.energy
-    if width > 64 * EPS * max(problem.scale, abs(left.energy)):
-        for fraction in fractions:
-            energy = left.energy + fraction * width
-            count = problem.count(energy)
-            if count is not None and left.levels <= count <= right.levels:
-                return Mark(energy, count)
+def _divide(problem: Problem, energies: list[float], left: Mark, right: Mark) -> Mark | None:
+    for energy in energies:
+        count = problem.count(energy)
+        if count is not None and left.levels <= count <= right.levels:
+            return Mark(energy, count)
     return None
 
 
-def _collect(problem: Problem, left: Mark, right: Mark, found: list[Cluster]) -> None:
-    """Add to `found` the new levels that Newton's method reaches from the middle."""
+def _collect(problem: Problem, start: float, left: Mark, right: Mark, found: list[Cluster]) -> None:
+    """Add to `found` the levels that Newton's method reaches from `start`, and from each other."""
     number = right.levels - left.levels
-    middle = (left.energy + right.energy) / 2
-    local = problem.linearise(middle, number + _SPARE)
-    guesses = middle + (np.zeros(0) if local is None else local.steps)
-    guesses = guesses[(left.energy < guesses) & (guesses < right.energy)]
-    guesses = _without_nearest(guesses, _between(found, left, right))
-    while len(guesses) and len(known := _between(found, left, right)) < number:
-        cluster = _newton(problem, guesses[0], left, right)
-        if cluster is None:
-            guesses = guesses[1:]
-            continue
-        distances = np.abs(known[:, None] - cluster.energies)
-        if not (distances < _resolution(problem, cluster.energies[0], cluster.error) / 2).any():
-            found.append(cluster)
-        guesses = _without_nearest(guesses[1:], cluster.energies[1:])
+    local = problem.linearise(start, number + _SPARE)
+    while local is not None and len(known := _between(found, left, right)) < number:
+        guesses = _guesses(problem, local)
+        guesses = guesses[(left.energy < guesses) & (guesses < right.energy)]
+        for level in known[np.argsort(np.abs(known - local.energy))][: len(guesses)]:
+            guesses = np.delete(guesses, np.abs(guesses - level).argmin())
+        if not len(guesses):
+            return
+        local = _newton(problem, guesses[np.abs(guesses - local.energy).argmin()], left, right)
+        if local is None:
+            return
+        cluster = _cluster(problem, local)
+        apart = np.abs(known[:, None] - cluster.energies)
+        if (apart < _resolution(problem, local.energy, cluster.error) / 2).any():
+            return
+        found.append(cluster)
 
 
-def _without_nearest(guesses: NDArray, levels: NDArray) -> NDArray:
-    for level in levels[: len(guesses)]:
-        guesses = np.delete(guesses, np.abs(guesses - level).argmin())
-    return guesses
+def _guesses(problem: Problem, local: Linearised) -> NDArray:
+    """Take Newton's steps in the square root of the distance from the nearest band edge.
+
+    The decaying solutions are smooth in that variable, and not in the energy. A step that would
+    cross the edge gives NaN.
+    """
+    edge = min(problem.gap, key=lambda edge: abs(edge - local.energy))
+    ratio = local.steps / (local.energy - edge)
+    return np.where(ratio > -2, local.energy + local.steps * (1 + np.minimum(ratio, 1) / 4), np.nan)
 
 
-def _resolution(problem: Problem, energy: float, error: float) -> float:
-    return max(_CLUSTER * max(problem.scale, abs(energy)), 4 * error)
-
-
-def _newton(problem: Problem, energy: float, left: Mark, right: Mark) -> Cluster | None:
+def _newton(problem: Problem, energy: float, left: Mark, right: Mark) -> Linearised | None:
     """Follow the nearest level; give up if the steps stop shrinking or leave the interval."""
     previous = np.inf
     while left.energy < energy < right.energy:
         local = problem.linearise(energy, right.levels - left.levels + _SPARE)
-        if local is None:
+        if local is None or not len(local.steps):
             break
         target = int(np.abs(local.steps).argmin())
-        step = local.steps[target]
-        rounding = 4 * EPS * max(problem.scale, abs(energy))
-        stalled = not abs(step) < 0.6 * previous
-        if abs(step) <= rounding or (stalled and abs(step) <= 4 * local.errors[target]):
-            return _cluster(problem, energy, local, target)
-        if stalled:
-            break
-        energy, previous = energy + step, abs(step)
+        step = abs(local.steps[target])
+        # The tails are those at `energy`: they are off by the step over the distance to a band.
+        room = min(problem.scale, *(abs(edge - energy) for edge in problem.gap))
+        if step <= max(4 * EPS * max(problem.scale, abs(energy)), 1e-13 * room):
+            return local
+        if not step < 0.6 * previous:
+            return local if step <= 4 * local.errors[target] else None
+        energy, previous = _guesses(problem, local)[target], step
     return None
 
 
-def _cluster(problem: Problem, energy: float, local: Linearised, target: int) -> Cluster:
-    groups = _groups(local.steps, _resolution(problem, energy, local.errors[target]))
+def _cluster(problem: Problem, local: Linearised) -> Cluster:
+    """Return the level on which `local` was taken, with all that cannot be told from it."""
+    target = np.abs(local.steps).argmin()
+    groups = _groups(local.steps, _resolution(problem, local.energy, local.errors[target]))
     members = groups == groups[target]
-    error = float(local.errors[members].max())
-    return Cluster(energy + local.steps[members], local.vectors[:, members], error, local.frames)
+    energies, error = local.energy + local.steps[members], float(local.errors[members].max())
+    return Cluster(energies, local.vectors[:, members], error, local.frames)
+
+
+def _resolution(problem: Problem, energy: float, error: float) -> float:
+    return max(_CLUSTER * max(problem.scale, abs(energy)), 4 * error)
 
 
 def _groups(values: NDArray, resolution: float) -> NDArray:

@@ -108,15 +108,17 @@ class _System:
         self.shift = _offset(hamiltonian, ports)
         self._hamiltonian = hamiltonian - self.shift * self._overlap
         centred = [at_energy(port.blocks, port.overlap, self.shift) for port in ports]
-        sizes = [float(np.abs(blocks).max()) for blocks in centred]
-        self._scale = max([ordinary_size(self._hamiltonian), *sizes]) or abs(self.shift) or 1.0
+        sizes = [ordinary_size(self._hamiltonian), *(np.abs(blocks).max() for blocks in centred)]
+        # What is left of a multiple of the identity sets no scale.
+        sizes = [size * (size > 64 * EPS * abs(self.shift)) for size in sizes]
+        self._scale = float(max(sizes)) or abs(self.shift) or 1.0
         rounding = 16 * EPS * (self._scale + abs(self.shift))
         self._window = window[0] - self.shift - rounding, window[1] - self.shift + rounding
         padding = _PADDING * self._scale
         self._padded = self._window[0] - padding, self._window[1] + padding
         self.parts = [
             (lead, sector)
-            for lead, (port, blocks, size) in enumerate(zip(ports, centred, sizes, strict=True))
+            for lead, (port, blocks, size) in enumerate(zip(ports, centred, sizes[1:], strict=True))
             for sector in sectors(
                 blocks, port.overlap, port.method, size or self._scale, self._padded
             )
