@@ -8,10 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.blocks import EPS, enlarge
-from .._core.solution import INACCURATE, Solution
+from .._core.solution import GOOD, INACCURATE, SCHUR, Solution
 from .._core.solver import Solver
 from .matrices import arrange, inverse, largest, plus_identity, product, scaled
 from .scattering import reflection
+
+# The stable solver is exact, up to this, for a slightly different input, which the promise allows.
+# Its whole error, taken for noise in any direction, would be vastly overrated at flat bands.
+_ROUNDING = 2 * EPS
 
 
 class End(NamedTuple):
@@ -130,16 +134,17 @@ class Points:
         points are taken from the subspace of retarded solutions, which has no poles.
         """
         sigma = self.selfenergy(mirrored)
+        stable = careful & (sigma.method == SCHUR) & (sigma.status == GOOD)
         end = End(
             plus_identity(np.zeros_like(self.d)),
             sigma.values - self.d if mirrored else sigma.values.copy(order="K"),
             np.zeros(len(self.d)),
-            sigma.error * largest(sigma.values),
+            np.where(stable, _ROUNDING, sigma.error) * largest(sigma.values),
         )
         if not careful:
             return end
         uncertainty = end.uncertainty(self.unit)
-        (poor,) = np.nonzero(uncertainty > 64 * EPS)
+        (poor,) = np.nonzero(uncertainty > 32 * _ROUNDING)
         if poor.size:
             other = self._subspace_end(poor, mirrored)
             better = other.uncertainty(self.unit[poor]) < uncertainty[poor]
@@ -158,11 +163,9 @@ class Points:
         found = [part(self.index[p]).subspace(self.energies[p]) for p in chosen]
         first = np.array([space.first for space in found])
         second = np.array([space.second for space in found])
-        # The error of a sound subspace is that of a slightly different input, which the promise
-        # allows. Taken for noise in any direction, it would be vastly overrated at flat bands.
         error = np.array([space.error for space in found])
         sound = (self.selfenergy(mirrored).status[chosen] != INACCURATE) & (error < 1e-2)
-        error = np.where(sound, 2 * EPS, error)
+        error = np.where(sound, _ROUNDING, error)
         if not mirrored:
             return End(first, product(self.w[chosen], second), error, error * self.hopping[chosen])
         first, second = first[:, self._mirror_order], second[:, self._mirror_order]

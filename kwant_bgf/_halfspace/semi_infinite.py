@@ -343,6 +343,7 @@ class SemiInfinite:
         -----
         At a real energy the delta peaks of edge states are included, as the limit ``E + i0``
         requires: in 2D each crossing adds ``weight / (2 pi |dE/dk|)``. A flat band is a pole.
+        The limit is extrapolated, and can miss a gap narrower than ``tolerance * width / 30``.
         """
         if tolerance is None:
             tolerance = 1e-3 if self.dimension == 3 else 1e-6

@@ -1,0 +1,150 @@
+"""Spectral densities and their averages over k."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.special
+
+import kwant_bgf as bgf
+
+from .finite import (
+    CHAIN,
+    SIGMA_Y,
+    SIGMA_Z,
+    assert_close,
+    chern,
+    cubic,
+    finite_green,
+    random_blocks,
+    small_overlap,
+    square,
+)
+
+half_space = bgf.SemiInfinite.from_blocks
+
+
+def semicircle(energy):
+    return np.sqrt(np.maximum(4 - energy**2, 0)) / (2 * np.pi)
+
+
+def square_bulk(energy):
+    return scipy.special.ellipk(1 - energy**2 / 16) / (2 * np.pi**2)
+
+
+@pytest.mark.parametrize(
+    ("options", "cell"),
+    [({}, 0), ({"cell": 1}, 1), ({"cell": 5}, 5), ({"bulk": True}, 60)]
+    + [({"cell": 119, "thickness": 120}, 119)],
+)
+@pytest.mark.parametrize("overlap", [None, small_overlap(2, 2, seed=3)])
+def test_totals_orbitals_and_operators(options, cell, overlap):
+    blocks, energy = random_blocks(2, 2, seed=2), 0.3 + 0.8j
+    edge, green = (
+        half_space(blocks, overlap),
+        finite_green(blocks, energy, 120, overlap)[cell, cell],
+    )
+    spectral, spin = 1j * (green - green.conj().T) / (2 * np.pi), SIGMA_Y + 0.5 * SIGMA_Z
+
+    def density(**more):
+        return edge.spectral_density(energy, **options, **more)
+
+    assert_close(density(), np.trace(spectral).real)
+    assert_close(density(per_orbital=True), np.diag(spectral).real)
+    assert_close(density(operator=spin), np.trace(spin @ spectral).real)
+    assert_close(density(operator=spin, per_orbital=True), np.diag(spin @ spectral).real)
+    assert_close(density(operator=[1, 0]), spectral[0, 0].real)
+
+
+def test_a_chain_on_the_real_axis():
+    edge, energy = half_space(CHAIN), np.array([-3, -1.2, 0, 0.5, 1.9])
+    assert_close(edge.spectral_density(energy), semicircle(energy))
+    assert_close(edge.ldos(energy), semicircle(energy))
+    assert_close(edge.ldos(energy[1:], bulk=True), 1 / (np.pi * np.sqrt(4 - energy[1:] ** 2)))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"bulk": True}, {"cell": 2, "per_orbital": True}, {"operator": SIGMA_Y}]
+)
+def test_ldos_is_the_average_over_k(options):
+    edge, energy = half_space(chern), np.array([[0.3, -1.5], [2.9, 7.0]]) + [0.05j, -0.1j]
+    k = 2 * np.pi * np.arange(700) / 700
+    expected = edge.spectral_density(energy, k, **options).mean(axis=0)
+    assert_close(edge.ldos(energy, **options), expected, 1e-6)
+    assert_close(edge.ldos(energy, tolerance=1e-10, **options), expected, 1e-10)
+
+
+def test_ldos_of_the_square_lattice_at_real_energies():
+    edge, energy = half_space(square), np.array([-3.99, -1.0, 0.02, 2.5])
+    assert_close(edge.ldos(energy, bulk=True), square_bulk(energy), 1e-6)
+
+    def surface(e):
+        last = np.arccos(abs(e) / 2 - 1)
+        return (
+            scipy.integrate.quad(lambda k: semicircle(2 * np.cos(k) - abs(e)), 0, last)[0] / np.pi
+        )
+
+    assert_close(edge.ldos(energy), np.array([surface(e) for e in energy]), 1e-6)
+    assert abs(edge.ldos(4.5)) < 1e-9
+
+
+def test_ldos_in_a_gap_holds_the_edge_states_delta_peak():
+    energy = np.array([0.0, 0.3, -0.8])
+    velocity = np.sqrt(1 - energy**2)
+    weight = 1 - (1 - velocity) ** 2
+    assert_close(half_space(chern).ldos(energy), weight / (2 * np.pi * velocity), 1e-6)
+    assert np.abs(half_space(chern).ldos(energy, bulk=True)).max() < 1e-8
+
+
+def test_ldos_of_a_slab_at_a_real_energy_counts_its_subbands():
+    levels = -2 * np.cos(np.pi * np.arange(1, 4) / 4)
+    expected = [0.25, 0.5, 0.25] @ (1 / (np.pi * np.sqrt(4 - (0.3 - levels) ** 2)))
+    assert_close(half_space(square).ldos(0.3, thickness=3), expected, 1e-6)
+
+
+def test_ldos_resolves_a_gap_far_narrower_than_its_first_broadening():
+    def paired(k):
+        return [-SIGMA_Z, -2 * np.cos(k) * SIGMA_Z + 2e-5 * SIGMA_Y, -SIGMA_Z]
+
+    assert abs(half_space(paired).ldos(0.0, tolerance=1e-5)) < 1e-5
+
+
+def test_ldos_of_a_flat_edge_band_is_a_pole():
+    def zigzag(k):
+        inside = 1 + np.exp(1j * k)
+        return [[[0, 1], [0, 0]], [[0, inside], [inside.conjugate(), 0]], [[0, 0], [1, 0]]]
+
+    with pytest.warns(bgf.SingularEnergyWarning, match="E = 0:"):
+        values = half_space(zigzag).ldos([0.0, 0.5], tolerance=1e-3)
+    assert np.isnan(values).tolist() == [True, False]
+
+
+def test_ldos_warns_at_a_van_hove_singularity():
+    with pytest.warns(bgf.AccuracyWarning, match="tolerance 0.001 at E = 0;"):
+        values = half_space(square).ldos([0.0, 1.0], bulk=True, tolerance=1e-3)
+    assert_close(values[1], square_bulk(1.0), 1e-3)
+
+
+def test_ldos_of_a_3d_surface():
+    kwant = pytest.importorskip("kwant")
+    lattice = kwant.lattice.cubic(norbs=1)
+    model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
+    model[lattice(0, 0, 0)] = 0
+    model[lattice.neighbors()] = -1
+    surface, energy = bgf.SemiInfinite(model, (0, 0, 1)), np.array([0.5, -3.0]) + 0.3j
+
+    line = 2 * np.pi * np.arange(96) / 96
+    k = np.stack(np.meshgrid(line, line), axis=-1)
+    expected = surface.spectral_density(energy, k).mean(axis=(0, 1))
+    assert_close(surface.ldos(energy, tolerance=1e-6), expected, 1e-6)
+    assert_close(half_space(cubic).green(energy, k[:2, :3]), surface.green(energy, k[:2, :3]))
+
+    def folded(e):
+        return square_bulk(e) * semicircle(3.0 - e)
+
+    assert_close(surface.ldos(3.0), scipy.integrate.quad(folded, 1, 4)[0], 1e-3)
+
+
+def test_ldos_in_other_units_and_with_an_overlap():
+    unit, energy = 1.6e-19, np.array([0.4, 1.0 + 0.1j])
+    scaled = half_space(lambda k: unit * np.array(square(k)), overlap=[4.0])
+    assert_close(unit * scaled.ldos(unit * energy / 4), half_space(square).ldos(energy), 1e-6)
