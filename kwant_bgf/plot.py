@@ -176,14 +176,16 @@ def edge_spectrum(
     _energy_grid(energies, eta)
     _momentum_axis(edge, k)
     if ax is None:
-        ax = _new_axes(ncols=2, sharey=True, width_ratios=(3, 1), figsize=(8, 4.2))
+        ax = _new_axes(ncols=2, sharey=True, width_ratios=(3, 1), figsize=(8.5, 4.2))
     if not isinstance(ax, tuple | list | np.ndarray) or len(ax) != 2:
         raise TypeError(f"ax must be a pair of axes, as from pyplot.subplots(1, 2), not {ax!r}.")
     left, right = ax
     _check_axes(right)
     spectral_map(edge, energies, k, eta=eta, ax=left, cmap=cmap, norm=norm, **options)
     ldos(edge, energies, eta=eta, ax=right, vertical=True, tolerance=tolerance, **options)
-    right.set_ylabel("")
+    # On its left, the energy axis would be mistaken for the colour bar's.
+    right.tick_params(left=False, labelleft=False, right=True, labelright=True)
+    right.yaxis.set_label_position("right")
     return left, right
 
 
@@ -282,5 +284,5 @@ def _colours(density: np.ndarray) -> tuple[Any, Any]:
     top = float(abs(finite).max(initial=0)) or 1.0
     if finite.min(initial=0) < -top / _CONTRAST:
         return "RdBu_r", colors.SymLogNorm(10 * top / _CONTRAST, vmin=-top, vmax=top)
-    # Unlike a plain logarithm, this has a colour for the zeros in a gap at eta = 0.
-    return "inferno", colors.SymLogNorm(top / _CONTRAST, linscale=0.1, vmin=0, vmax=top)
+    # Clipping gives a colour to the zeros in a gap at eta = 0.
+    return "inferno", colors.LogNorm(top / _CONTRAST, top, clip=True)

@@ -42,7 +42,8 @@ def chain_densities(energy):
 def drawn(ax):
     (mesh,) = ax.collections
     ax.figure.canvas.draw()
-    return mesh, np.asarray(mesh.get_array())
+    rows = len(mesh.get_coordinates()) - 1  # Before matplotlib 3.8 the array is flat.
+    return mesh, np.asarray(mesh.get_array()).reshape(rows, -1)
 
 
 def test_the_map_shows_the_chiral_edge_state(chern):
