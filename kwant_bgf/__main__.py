@@ -1,15 +1,36 @@
 """The command line: ``python -m kwant_bgf install-kwant`` and ``python -m kwant_bgf demo``."""
 
 import argparse
+import subprocess
 import sys
 from collections.abc import Sequence
+from importlib.machinery import EXTENSION_SUFFIXES, PathFinder
+from pathlib import Path
 
 from ._adapter.availability import require_kwant
 from ._install import install_kwant
 
 
+def _is_compiled() -> bool:
+    """Return whether this copy of the package has a kernel for this Python."""
+    return any(Path(__file__).parent.rglob(f"*{EXTENSION_SUFFIXES[0]}"))
+
+
+def _demo_from_installation() -> int:
+    """Run the installed package's demo: after ``pip install .``, the sources here hide it."""
+    if not sys.flags.safe_path and PathFinder.find_spec("kwant_bgf", sys.path[1:]):
+        return subprocess.call([sys.executable, "-P", "-m", "kwant_bgf", "demo"])
+    print(
+        "kwant_bgf is not compiled for this Python. Run `make demo`, or `pip install .` first.",
+        file=sys.stderr,
+    )
+    return 1
+
+
 def _demo() -> int:
-    """Run the demo, or say how to get kwant."""
+    """Run the demo, or say what it lacks."""
+    if not _is_compiled():
+        return _demo_from_installation()
     try:
         require_kwant()
     except ImportError as error:

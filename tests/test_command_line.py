@@ -1,6 +1,7 @@
 """``python -m kwant_bgf``. Building kwant for real is left to ``make install-check``."""
 
 import re
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -17,9 +18,9 @@ from kwant_bgf.__main__ import _main
 ROOT = Path(kwant_bgf.__file__).parent.parent
 
 
-def run(*arguments):
+def run(*arguments, folder=ROOT):
     command = [sys.executable, "-m", "kwant_bgf", *arguments]
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
 
 
 @pytest.fixture
@@ -77,7 +78,7 @@ def test_a_failed_step_leaves_its_log_and_nothing_else(broken_kwant, scratch, mo
     assert "the index is out of reach" in output.err
     log = Path(re.search("The whole log is in (.*)", output.err)[1])
     assert list(scratch.iterdir()) == [log]
-    assert "pip install numpy scipy tinyarray\nthe index is out of reach" in log.read_text()
+    assert "install numpy scipy tinyarray\nthe index is out of reach" in log.read_text()
 
 
 def test_a_long_step_shows_progress(scratch, monkeypatch, capsys):
@@ -93,3 +94,27 @@ def test_the_demo_without_kwant_says_how_to_get_it(tmp_path, monkeypatch):
     assert result.returncode == 1
     assert "python -m kwant_bgf install-kwant" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+@pytest.fixture
+def clone(tmp_path):
+    """Return a folder with the package's sources and no compiled kernel."""
+    built = shutil.ignore_patterns("*.so", "*.pyd", "*.cpp", "__pycache__")
+    shutil.copytree(ROOT / "kwant_bgf", tmp_path / "clone" / "kwant_bgf", ignore=built)
+    return tmp_path / "clone"
+
+
+def test_in_a_clone_the_demo_comes_from_the_installed_package(clone, tmp_path, monkeypatch):
+    installed = tmp_path / "site" / "kwant_bgf"
+    installed.mkdir(parents=True)
+    (installed / "__init__.py").touch()
+    (installed / "__main__.py").write_text("import sys; print('installed', sys.argv[1])")
+    monkeypatch.setenv("PYTHONPATH", str(installed.parent))
+    assert run("demo", folder=clone).stdout == "installed demo\n"
+
+
+def test_the_demo_without_a_kernel_says_how_to_build_it(clone, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(clone))
+    result = run("demo", folder=clone)
+    assert result.returncode == 1
+    assert "not compiled" in result.stderr
