@@ -12,6 +12,8 @@ PYTHON311 ?= python3.11
 PYTHON313 ?= python3.13
 
 PY := $(abspath $(VENV))/bin/python
+# For tools that start others by name: cython-lint runs pycodestyle, and notebooks run `python`.
+IN_VENV := PATH="$(abspath $(VENV))/bin:$$PATH"
 PIP := "$(PY)" -m pip install --quiet --disable-pip-version-check $(foreach pin,$(PINS),'$(pin)')
 # Holds an empty file for each finished step of the set-up.
 DONE := $(VENV)/.done
@@ -46,12 +48,10 @@ test: $(READY) $(DONE)/extra-test ## Run the tests
 lint: $(DONE)/requirements $(DONE)/extra-lint $(DONE)/extra-plot ## Run ruff, mypy and cython-lint
 	"$(PY)" -m ruff check .
 	"$(PY)" -m mypy
-	$(if $(KERNEL),"$(VENV)/bin/cython-lint" $(filter-out %.h,$(KERNEL)))
+	$(IN_VENV) cython-lint $(filter-out %.h,$(KERNEL))
 
-# The notebooks' kernel is the first `python` on the PATH.
 docs: $(READY) $(DONE)/extra-docs ## Build the manual in docs/_build/html
-	PATH="$(abspath $(VENV))/bin:$$PATH" \
-		"$(PY)" -m sphinx -W --keep-going -b html docs docs/_build/html
+	$(IN_VENV) "$(PY)" -m sphinx -W --keep-going -b html docs docs/_build/html
 
 bench: $(READY) $(DONE)/extra-bench ## Time us beside kwant, sisl and decimation
 	"$(PY)" benchmarks/run.py $(ARGS)
