@@ -28,37 +28,39 @@ class Truth:
 
     def __init__(self, case, energy):
         self.solve = functools.partial(reference.fast_boundary, case.blocks, energy, case.overlap)
-        self.case, self.energy, self.values = case, energy, self.solve()
+        self.case, self.energy, self.values, self.changes = case, energy, self.solve(), []
         m, size = len(case.blocks) // 2, case.blocks.shape[-1]
         metric = case.overlap
         if metric is None:
             metric = np.eye(2 * m + 1)[m, :, None, None] * np.eye(size)
         norms = np.linalg.norm(case.blocks - energy * metric, 2, axis=(1, 2))
         usual = norms[:m].max() * norms[m + 1 :].max() / (norms.max() or 1)
-        self.sizes = np.maximum([np.linalg.norm(x) for x in self.values], [usual, 0])
+        self.sizes = np.maximum([np.linalg.norm(x) for x in self.values], [usual + 1e-15 * (not norms.any()), 0])
 
-    @functools.cached_property
-    def sensitivity(self):
-        """The most that a few random roundings of the input change Sigma and g."""
-        blocks, rng = self.case.blocks, np.random.default_rng(0)
-        changes = []
-        for _ in range(4):
-            change = EPS * max(abs(blocks).max(), abs(self.energy))
-            change = change * hard_leads.hermitian(hard_leads.noise(rng, *blocks.shape))
-            pairs = zip(self.solve(change), self.values, strict=True)
-            changes.append([np.linalg.norm(new - old) for new, old in pairs])
-        return np.max(changes, axis=0)
+    def sensitive(self, which, amount):
+        """Whether any of a few random roundings of the input changes Sigma or g by `amount`."""
+        blocks = self.case.blocks
+        for trial in range(6):
+            if trial == len(self.changes):
+                change = hard_leads.noise(np.random.default_rng(trial // 2), *blocks.shape)
+                change *= (-1) ** trial * EPS * max(abs(blocks).max(), abs(self.energy))
+                pairs = zip(self.solve(hard_leads.hermitian(change)), self.values, strict=True)
+                self.changes.append([np.linalg.norm(new - old) for new, old in pairs])
+            if self.changes[trial][which] >= amount:
+                return True
+        return False
 
     def judge(self, which, value, estimate, status):
         error, size = np.linalg.norm(value - self.values[which]), self.sizes[which]
         if status == POLE:
-            return "right" if self.sensitivity[which] > 1e-3 * size else "false pole"
+            infinite = size > 1e20 * (abs(self.case.blocks).max() or 1) ** (1 - 2 * which)
+            return "right" if infinite or self.sensitive(which, 1e-3 * size) else "false pole"
         if status != GOOD:
             return "warned"
-        if not (error <= 1e-10 * size or error <= 100 * self.sensitivity[which]):
+        if not (error <= 1e-10 * size or self.sensitive(which, error / 100)):
             return "silently wrong"
         # On an exact crossing or pole, rounding the input leaves no digit to estimate.
-        if error > estimate * size and self.sensitivity[which] < 1e-3 * size:
+        if error > estimate * size and not self.sensitive(which, 1e-3 * size):
             return "right, error underestimated"
         return "right"
 
@@ -98,7 +100,7 @@ def score(seed):
                 retarded = np.s_[:, modes.count :]
                 ratio = modes.after[retarded] @ np.linalg.pinv(modes.before[retarded], 0)
                 sigma = modes.coupling @ ratio @ modes.coupling.conj().T
-                verdict = truth.judge(0, sigma, np.inf, GOOD)
+                verdict = truth.judge(0, sigma, 1.0, GOOD)
             rows.append(("modes", verdict, place))
     return rows
 

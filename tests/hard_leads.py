@@ -164,7 +164,7 @@ def case(seed):
     if twist == "absorbing":
         blocks[m] -= 1j * np.diag(rng.choice([0, 1e-9, 0.3], size))
     if twist == "non-Hermitian":
-        blocks = blocks * rng.choice([1.0, 1.5]) ** np.arange(-m, m + 1)[:, None, None]
+        blocks = blocks * rng.choice([1.0, 2.0]) ** np.arange(-m, m + 1)[:, None, None]
         blocks = blocks + rng.choice([0, 0.3]) * noise(rng, *blocks.shape)
 
     beside = special + 10 ** rng.uniform(-13, -2) * rng.choice([1, -1, 1j, -1j])

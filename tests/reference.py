@@ -3,8 +3,8 @@
 import mpmath
 import numpy as np
 
-BITS = 400
-ETA = "1e-32"  # Stands for i0, relative to the largest entry.
+BITS = 320
+ETA = "1e-28"  # Stands for i0, relative to the largest entry.
 
 
 def _inverse(matrix):
@@ -45,7 +45,7 @@ def decimate(blocks, energy, overlap, change, number, eta):
     v, bulk, w = forward, surface, backward = _enlarged(shifted)
     for _ in range(300):
         size, other = abs(forward).max(), abs(backward).max()
-        if size * other < 1e-60:
+        if size * other < 1e-50:
             break
         balance = (other / size) ** 0.5  # Leaves every product of the two as it is.
         forward, backward = forward * balance, backward / balance

@@ -79,7 +79,7 @@ class Careful:
             return np.array(np.nan), np.inf, POLE
         error = 4 * change + 4 * self.noise * (1 + 1 / self.found.separation)
         if self.found.on_edge:  # The energy was taken to lie on the edge; it may be just beside it.
-            error = max(error, np.sqrt(24 * self.noise))
+            error = max(error, 50 * np.sqrt(self.noise))
         stable = self.found.eta <= 64 * self.noise
         if self.found.eta and not self.passive:
             first, stable = 2 * first - second, self.found.eta <= 128 * self.noise

@@ -4,10 +4,10 @@ import numpy as np
 
 from .blocks import adjoint, dagger, passive_sides
 from .fla import Residues
-from .solution import FLA, INACCURATE, SCHUR, TOLERANCE, Modes, Solution, Subspace
+from .solution import FLA, INACCURATE, SCHUR, Modes, Solution, Subspace
 from .split import Family
-from .stable import Stable
 from .threads import checkpoint
+from .unfolding import Unfolding
 
 # The most (orbitals, orbitals times range) that FLA is tried on. Past the first pair it passes its
 # check too seldom to pay, and past the second it has no digit left.
@@ -40,15 +40,15 @@ class FamilySolver:
         self.residues = None
         if fla_is_tried(method, self.orbitals, self.reach):
             self.residues = Residues(self.blocks, self.overlap, self.passive, self.floor)
-        self._stables: dict[int, Stable] = {}
+        self._stables: dict[int, Unfolding] = {}
         self._bases: np.ndarray | None = None
         self._table: np.ndarray | None = None
 
-    def _stable(self, index: int) -> Stable:
+    def _stable(self, index: int) -> Unfolding:
         stable = self._stables.get(index)
         if stable is None:
             overlap = None if self.overlap is None else self.overlap[index]
-            stable = Stable(self.blocks[index], overlap, self.passive[index], self.floor)
+            stable = Unfolding(self.blocks[index], overlap, self.passive[index], self.floor)
             if self.sets == 1:  # A stack over k is used once, and could be large.
                 self._stables[index] = stable
         return stable
@@ -60,7 +60,7 @@ class FamilySolver:
             self._bases = np.kron(np.eye(self.reach), self.basis)
         return self._bases
 
-    def _solve_blocks(self, energies: np.ndarray, quantity: str) -> Solution:
+    def _solve_blocks(self, energies: np.ndarray, quantity: str, tolerance: float) -> Solution:
         """Solve the flat stack in each block's own basis, with flattened matrices."""
         points = len(self.blocks), len(energies)
         if self.residues is not None:
@@ -69,9 +69,9 @@ class FamilySolver:
             values = np.full((*points, 1 if quantity == "trace" else self.size**2), np.nan, complex)
             error = np.full(points, np.inf)
         method, status = np.full(points, FLA, np.uint8), np.zeros(points, np.uint8)
-        if error.max() <= TOLERANCE:
+        if error.max() <= tolerance:
             return Solution(values, error, method, status)
-        failed = ~(error <= TOLERANCE)
+        failed = ~(error <= tolerance)
         if self.method == "fla":
             values[~(error < np.inf)] = np.nan
             status[failed] = INACCURATE
@@ -106,8 +106,8 @@ class FamilySolver:
         left, halves = np.hstack(list(bases)), halves.reshape(sets, count, -1, n)
         return left @ halves if np.iscomplexobj(left) else (left @ halves.view(float)).view(complex)
 
-    def solve(self, energies: np.ndarray, quantity: str) -> Solution:
-        values, error, method, status = self._solve_blocks(energies - self.shift, quantity)
+    def solve(self, energies: np.ndarray, quantity: str, tolerance: float) -> Solution:
+        values, error, method, status = self._solve_blocks(energies - self.shift, quantity, tolerance)
         shape = self.sets, self.copies, len(energies)
         if self.whole:
             matrix = () if quantity == "trace" else (self.size, self.size)

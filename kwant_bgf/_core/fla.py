@@ -89,6 +89,7 @@ class Residues:
         defect = abs(1j * (currents - dagger(currents)) - expected[:, None] * np.eye(3 * n))
         error = np.maximum(error, 10 * defect.max(axis=(1, 2)))
         error[count != moving[:, :n].sum(axis=1)] = np.inf
+        error[abs(sigma).max(axis=(1, 2)) > 300] = np.inf  # Sigma would swamp the modes.
         served = error <= TOLERANCE
 
         row_sets, row = np.nonzero(hops & served[:, None])

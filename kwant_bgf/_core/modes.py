@@ -4,76 +4,85 @@ import numpy as np
 import scipy.linalg
 
 from .blocks import dagger
-from .cell import groups
-from .retarded import Retarded, as_waves, complement, flow, velocity_basis
+from .cell import current, groups
+from .retarded import Retarded, Waves, as_waves, complement, flow, velocity_basis
 from .solution import INACCURATE, SCHUR, Modes
 
 
-def _separate(retarded: Retarded, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return (roots, psi, direction): as many waves out as in, with a velocity of their own each."""
+def _currents(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The matrix of the current between two sets of columns (alpha, beta)."""
+    rank = len(left) // 2
+    return (dagger(left[:rank]) @ right[:rank] - dagger(left[rank:]) @ right[rank:]) / 2
+
+
+def _diagonal(retarded: Retarded, metric: np.ndarray) -> Waves:
+    """The propagating waves, recombined where roots coincide so that each has its own velocity."""
     hopping, (roots, psi) = retarded.hopping, retarded.waves
-    current = flow(hopping, roots, psi)
-    fastest = np.argsort(-abs(current), kind="stable")
-    sides = [fastest[current[fastest] < 0], fastest[current[fastest] > 0]]
-    # On a flat-topped band edge one side can have a spare wave. It is all but at rest.
-    count = min(map(len, sides))
-    kept = np.concatenate([side[:count] for side in sides])
-    roots, psi = roots[kept] / abs(roots[kept]), psi[:, kept]
-    for start in (0, count):
-        for group in groups(roots[start : start + count], 1e-11):
-            if len(group) > 1:
-                v, w = hopping.v_left @ hopping.v_right, hopping.w_left @ hopping.w_right
-                cells, members = np.array([v, retarded.onsite, w]), start + group
-                basis = np.linalg.qr(psi[:, members])[0]
-                psi[:, members] = velocity_basis(cells, metric, roots[members[0]], basis)
-    return roots, psi, np.repeat([-1.0, 1.0], count)
+    outgoing, psi = flow(hopping, roots, psi) > 0, psi.copy()
+    for side in (np.flatnonzero(outgoing), np.flatnonzero(~outgoing)):
+        for members in (side[group] for group in groups(roots[side], 1e-11) if len(group) > 1):
+            v, w = hopping.v_left @ hopping.v_right, hopping.w_left @ hopping.w_right
+            cells, basis = np.array([v, retarded.onsite, w]), np.linalg.qr(psi[:, members])[0]
+            psi[:, members] = velocity_basis(cells, metric, roots[members[0]], basis)
+    return Waves(roots, psi)
+
+
+def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return (mixing, decaying) such that the only currents are -+1, in ``moving @ mixing``.
+
+    Near a band edge, rounding leaves small currents between different modes. Without them the
+    scattering matrix is unitary, however ill-conditioned the modes are. None if they are not small.
+    """
+    count = moving.shape[1] // 2
+    direction, identity = np.repeat([-1.0, 1.0], count), np.eye(2 * count)
+    mixing = identity / np.sqrt(abs(_currents(moving, moving).diagonal()))
+    for _ in range(8):
+        unit = moving @ mixing
+        defect = direction[:, None] * _currents(unit, unit) - identity
+        size = abs(defect).max(initial=0)
+        if size > 0.2:
+            return None
+        if size < 1e-14:
+            break
+        mixing = mixing - mixing @ defect / 2
+    decaying = basis @ complement(_currents(basis, unit[:, count:]))
+    signs = np.repeat([1, -1], len(basis) // 2)[:, None]
+    for _ in range(8):
+        decaying = decaying - (unit * direction) @ _currents(unit, decaying)
+        leak = _currents(decaying, decaying)
+        size = abs(leak).max(initial=0)
+        if not 1e-14 < size < 0.1:
+            break
+        decaying = decaying - signs * decaying @ leak
+    return (mixing, decaying) if size < 1e-11 else None
 
 
 def from_retarded(
     retarded: Retarded, metric: np.ndarray, scale: np.ndarray, error: float, status: int
 ) -> Modes:
-    """The unsorted modes of a stable solver's result, whose psi is `scale` times too small.
-
-    Near a band edge, rounding leaves small currents between different modes. They are removed, so
-    that the scattering matrix is unitary however ill-conditioned the modes are.
-    """
-    hopping = retarded.hopping
-    rank = len(hopping.v_right)
-    roots, psi, direction = _separate(retarded, metric)
-    count = len(roots) // 2
-    signs = np.repeat([0.5, -0.5], rank)[:, None]
-
-    def currents(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return dagger(left) @ (signs * right)
-
-    moving = as_waves(hopping, roots, psi)
-    mixing = np.diag(abs((signs * abs(moving) ** 2).sum(axis=0)) ** -0.5)
-    for _ in range(12):
-        moving, psi = moving @ mixing, psi @ mixing
-        defect = direction[:, None] * currents(moving, moving) - np.eye(2 * count)
-        mixing = np.eye(2 * count) - defect / 2
-        if abs(defect).max(initial=0) < 1e-14:
+    """The unsorted modes of a stable solver's result, whose psi is `scale` times too small."""
+    hopping, (roots, psi) = retarded.hopping, _diagonal(retarded, metric)
+    a, b, moving = retarded.a, retarded.b, as_waves(hopping, roots, psi)
+    basis = np.linalg.qr(np.vstack([a + 1j * b, a - 1j * b]))[0] if a.size else moving
+    flows = current(moving)
+    fastest = np.argsort(-abs(flows), kind="stable")
+    sides = [fastest[flows[fastest] < -1e-14], fastest[flows[fastest] > 1e-14]]
+    # On a very flat band edge a wave's current can drown in rounding. It then counts as decaying.
+    for count in range(min(map(len, sides)), -1, -1):
+        kept = np.concatenate([side[:count] for side in sides])
+        found = _orthogonalise(basis, moving[:, kept])
+        if found is not None:
             break
-    a, b = retarded.a, retarded.b
-    basis = np.linalg.qr(np.vstack([a + 1j * b, a - 1j * b]))[0] if rank else moving
-    decaying = basis @ complement(currents(basis, moving[:, count:]))
-    for _ in range(12):
-        decaying = decaying - (moving * direction) @ currents(moving, decaying)
-        leak = currents(decaying, decaying)
-        if abs(leak).max(initial=0) < 1e-14:
-            break
-        decaying = decaying - 2 * signs * decaying @ leak
-    if not max(abs(defect).max(initial=0), abs(leak).max(initial=0)) < 1e-6:
+    if found is None or abs(np.delete(flows, kept)).max(initial=0) > 1e-9:
         status = INACCURATE
+    mixing, decaying = found or (np.eye(0), basis)
+    roots, psi, moving = roots[kept], psi[:, kept] @ mixing, moving[:, kept] @ mixing
 
     alpha, beta = np.split(np.hstack([moving, decaying]), 2)
-    norms = sum(
-        z * (psi.conj() * (part @ psi)).sum(axis=0)
-        for z, part in zip((1 / roots, 1, roots), metric, strict=True)
-    )
+    norms = (psi.conj() * (metric[1] @ psi + 2 * roots * (metric[2] @ psi))).sum(axis=0).real
     return Modes(
         wave_functions=scale[:, None] * psi,
-        velocities=direction / np.real(norms),
+        velocities=np.repeat([-1, 1], count) / norms,
         momenta=np.angle(roots),
         after=(alpha - beta) / 2j,
         before=(alpha + beta) / 2,

@@ -54,7 +54,7 @@ def _evaluate(
     def b_error(error: np.ndarray) -> np.ndarray:
         return 0.5j * reflection.backward @ error @ reflection.forward
 
-    if quantity == "selfenergy":
+    if quantity in ("selfenergy", "modes"):  # kwant also takes Sigma from the modes.
         right = np.linalg.solve(retarded.a, hopping.v_right)
         left = hopping.w_left @ retarded.b
         value = left @ right
@@ -110,7 +110,7 @@ def solve(
             retarded = Retarded(cells[1], hopping, a, psi, Waves(division.roots, inside @ waves))
             value, relative = _evaluate(quantity, retarded, reflection, size)
             for estimate in reflection.errors():
-                error = relative(estimate) + 4 * EPS
+                error = relative(estimate) + 32 * EPS
                 if error <= TOLERANCE:
                     return Result(retarded, value, error)
             if reflection.backward_stable and noise < 1000 * EPS:

@@ -38,18 +38,21 @@ class Reflection:
         """Whether R solves a cell that differs from the true one by little more than rounding."""
         return bool(np.linalg.norm(self.residual) <= 8 * self.noise * len(self.matrix))
 
+    def _partial_sum(self, steps: int) -> np.ndarray:
+        """The sum of 2^steps terms. They are damped a little, so that they cannot cancel."""
+        total = self.residual + self.noise * _unit_noise(len(self.matrix))
+        left, right = self.backward * 0.5 ** (0.5**steps), self.forward
+        for _ in range(steps - 1):
+            total = total + left @ total @ right
+            left, right = left @ left, right @ right
+        return total + left @ total @ right
+
     def errors(self) -> Iterator[np.ndarray]:
         """Yield matrices of the size of R's error: a cheap and pessimistic one, then a sharp one."""
-        total = self.residual + self.noise * _unit_noise(len(self.matrix))
-        left, right = self.backward, self.forward
-        steps = max(2, math.ceil(math.log2(2 / self.separation)))
-        for step in range(1, steps + 1):
-            total = total + left @ total @ right
-            if step == 2 < steps:
-                yield total * (1 / self.separation)
-            if step < steps:
-                left, right = left @ left, right @ right
-        yield 3 * total
+        steps = math.ceil(math.log2(2 / self.separation))
+        if steps > 3:
+            yield self._partial_sum(2) / self.separation
+        yield 4 * self._partial_sum(max(steps, 2))
 
     def refined(self) -> "Reflection":
         """Take a Newton step."""

@@ -9,7 +9,7 @@ from . import modes, recursive
 from .blocks import EPS, adjoint, dagger, is_hermitian
 from .family import FamilySolver, fla_is_tried
 from .inputs import check_method
-from .solution import Modes, Solution, Subspace
+from .solution import TOLERANCE, Modes, Solution, Subspace
 from .split import split
 
 
@@ -32,15 +32,16 @@ class Solver:
             raise ValueError(f"`steps` must be a positive integer, not {steps!r}.")
         blocks = np.asarray(blocks, complex)
         blocks = blocks[None] if blocks.ndim == 3 else blocks
-        self.hermitian = not len(blocks) or is_hermitian(blocks)
-        self.blocks = _hermitian_part(blocks) if self.hermitian else blocks
-        self.overlap = None
+        self.hermitian: bool = not len(blocks) or is_hermitian(blocks)
+        self.blocks: np.ndarray = _hermitian_part(blocks) if self.hermitian else blocks
+        self.overlap: np.ndarray | None = None
         if overlap is not None:
             overlap = _hermitian_part(np.asarray(overlap, complex))
             self.overlap = np.broadcast_to(overlap, blocks.shape)
-        self.method, self.steps = method, int(steps)
-        self.reach = blocks.shape[1] // 2
-        self.size = self.reach * blocks.shape[-1]
+        self.method: str = method
+        self.steps: int = int(steps)
+        self.reach: int = blocks.shape[1] // 2
+        self.size: int = self.reach * blocks.shape[-1]
         self._families: list[FamilySolver] | None = None
         self._mirrored: Solver | None = None
 
@@ -89,10 +90,11 @@ class Solver:
             ]
         return self._families
 
-    def solve(self, energies: np.ndarray, quantity: str) -> Solution:
+    def solve(self, energies: np.ndarray, quantity: str, tolerance: float = TOLERANCE) -> Solution:
         """Return "selfenergy" or "green" on the enlarged cell, or the "trace" of g over cell 0.
 
-        The points have the shape (K, len(energies)). Nothing is warned of: see `status`.
+        The points have the shape (K, len(energies)). Nothing is warned of: see `status`. FLA's
+        results are kept where their error is within `tolerance`.
         """
         energies = np.ascontiguousarray(energies, complex)
         points = len(self.blocks), len(energies)
@@ -103,9 +105,9 @@ class Solver:
         if self.method == "recursive":
             return recursive.solve(self.blocks, self.overlap, energies, quantity, self.steps)
         first, *others = self._split()
-        total = first.solve(energies, quantity)
+        total = first.solve(energies, quantity, tolerance)
         for family in others:
-            part = family.solve(energies, quantity)
+            part = family.solve(energies, quantity, tolerance)
             total = Solution(
                 total.values + part.values,
                 np.maximum(total.error, part.error),

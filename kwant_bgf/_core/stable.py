@@ -1,12 +1,21 @@
 """The "schur" method for one set of blocks, an energy at a time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from . import modes, quick
-from .blocks import bloch, dagger, enlarge
+from .blocks import EPS, bloch, dagger, enlarge
 from .careful import Careful
 from .cell import Hopping, factor
+from .retarded import Retarded
 from .solution import GOOD, Modes, Subspace
+
+
+class Value(NamedTuple):
+    matrix: np.ndarray
+    error: float
+    status: int
 
 
 def _with_channels(value: np.ndarray, count: int, error: float) -> np.ndarray:
@@ -19,6 +28,15 @@ def _with_channels(value: np.ndarray, count: int, error: float) -> np.ndarray:
         rates, vectors = np.linalg.eigh(1j * (value - hermitian))
         cleaned = hermitian - 1j * (vectors * rates)[:, -count:] @ dagger(vectors[:, -count:])
     return cleaned if abs(cleaned - value).max() <= error * abs(value).max() else value
+
+
+def _solutions(point: Careful) -> Retarded:
+    if point.found is None:
+        raise ValueError(
+            "The lead's retarded and advanced solutions cannot be told apart at this energy. "
+            "Move it slightly."
+        )
+    return point.found.retarded
 
 
 class Stable:
@@ -84,16 +102,11 @@ class Stable:
         except np.linalg.LinAlgError:
             return None, unit
 
-    def _careful(self, energy: complex, must_succeed: bool = False) -> Careful:
-        point = Careful(*self._problem(energy), self.floor)
-        if must_succeed and point.found is None:
-            raise ValueError(
-                "The lead's retarded and advanced solutions cannot be told apart at this energy. "
-                "Move it slightly."
-            )
-        return point
+    def _careful(self, energy: complex, shift: float = 0.0) -> Careful:
+        cells, metric, passive = self._problem(energy)
+        return Careful(cells - shift * metric, metric, passive, self.floor)
 
-    def solve(self, energy: complex, quantity: str) -> tuple[np.ndarray, float, int]:
+    def solve(self, energy: complex, quantity: str) -> Value:
         """Return "selfenergy" or "green", its error and its status."""
         result, unit = self._quick(energy, quantity)
         if result is not None:
@@ -103,21 +116,20 @@ class Stable:
             point = self._careful(energy)
             value, error, status = point.selfenergy() if quantity == "selfenergy" else point.green()
             if not value.ndim or point.found is None:
-                return np.full(self.cells.shape[1:], np.nan), error, status
+                return Value(np.full(self.cells.shape[1:], np.nan), error, status)
             retarded = point.found.retarded
         if self.passive.all() and not energy.imag:
             value = _with_channels(value, len(retarded.waves.roots) // 2, error)
-        return value.conj() if energy.imag < 0 else value, error, status
+        return Value(value.conj() if energy.imag < 0 else value, error, status)
 
     def subspace(self, energy: complex) -> Subspace:
         result = self._quick(energy, "subspace")[0]
         if result is not None:
             pairs, error = result.retarded.pairs(), result.error
         else:
-            point = self._careful(energy, must_succeed=True)
-            assert point.found is not None
+            point = self._careful(energy)
             scale = point.scale / point.scale.max()
-            pairs = np.r_[scale, point.skew * scale][:, None] * point.found.retarded.pairs()
+            pairs = np.r_[scale, point.skew * scale][:, None] * _solutions(point).pairs()
             error = point.subspace_error()[0]
         first, second = np.split(np.linalg.qr(pairs.conj() if energy.imag < 0 else pairs)[0], 2)
         return Subspace(first, second, error)
@@ -129,7 +141,14 @@ class Stable:
             found = modes.from_retarded(result.retarded, self.metric / unit, scale, result.error, GOOD)
             if found.status == GOOD:
                 return found
-        point = self._careful(energy, must_succeed=True)
-        assert point.found is not None
-        retarded = point.found.retarded
-        return modes.from_retarded(retarded, point.metric, point.scale, *point.subspace_error())
+        # At an inflection point of a band, a channel is open but has no velocity. Within the
+        # energy's rounding errors to either side, it has.
+        step = 64 * EPS * max(abs(self.cells - energy * self.metric).max(), self.floor)
+        attempts = []
+        for shift in (0, step, -step, 4 * step, -4 * step):
+            point = self._careful(energy, shift)
+            retarded, (error, status) = _solutions(point), point.subspace_error()
+            attempts.append(modes.from_retarded(retarded, point.metric, point.scale, error, status))
+            if attempts[-1].status == GOOD or status != GOOD:
+                break
+        return attempts[-1 if attempts[-1].status == GOOD else 0]

@@ -9,11 +9,13 @@
 #     y (Sigma - W X Z X^-1) x = w y (V + z A + z^2 W) x / (1 - w z).
 #
 # The step removes the rounding errors of the polynomials to first order, and its size measures
-# them. It is the check that every point gets.
+# them. It is the check that every point gets. For a longer range it is taken on the small cell,
+# since roots that differ there can coincide on the enlarged one.
 
 
 cdef struct Cell:  # One set of blocks on the enlarged cell, the same in every lane.
     int n
+    int orbitals  # Of the small cell.
     Complex *v
     Complex *h
     Complex *w
@@ -28,8 +30,10 @@ cdef struct Work:
     int rows
     Complex *x
     Complex *y
-    Complex *z
+    Complex *z  # On the enlarged cell: the m-th powers of the next two.
     Complex *w
+    Complex *small_z
+    Complex *small_w
     Complex *left_errors  # re: the squared residual of each row of y.
     Complex *weights  # re: the squared norm of a row of X^-1. im: of a column of Y^-1.
     Complex *ax
@@ -92,11 +96,13 @@ cdef void newton_step(Cell *cell, Work *work, Complex energy) noexcept nogil:
             work.ax[k] = work.ax[k] - energy * work.x[k]
             work.sigma_x[k] = work.sigma_x[k] * z
             work.spare[k] = add_product(work.spare[k], z, work.ax[k] + work.sigma_x[k])
+    for k in range(cell.orbitals * n, n * n):
+        work.spare[k] = zero()
     multiply(work.y, work.spare, work.step, n)
     for j in range(n):
         for i in range(n):
             if j < work.rows and i < work.columns:
-                z = work.w[j] * reciprocal(one() - work.w[j] * work.z[i])
+                z = work.w[j] * reciprocal(one() - work.small_w[j] * work.small_z[i])
                 z = choose(less(0.0, square(work.z[i])), z, zero())
                 work.step[j * n + i] = work.step[j * n + i] * z
             else:
@@ -130,7 +136,7 @@ cdef Errors propagate(
             w2 = square(work.w[j])
             weight = work.weights[i].re * work.weights[j].im
             weight = pick(less(0.0, z2) & less(0.0, w2), weight, 0.0)
-            resonance = 1.0 / square(one() - work.w[j] * work.z[i])
+            resonance = 1.0 / square(one() - work.small_w[j] * work.small_z[i])
             worst = larger(worst, resonance)
             columns = columns + weight * square(work.step[j * n + i])
             rows = rows + weight * resonance * z2 * work.left_errors[j].re

@@ -68,19 +68,19 @@ cdef class Kernel:
     cdef void lay_out(self, Memory *m, Complex *heap) noexcept nogil:
         """Divide the memory that starts at `heap`; `run` allocates just this much."""
         cdef int n = self.n, i
-        cdef Complex **vectors[12]
+        cdef Complex **vectors[14]
         cdef Complex **matrices[15]
         vectors[:] = [
             &m.roots.p, &m.roots.p_energy, &m.roots.z, &m.roots.speed, &m.roots.slope,
             &m.roots.pull, &m.roots.facts, &m.work.z, &m.work.w, &m.work.left_errors,
-            &m.work.weights, &m.powers,
+            &m.work.weights, &m.powers, &m.work.small_z, &m.work.small_w,
         ]
         matrices[:] = [
             &m.cell.v, &m.cell.h, &m.cell.w, &m.work.x, &m.work.y, &m.work.ax, &m.work.sigma_x,
             &m.work.step, &m.work.x_inverse, &m.work.y_inverse, &m.work.m_inverse, &m.work.sigma,
             &m.work.green, &m.work.scratch, &m.work.spare,
         ]
-        for i in range(12):
+        for i in range(14):
             vectors[i][0] = take(&heap, 2 * n + 1)
         m.cell.probed = take(&heap, 4 * n)
         m.adjugate = take(&heap, self.adjugate.shape[2] * self.size)
@@ -91,7 +91,7 @@ cdef class Kernel:
         cdef int n = self.n, i, j, k
         cdef Complex *cells[3]
         cells[:] = [m.cell.v, m.cell.h, m.cell.w]
-        m.cell.n = n
+        m.cell.n, m.cell.orbitals = n, self.size
         m.cell.v_norm, m.cell.h_norm = self.norms[s, 0], self.norms[s, 1]
         m.cell.w_norm = self.norms[s, 2]
         m.work.columns = m.roots.inner = self.degrees[s, 0]
@@ -150,13 +150,14 @@ cdef class Kernel:
                 m.adjugate[q * size + i] = value
         if outer:
             for i in range(m.work.rows):
-                value = reciprocal(m.roots.z[m.roots.inner + i])
+                value = m.work.small_w[i] = reciprocal(m.roots.z[m.roots.inner + i])
                 residue_vector(
                     m.adjugate, degree, size, self.reach, value, True, &m.work.y[i * n], 1,
                     &m.work.w[i]
                 )
         else:
             for i in range(m.work.columns):
+                m.work.small_z[i] = m.roots.z[i]
                 residue_vector(
                     m.adjugate, degree, size, self.reach, m.roots.z[i], False, &m.work.x[i], n,
                     &m.work.z[i]
@@ -283,7 +284,7 @@ cdef class Kernel:
         cdef double complex[:, :, ::1] values_view = values, waves_view = waves
         cdef double[:, ::1] error_view = error
         cdef Memory memory
-        cdef size_t length = 15 * n * n + 28 * n + 12 + self.adjugate.shape[2] * self.size
+        cdef size_t length = 15 * n * n + 32 * n + 14 + self.adjugate.shape[2] * self.size
         cdef char *block = <char *>calloc(length * sizeof(Complex) + 64, 1)
         if block == NULL:
             raise MemoryError
