@@ -35,7 +35,9 @@ class Truth:
             metric = np.eye(2 * m + 1)[m, :, None, None] * np.eye(size)
         norms = np.linalg.norm(case.blocks - energy * metric, 2, axis=(1, 2))
         usual = norms[:m].max() * norms[m + 1 :].max() / (norms.max() or 1)
-        self.sizes = np.maximum([np.linalg.norm(x) for x in self.values], [usual + 1e-15 * (not norms.any()), 0])
+        self.sizes = np.maximum(
+            [np.linalg.norm(x) for x in self.values], [usual + 1e-15 * (not norms.any()), 0]
+        )
 
     def sensitive(self, which, amount):
         """Whether any of a few random roundings of the input changes Sigma or g by `amount`."""

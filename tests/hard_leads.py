@@ -99,7 +99,9 @@ def kramers(rng):
 def chiral(rng):
     rows, columns = rng.integers(1, 4, 2)
     q = noise(rng, 3, rows, columns) * rng.choice([0, 0.3, 1], (3, 1, 1))
-    blocks = np.block([[np.zeros((3, rows, rows)), q], [adjoint(q), np.zeros((3, columns, columns))]])
+    blocks = np.block(
+        [[np.zeros((3, rows, rows)), q], [adjoint(q), np.zeros((3, columns, columns))]]
+    )
     return rotated(rng, blocks) if rng.random() < 0.5 else blocks
 
 
@@ -136,7 +138,9 @@ def _special_energy(rng, blocks, overlap):
         sign, grid = rng.choice([-1, 1]), np.linspace(-np.pi, np.pi, 25)
         k = min(grid, key=lambda k: sign * level(k))
         bounds, options = (k - 0.3, k + 0.3), {"xatol": 1e-10}
-        best = scipy.optimize.minimize_scalar(lambda k: sign * level(k), None, bounds, options=options)
+        best = scipy.optimize.minimize_scalar(
+            lambda k: sign * level(k), None, bounds, options=options
+        )
         return level(best.x)
     if choice == 2:
         return level(rng.integers(4) * np.pi / 2)

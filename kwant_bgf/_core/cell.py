@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import EPS, dagger
+from .blocks import EPS, dagger, times
 
 
 class Hopping(NamedTuple):
@@ -22,6 +22,8 @@ class Hopping(NamedTuple):
     w_left: np.ndarray
     w_right: np.ndarray
     reciprocal: bool
+    opening: np.ndarray  # What absorbing both waves that leave the cell adds to A.
+    sources: np.ndarray  # What the two waves that arrive add to the cell's equation.
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,7 +48,10 @@ def factor(forward: np.ndarray, backward: np.ndarray, floor: float = 0.0) -> Hop
     halves = [
         (u[:, :rank] * np.sqrt(s[:rank]), np.sqrt(s[:rank, None]) * vh[:rank]) for u, s, vh in svds
     ]
-    return Hopping(*halves[0], dagger(halves[-1][1]), dagger(halves[-1][0]), reciprocal)
+    (v_left, v_right), (w_right, w_left) = halves[0], map(dagger, halves[-1])
+    opening = -1j * (v_left @ w_right + w_left @ v_right)
+    sources = -np.hstack([v_left, 1j * w_left])
+    return Hopping(v_left, v_right, w_left, w_right, reciprocal, opening, sources)
 
 
 class Scatterer(NamedTuple):
@@ -68,11 +73,10 @@ class Scatterer(NamedTuple):
 
 def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarray]:
     """Return the cell's scattering matrix, and the matrix that gives psi from (alpha, beta')."""
-    v_left, v_right, w_left, w_right = hopping[:4]
+    v_right, w_right = hopping.v_right, hopping.w_right
     rank = len(v_right)
-    opened = onsite - 1j * (v_left @ w_right + w_left @ v_right)
-    inside = -np.linalg.solve(opened, np.hstack([v_left, 1j * w_left]))
-    left, right, one = -2j * (w_right @ inside), 2 * (v_right @ inside), np.eye(rank)
+    inside = np.linalg.solve(onsite + hopping.opening, hopping.sources)
+    left, right, one = -2j * times(w_right, inside), 2 * times(v_right, inside), np.eye(rank)
     cell = Scatterer(one + left[:, :rank], right[:, :rank], right[:, rank:] - one, left[:, rank:])
     return cell, inside
 

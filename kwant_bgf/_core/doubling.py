@@ -26,20 +26,19 @@ def _doubled(cell: Scatterer) -> Scatterer:
 
 def _low_rank(*matrices: np.ndarray) -> list[np.ndarray]:
     """Factor each matrix as left @ right, with the least inner size that serves them all."""
-    parts = [scipy.linalg.qr(x, pivoting=True, check_finite=False) for x in matrices]
+    parts = [
+        scipy.linalg.qr(x, lwork=64 * len(x), pivoting=True, check_finite=False) for x in matrices
+    ]
     rank = max(1, *(np.count_nonzero(abs(r.diagonal()) > 4e-15) for _, r, _ in parts))
     return [x for q, r, order in parts for x in (q[:, :rank], r[:rank, np.argsort(order)])]
 
 
-def _unfold(cell: Scatterer, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The roots and waves of one cell, within the span of those of many cells."""
-    if not waves.size:
-        return np.zeros(0, complex), waves
-    p, q = cell.pencil()
-    basis = np.linalg.qr(waves)[0]
-    orthonormal, triangle = np.linalg.qr(q @ basis)
-    roots, mixtures = np.linalg.eig(np.linalg.solve(triangle, orthonormal.conj().T @ (p @ basis)))
-    return roots, basis @ mixtures
+def _unfolded(cell: Scatterer, waves: np.ndarray) -> np.ndarray:
+    """The roots for one cell of the waves that were found for many."""
+    alpha, beta = waves[: len(cell.r)], waves[len(cell.r) :]
+    before = np.vstack([cell.t @ alpha, beta - cell.r @ alpha])
+    after = np.vstack([alpha - cell.r_back @ beta, cell.t_back @ beta])
+    return (after.conj() * before).sum(axis=0) / (abs(after) ** 2).sum(axis=0)
 
 
 def divide(cell: Scatterer) -> Division | None:
@@ -69,8 +68,7 @@ def divide(cell: Scatterer) -> Division | None:
     returned = back @ arrivals @ np.linalg.solve(arrivals[:slow], right)
     basis = np.vstack([np.eye(rank), long.r + left_back @ returned])
 
-    outgoing = current(folded.waves) > 0
-    (inner, out), (outer, into) = (_unfold(cell, folded.waves[:, x]) for x in (outgoing, ~outgoing))
+    roots, outgoing = _unfolded(cell, folded.waves), current(folded.waves) > 0
     decay = folded.decay / 2**STEPS
-    gap = min(separation(inner, outer), decay)
-    return Division(basis, gap, decay, np.r_[inner, outer], np.hstack([out, into]))
+    gap = min(separation(roots[outgoing], roots[~outgoing]), decay)
+    return Division(basis, gap, decay, roots, folded.waves)

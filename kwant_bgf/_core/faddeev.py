@@ -17,26 +17,28 @@ def recurrence(blocks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     run from the lowest power of z to the highest.
     """
     *stack, count, size, _ = blocks.shape
-    identity = np.eye(size)
-    matrix = np.broadcast_to(identity, (*stack, 1, size, size))
+    matrix = np.zeros((*stack, 1, size, size), complex)
+    matrix[..., 0, :, :] = np.eye(size)
     for k in range(1, size + 1):
         length = matrix.shape[-3]
+        # M_k commutes with H, and M_k H_i is one product for all the powers of z, shifted by i.
+        terms = matrix.reshape(*stack, 1, length * size, size) @ blocks
         product = np.zeros((*stack, length + count - 1, size, size), complex)
-        for i in range(count):  # Multiplying by H_i shifts the powers of z by i.
-            product[..., i : i + length, :, :] += blocks[..., i, None, :, :] @ matrix
-        coefficient = -np.trace(product, axis1=-2, axis2=-1) / k
+        for i in range(count):
+            product[..., i : i + length, :, :] += terms[..., i, :, :].reshape(matrix.shape)
+        diagonal = product.reshape(*stack, -1, size * size)[..., :: size + 1]
+        coefficient = diagonal.sum(axis=-1) / -k
         yield matrix, coefficient
-        matrix = product + coefficient[..., None, None] * identity
+        diagonal += coefficient[..., None]
+        matrix = product
 
 
-def centred(terms: np.ndarray, degree: int, axis: int) -> np.ndarray:
-    """Pad or cut the coefficients along `axis`, so that they are those of z^-degree ... z^degree."""
-    terms = terms.swapaxes(0, axis)
-    middle = len(terms) // 2
-    kept = min(middle, degree)
-    result = np.zeros((2 * degree + 1, *terms.shape[1:]), complex)
-    result[degree - kept : degree + kept + 1] = terms[middle - kept : middle + kept + 1]
-    return result.swapaxes(0, axis)
+def middle(length: int, degree: int) -> tuple[slice, slice]:
+    """The common powers of z, among those of -degree ... degree and among `length` centred ones."""
+    kept = min(length // 2, degree)
+    return np.s_[degree - kept : degree + kept + 1], np.s_[
+        length // 2 - kept : length // 2 + kept + 1
+    ]
 
 
 class Characteristic(NamedTuple):
@@ -112,7 +114,7 @@ def faddeev_leverrier(blocks: Any) -> Characteristic:
     det = np.zeros((size + 1, 2 * m * size + 1), complex)
     adjugate = np.zeros((size, 2 * m * (size - 1) + 1, size, size), complex)
     det[size, m * size] = 1
-    for k, (matrix, coefficient) in enumerate(recurrence(centred(checked, m, 0)), 1):
-        det[size - k] = centred(coefficient, m * size, 0)
-        adjugate[size - k] = centred(matrix, m * (size - 1), 0)
+    for k, (matrix, coefficient) in enumerate(recurrence(checked if m else checked[1:2]), 1):
+        det[size - k, middle(len(coefficient), m * size)[0]] = coefficient
+        adjugate[size - k, middle(len(matrix), m * (size - 1))[0]] = matrix
     return Characteristic(det, adjugate)

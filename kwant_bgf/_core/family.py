@@ -37,12 +37,9 @@ class FamilySolver:
         else:
             self.passive = passive_sides(self.blocks)
         self.whole = self.basis.shape[1] == self.orbitals
-        self.residues = None
-        if fla_is_tried(method, self.orbitals, self.reach):
-            self.residues = Residues(self.blocks, self.overlap, self.passive, self.floor)
+        self._residues: Residues | None = None
         self._stables: dict[int, Unfolding] = {}
         self._bases: np.ndarray | None = None
-        self._table: np.ndarray | None = None
 
     def _stable(self, index: int) -> Unfolding:
         stable = self._stables.get(index)
@@ -54,16 +51,22 @@ class FamilySolver:
         return stable
 
     @property
+    def residues(self) -> Residues:
+        if self._residues is None:
+            self._residues = Residues(self.blocks, self.overlap, self.passive, self.floor)
+        return self._residues
+
+    @property
     def bases(self) -> np.ndarray:
         """Each block's basis on the enlarged cell."""
         if self._bases is None:
-            self._bases = np.kron(np.eye(self.reach), self.basis)
+            self._bases = np.kron(np.eye(self.reach), self.basis) if self.reach > 1 else self.basis
         return self._bases
 
     def _solve_blocks(self, energies: np.ndarray, quantity: str, tolerance: float) -> Solution:
         """Solve the flat stack in each block's own basis, with flattened matrices."""
         points = len(self.blocks), len(energies)
-        if self.residues is not None:
+        if fla_is_tried(self.method, self.orbitals, self.reach):
             values, error = self.residues.solve(energies, quantity)
         else:
             values = np.full((*points, 1 if quantity == "trace" else self.size**2), np.nan, complex)
@@ -88,33 +91,49 @@ class FamilySolver:
                 values[i, j] = value.diagonal()[: self.orbitals].sum() if trace else value.ravel()
         return Solution(values, error, method, status)
 
-    def _embed(self, values: np.ndarray) -> np.ndarray:
+    def _embed(self, values: np.ndarray, among: np.ndarray | None) -> np.ndarray:
         """Sum U x U^H over the blocks, for x of shape (K, B, energies, entries)."""
         sets, copies, count, entries = values.shape
-        bases, n = self.bases, self.bases.shape[1]
-        if copies * entries * n**2 <= 1 << 14:  # One product serves all the points of a small lead.
-            if self._table is None:
-                table = np.einsum("bik,bjl->bklij", bases, bases.conj())
-                self._table = table.reshape(-1, n * n).astype(complex)
+        bases = self.bases if among is None else self.bases[:, among]
+        n = bases.shape[1]
+        if not n:
+            return np.zeros((sets, count, 0, 0), complex)
+        if copies * entries * n**2 <= 1 << 13:  # One product serves all the points of a small lead.
+            table = np.einsum("bik,bjl->bklij", bases, bases.conj())
             rows = values.swapaxes(1, 2).reshape(sets * count, -1)
-            return (rows @ self._table).reshape(sets, count, n, n)
-        blocks = values.swapaxes(1, 2).reshape(sets, count, copies, self.size, self.size)
-        if self.size == 1:
-            halves = np.multiply(blocks, dagger(bases), order="C")
-        else:
-            halves = np.matmul(blocks, dagger(bases).astype(complex), order="C")
-        left, halves = np.hstack(list(bases)), halves.reshape(sets, count, -1, n)
-        return left @ halves if np.iscomplexobj(left) else (left @ halves.view(float)).view(complex)
+            return (rows @ table.reshape(copies * entries, n * n)).reshape(sets, count, n, n)
+        blocks = values.swapaxes(1, 2).reshape(sets * count, copies, self.size, self.size)
+        left, right = bases.swapaxes(0, 1).reshape(n, -1), dagger(bases).astype(complex, order="C")
+        result = np.empty((sets * count, n, n), complex)
+        out = result if np.iscomplexobj(left) else result.view(float)
+        batch = max(1, (1 << 14) // n**2)  # What stays in the cache.
+        for start in range(0, sets * count, batch):
+            part = blocks[start : start + batch]
+            halves = np.multiply(part, right, order="C") if self.size == 1 else part @ right
+            halves = np.ascontiguousarray(halves).reshape(len(part), -1, n).view(out.dtype)
+            np.matmul(left, halves, out=out[start : start + batch])
+        return result.reshape(sets, count, n, n)
 
-    def solve(self, energies: np.ndarray, quantity: str, tolerance: float) -> Solution:
-        values, error, method, status = self._solve_blocks(energies - self.shift, quantity, tolerance)
+    def solve(
+        self, energies: np.ndarray, quantity: str, tolerance: float, among: np.ndarray | None
+    ) -> Solution:
+        values, error, method, status = self._solve_blocks(
+            energies - self.shift, quantity, tolerance
+        )
         shape = self.sets, self.copies, len(energies)
         if self.whole:
-            matrix = () if quantity == "trace" else (self.size, self.size)
-            return Solution(values.reshape(error.shape + matrix), error, method, status)
+            if quantity == "trace":
+                values = values[..., 0]
+            elif among is None:
+                values = values.reshape(*error.shape, self.size, self.size)
+            else:
+                values = values.take(among[:, None] * self.size + among, axis=2)
+            return Solution(values, error, method, status)
         values = values.reshape(*shape, -1)
         with np.errstate(invalid="ignore"):
-            values = values[..., 0].sum(axis=1) if quantity == "trace" else self._embed(values)
+            values = (
+                values[..., 0].sum(axis=1) if quantity == "trace" else self._embed(values, among)
+            )
         return Solution(
             values,
             error.reshape(shape).max(axis=1),
@@ -132,10 +151,13 @@ class FamilySolver:
     def modes(self, energy: complex) -> list[Modes]:
         """The unsorted modes, in one or more parts."""
         parts, served = [], np.zeros(self.copies, bool)
-        if self.residues is not None and self.overlap is None:
+        # The waves get no Newton step, so FLA gives them accurately for fewer orbitals.
+        if fla_is_tried(self.method, 3 * self.orbitals // 2, self.reach) and self.overlap is None:
             part, served = self.residues.modes(energy - self.shift, self.bases)
+            if served.all():
+                return [part]
             parts.append(part)
-        if self.method == "fla" and not served.all():
+        if self.method == "fla":
             raise ValueError(
                 f"FLA alone cannot find this lead's modes accurately at the energy {energy.real}. "
                 'Use method="auto".'

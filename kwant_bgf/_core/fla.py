@@ -1,14 +1,27 @@
 """The "fla" method for a stack of small sets of blocks: the kernel's caller."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from . import kernel
 from .blocks import at_energy, dagger
+from .channels import arrange
 from .residues import NULL, prepare
 from .solution import FLA, GOOD, TOLERANCE, Modes
 
 _OVERLAP_BATCH = 1 << 18  # Entries of adjugates that are held at a time.
 _ZERO = np.zeros(1, complex)
+
+
+class _Frames(NamedTuple):
+    """With u the right singular vectors of V, in the kernel's units."""
+
+    rows: np.ndarray  # u^H
+    rows_w: np.ndarray  # u^H W
+    columns: np.ndarray  # u / scale
+    hops: np.ndarray  # Which of the singular values are not zero.
+    root_scale: np.ndarray
 
 
 class Residues:
@@ -18,7 +31,7 @@ class Residues:
         self, blocks: np.ndarray, overlap: np.ndarray | None, passive: np.ndarray, floor: float
     ) -> None:
         self.blocks, self.overlap, self.passive, self.floor = blocks, overlap, passive, floor
-        self._frames: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._frames: _Frames | None = None
         if overlap is None:
             with np.errstate(all="ignore"):
                 self.polynomials = prepare(blocks, passive, floor)
@@ -45,15 +58,13 @@ class Residues:
         values, error = (np.concatenate(x) for x in zip(*parts, strict=True))
         return values.reshape(sets, len(energies), -1), error.reshape(sets, -1)
 
-    def _hopping_frames(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return (u^H, u^H W, which rows of u^H hop), with u the right singular vectors of V."""
+    def _hopping_frames(self) -> _Frames:
         if self._frames is None:
-            cells = self.polynomials.cells
+            cells, scale = self.polynomials.cells, self.polynomials.scale
             _, values, rows = np.linalg.svd(cells[:, 0])
-            floors = np.maximum(values[:, 0], self.floor / self.polynomials.scale)
-            hops = values > NULL * floors[:, None]
-            rows = rows * hops[..., None]
-            self._frames = rows, rows @ cells[:, 2], hops
+            hops = values > NULL * np.maximum(values[:, 0], self.floor / scale)[:, None]
+            rows, roots = rows * hops[..., None], np.sqrt(scale)[:, None, None]
+            self._frames = _Frames(rows, rows @ cells[:, 2], dagger(rows) / roots**2, hops, roots)
         return self._frames
 
     def modes(self, energy: complex, bases: np.ndarray) -> tuple[Modes, np.ndarray]:
@@ -62,52 +73,30 @@ class Residues:
         `bases`, of shape (S, orbitals, n), places each set in the whole lead.
         """
         sigma, error, waves = self.kernel.run(np.array([energy]), "modes")
-        rows, rows_w, hops = self._hopping_frames()
-        sets, n = hops.shape
-        scale = self.polynomials.scale[:, None, None]
-        error = error[:, 0]
-        if not (error < np.inf).all():
-            sigma, waves = np.nan_to_num(sigma) * (error < 1)[:, None, None], np.nan_to_num(waves)
-        sigma = rows @ sigma.reshape(sets, n, n) @ dagger(rows) / scale
-        psi, roots = waves[:, :n], waves[:, n]
-        before, after = rows @ psi, rows_w @ psi * roots[:, None]
-        velocities = -2 * (before.conj() * after).sum(axis=1).imag
-        moving = roots != 0
-        norms = (abs(velocities) + ~moving + 1e-300)[:, None] ** -0.5
-
-        # The decaying solutions carry no current, so they are the null vectors of i(Sigma - Sigma^H).
-        broadening = 1j * (sigma - dagger(sigma)) + ~hops[:, None] * np.eye(n)
-        decaying = np.linalg.eigh(broadening)[1]
-        count = moving[:, n:].sum(axis=1)
-        used = np.concatenate([moving, np.arange(n) < (hops.sum(axis=1) - count)[:, None]], axis=1)
-        before = np.concatenate([before * norms, decaying], axis=2) * used[:, None]
-        after = np.concatenate([after * norms, sigma @ decaying], axis=2) * used[:, None]
-
-        # The currents between all pairs of modes check what the kernel cannot: that S is unitary.
-        currents = dagger(before) @ after
-        expected = used * np.repeat([-1, 1, 0], n)
-        defect = abs(1j * (currents - dagger(currents)) - expected[:, None] * np.eye(3 * n))
-        error = np.maximum(error, 10 * defect.max(axis=(1, 2)))
-        error[count != moving[:, :n].sum(axis=1)] = np.inf
-        error[abs(sigma).max(axis=(1, 2)) > 300] = np.inf  # Sigma would swamp the modes.
+        rows, rows_w, columns, hops, root_scale = self._hopping_frames()
+        ranks, n = hops.sum(axis=1), hops.shape[1]
+        with np.errstate(all="ignore"):  # The sets that failed hold anything.
+            sigma = rows @ sigma.reshape(rows.shape) @ columns
+            vectors, speeds, roots, counts, defects = arrange(sigma, waves, rows, rows_w, ranks)
+            psi = bases @ (vectors[2].swapaxes(1, 2) / root_scale)
+        coupling, speeds = bases @ (columns * root_scale**3), speeds * root_scale[:, 0] ** 2
+        error = np.maximum(error[:, 0], 4 * defects)
         served = error <= TOLERANCE
 
-        row_sets, row = np.nonzero(hops & served[:, None])
-        mover_sets, mover = np.nonzero(moving & served[:, None])
-        decay_sets, decay = np.nonzero(used[:, 2 * n :] & served[:, None])
-        same = row_sets[:, None] == np.concatenate([mover_sets, decay_sets])
-        entries = row_sets[:, None], row[:, None], np.concatenate([mover, decay + 2 * n])
-        root_scale = np.sqrt(scale)
-        found = Modes(
-            wave_functions=(bases @ (psi * norms / root_scale))[mover_sets, :, mover].T,
-            velocities=(velocities * scale[:, 0])[mover_sets, mover],
-            momenta=np.angle(roots[mover_sets, mover]),
-            after=after[entries] * same,
-            before=before[entries] * same,
-            count=len(mover) // 2,
-            coupling=(bases @ dagger(rows) * root_scale)[row_sets, :, row].T,
-            method=FLA if served.any() else 0,
-            status=GOOD,
-            error=float(error[served].max(initial=0)),
-        )
-        return found, served
+        if len(served) == 1 and served[0]:
+            rank, count = ranks[0], counts[0]
+            before, after = vectors[:2, 0, : rank + count, :rank].swapaxes(1, 2)
+            moving: tuple[Any, Any] = 0, slice(2 * count)
+            psi, coupling = psi[0, :, : 2 * count], coupling[0, :, :rank]
+        else:
+            index, ends = np.arange(2 * n), ((ranks + counts) * served)[:, None]
+            propagating = index < 2 * (counts * served)[:, None]
+            moving, decaying = np.nonzero(propagating), np.nonzero(~propagating & (index < ends))
+            sets, mode = np.concatenate([moving, decaying], axis=1)
+            row_sets, row = np.nonzero(hops & served[:, None])
+            before, after = vectors[:2, sets, mode, row[:, None]] * (row_sets[:, None] == sets)
+            psi, coupling = psi[moving[0], :, moving[1]].T, coupling[row_sets, :, row].T
+        momenta = np.angle(roots[moving])
+        method, worst = (FLA, float(error[served].max())) if served.any() else (0, 0.0)
+        found = psi, speeds[moving], momenta, after, before, len(momenta) // 2, coupling
+        return Modes(*found, method, GOOD, worst), served

@@ -6,7 +6,9 @@ process, kept orthogonal to the symplectic partners of its own vectors, sees eac
 
 import numpy as np
 
-from .spectrum import Cayley, Division, choose
+from . import lapack
+from .blocks import dagger, times
+from .spectrum import Cayley, Division, choose, complex_schur
 
 
 def _isotropic_basis(square: np.ndarray) -> np.ndarray:
@@ -35,11 +37,33 @@ def _isotropic_basis(square: np.ndarray) -> np.ndarray:
 
 
 def divide(cayley: Cayley) -> Division | None:
-    square = cayley.matrix @ cayley.matrix
+    matrix, rank = cayley.matrix, len(cayley.matrix) // 2
+    square = matrix @ matrix
     rows = _isotropic_basis(square)
-    values, mixtures = np.linalg.eig(rows.conj() @ square @ rows.T)
-    values, mixtures = np.sqrt(values.astype(complex)), rows.T @ mixtures
-    image = cayley.matrix @ mixtures
-    waves = cayley.to_waves(np.hstack([image + values * mixtures, image - values * mixtures]))
-    found = choose(cayley.roots(np.r_[values, -values]), lambda mask: waves[:, mask], True, True)
-    return found and found[1]._replace(basis=waves[:, found[0]])
+    t, q = complex_schur(rows.conj() @ square @ rows.T)
+    first = times(rows.T, q)
+    values = np.sqrt(t.diagonal())
+
+    def waves_of(mask: np.ndarray) -> np.ndarray:
+        pairs = mask[:rank] | mask[rank:]
+        mixtures = first @ lapack.eigenvectors(t, pairs)
+        image, scaled = times(matrix, mixtures), values[pairs] * mixtures
+        return cayley.to_waves(
+            np.hstack([image + scaled, image - scaled])[:, mask[np.tile(pairs, 2)]]
+        )
+
+    found = choose(cayley.roots(np.concatenate([values, -values])), waves_of, True, True)
+    if found is None or (found[0][:rank] == found[0][rank:]).any():
+        return None
+
+    # In the basis (first, second), K^2 = [[T, G], [0, T^T]]. Let R be its square root that has the
+    # retarded eigenvalues. Then K + R vanishes on the advanced solutions and maps all else onto the
+    # retarded ones. Eigenvectors would be simpler, but those of decaying waves are near parallel.
+    second = np.vstack([-first[rank:], first[:rank]]).conj()
+    root = lapack.square_root(t, np.where(found[0][:rank], values, -values))
+    corner = lapack.sylvester(root, dagger(first) @ times(square, second))
+    # It is applied to the waves with beta = 0, (a, b) = (1, -i), of which none is advanced.
+    upper, lower = (dagger(x[:rank] + 1j * x[rank:]) for x in (first, second))
+    basis = first @ (root @ upper + corner @ lower) + second @ (root.T @ lower)
+    basis += matrix[:, :rank] - 1j * matrix[:, rank:]
+    return found[1]._replace(basis=cayley.to_waves(basis))

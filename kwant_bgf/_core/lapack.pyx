@@ -1,7 +1,8 @@
-"""The steps of an ordered Schur decomposition, without the GIL. SciPy lacks one and locks for all."""
+"""Operations on Schur forms that SciPy lacks, or runs without releasing the GIL."""
 
 import numpy as np
 
+from scipy.linalg cimport cython_blas as blas
 from scipy.linalg cimport cython_lapack as lapack
 
 
@@ -64,3 +65,39 @@ def reorder(double complex[::1, :] t, double complex[::1, :] q, chosen):
             "N", "V", <bint *>&flags[0], &n, &t[0, 0], &n, &q[0, 0], &n, &values[0], &count,
             &unused, &unused, &work, &one, &info
         )
+
+
+def square_root(t, diagonal):
+    """Return the triangular R with R R = T that has this diagonal."""
+    result = np.array(t, complex, order="F")
+    cdef double complex[::1, :] r = result
+    cdef const double complex[::1] values = diagonal
+    cdef int n = r.shape[0], one = 1, i, j
+    with nogil:
+        for j in range(1, n):  # (R[:j, :j] + R[j, j]) R[:j, j] = T[:j, j]
+            for i in range(j):
+                r[i, i] = values[i] + values[j]
+            blas.ztrsv("U", "N", "N", &j, &r[0, 0], &n, &r[0, j], &one)
+    np.fill_diagonal(result, diagonal)
+    return result
+
+
+def sylvester(triangle, source):
+    """Solve R Y + Y R^T = source for an upper triangular R. This is far faster than ztrsyl."""
+    result = np.array(source, complex, order="F")
+    cdef double complex[::1, :] y = result, r = np.array(triangle, complex, order="F")
+    cdef const double complex[::1] values = triangle.diagonal().copy()
+    cdef double complex plus = 1, minus = -1
+    cdef int n = r.shape[0], one = 1, i, j, later
+    with nogil:
+        for j in range(n - 1, -1, -1):
+            later = n - 1 - j
+            if later:
+                blas.zgemv(
+                    "N", &n, &later, &minus, &y[0, j + 1], &n, &r[j, j + 1], &n, &plus, &y[0, j],
+                    &one
+                )
+            for i in range(n):
+                r[i, i] = values[i] + values[j]
+            blas.ztrsv("U", "N", "N", &n, &r[0, 0], &n, &y[0, j], &one)
+    return result

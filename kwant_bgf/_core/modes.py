@@ -124,4 +124,6 @@ def merged(parts: list[Modes]) -> Modes:
     after, before = whole.after.copy(), whole.before.copy()
     after[:, : len(order)] = whole.after[:, order] * phases
     before[:, : len(order)] = whole.before[:, order] * phases
-    return Modes(psi * phases, whole.velocities[order], whole.momenta[order], after, before, *whole[5:])
+    return Modes(
+        psi * phases, whole.velocities[order], whole.momenta[order], after, before, *whole[5:]
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import doubling, halving, spectrum
-from .blocks import EPS
+from .blocks import EPS, times
 from .cell import Hopping, Scatterer, bordered, scatterer
 from .reflection import Reflection
 from .retarded import Retarded, Waves
@@ -20,7 +20,7 @@ class Shortcuts(NamedTuple):
     passive: bool
     real: bool  # Real, symmetric blocks; the energy may be complex.
     real_bloch: bool  # H(k) - E is real.
-    few_modes: Callable[[float], bool]  # Whether less than this share of the modes propagates.
+    few_modes: Callable[[], bool]  # Whether a good share of the modes decays.
 
 
 class Result(NamedTuple):
@@ -34,13 +34,12 @@ def _divisions(
 ) -> Iterator[Callable[[], Division | None]]:
     rank, size = hopping.v_right.shape
     currents = shortcuts.passive and hopping.reciprocal
-    real_bloch = shortcuts.real_bloch and rank > 0.8 * size and not shortcuts.real
-    if currents and shortcuts.real and rank >= 12:
+    if currents and shortcuts.real and rank >= 16:
         yield lambda: halving.divide(spectrum.transfer_cayley(cells, hopping))
-    if currents and rank >= 18 and shortcuts.few_modes(0.3 if real_bloch else 0.6):
-        yield lambda: doubling.divide(cell)
-    if currents and real_bloch and rank == size:
+    elif currents and shortcuts.real_bloch and rank == size:
         yield lambda: spectrum.divide(spectrum.real_bloch_cayley(cells, hopping), True, True)
+    elif currents and not shortcuts.real and rank >= 18 and shortcuts.few_modes():
+        yield lambda: doubling.divide(cell)
     cayley = spectrum.transfer_cayley
     yield lambda: spectrum.divide(cayley(cells, hopping), shortcuts.passive, currents)
 
@@ -55,14 +54,18 @@ def _evaluate(
         return 0.5j * reflection.backward @ error @ reflection.forward
 
     if quantity in ("selfenergy", "modes"):  # kwant also takes Sigma from the modes.
-        right = np.linalg.solve(retarded.a, hopping.v_right)
-        left = hopping.w_left @ retarded.b
-        value = left @ right
-        lowest = np.linalg.norm(hopping.v_left) ** 2 * np.linalg.norm(hopping.w_left) ** 2
-        scale = max(np.linalg.norm(value), lowest / (len(right) ** 2 * size))
-        inner = np.linalg.solve(retarded.a.T, left.T).T / 2
+        inverse = np.linalg.inv(retarded.a)
+        sigma = retarded.b @ inverse
+        value = times(hopping.w_left, times(sigma, hopping.v_right))
+        # The factors are orthogonal but for these weights, so norms can be taken without them.
+        left, right = (
+            np.linalg.norm(hopping.w_left, axis=0),
+            np.linalg.norm(hopping.v_right, axis=1),
+        )
+        weights = left[:, None] * right
+        scale = max(np.linalg.norm(weights * sigma), weights.max() ** 2 / size)
         return value, lambda error: float(
-            np.linalg.norm((hopping.w_left @ b_error(error) - inner @ error) @ right) / scale
+            np.linalg.norm(weights * ((b_error(error) - sigma @ error / 2) @ inverse)) / scale
         )
     if quantity == "green":
         inverse = np.linalg.inv(bordered(retarded.onsite, hopping, retarded.a, retarded.b))

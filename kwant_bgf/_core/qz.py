@@ -80,7 +80,9 @@ def _attempt(
             return None
         chosen = moduli <= inner
 
-    *_, right, count, _, _, _, failed = scipy.linalg.lapack.ztgsen(chosen, s, t, left, right, ijob=0)
+    *_, right, count, _, _, _, failed = scipy.linalg.lapack.ztgsen(
+        chosen, s, t, left, right, ijob=0
+    )
     basis = np.hstack([right[:, :count], *(x / np.linalg.norm(x, axis=0) for x in exact)])
     if failed or basis.shape[1] != rank:
         return None

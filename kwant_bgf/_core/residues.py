@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .blocks import EPS, adjoint, dagger, enlarge
-from .faddeev import centred, recurrence
+from .faddeev import middle, recurrence
 
 NULL = 16 * EPS  # Relative to the blocks, what is smaller than this is a rounded zero.
 
@@ -53,15 +53,17 @@ def _degrees(det: np.ndarray, sizes: np.ndarray, noise: np.ndarray) -> np.ndarra
     A coefficient is a sum of products of N entries, and is measured against such products.
     """
     sets, count = sizes.shape
-    middle = det.shape[1] // 2
+    degree = det.shape[1] // 2
     products = np.ones((sets, 1))
     for _ in range(det.shape[2] - 1):
         previous, products = products, np.zeros((sets, products.shape[1] + count - 1))
         for i in range(count):
             products[:, i : i + previous.shape[1]] += sizes[:, i, None] * previous
-    present = abs(det).max(axis=2) > noise[:, None] * centred(products, middle, 1).real
-    present[:, middle] = True
-    return middle - np.stack([present.argmax(axis=1), present[:, ::-1].argmax(axis=1)], axis=1)
+    present = (
+        abs(det).max(axis=2) > noise[:, None] * products[:, middle(products.shape[1], degree)[1]]
+    )
+    present[:, degree] = True
+    return degree - np.stack([present.argmax(axis=1), present[:, ::-1].argmax(axis=1)], axis=1)
 
 
 def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomials:
@@ -83,12 +85,14 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     degree = int(ranks.max())  # No power of z in the determinant or the adjugate exceeds the rank.
     adjugate_degree = min(degree, m * (size - 1))
     det = np.zeros((sets, 2 * degree + 1, size + 1), complex)
-    adjugate = np.empty((sets, 2, 2 * adjugate_degree + 1, size, size), complex)
+    adjugate = np.zeros((sets, 2, 2 * adjugate_degree + 1, size, size), complex)
     det[:, degree, size] = 1
     for k, (matrix, coefficient) in enumerate(recurrence(blocks), 1):
-        det[..., size - k] = centred(coefficient, degree, 1)
-        probed = np.stack([matrix @ probe[:size], probe[:size] @ matrix], axis=1)
-        adjugate[..., size - k] = centred(probed, adjugate_degree, 2)
+        target, source = middle(coefficient.shape[1], degree)
+        det[:, target, size - k] = coefficient[:, source]
+        target, source = middle(matrix.shape[1], adjugate_degree)
+        adjugate[:, 0, target, :, size - k] = matrix[:, source] @ probe[:size]
+        adjugate[:, 1, target, :, size - k] = probe[:size] @ matrix[:, source]
     # With this symmetry exact, rounding in FLA cannot move a root off the unit circle.
     det[hermitian] = (det[hermitian] + det[hermitian, ::-1].conj()) / 2
 
@@ -101,7 +105,9 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     completion[:, 0] = dagger(completion[:, 0])
     sweeps = np.where(dropped.any(axis=1), (ranks - degrees).max(axis=1) + 3, 0)
 
-    norms = np.stack([values[:, 0, 0], onsite + sizes.sum(axis=1) - sizes[:, m], values[:, 1, 0]], 1)
+    norms = np.stack(
+        [values[:, 0, 0], onsite + sizes.sum(axis=1) - sizes[:, m], values[:, 1, 0]], 1
+    )
     # The kernel squares the self-energy's errors, which must not underflow unnoticed.
     norms[(norms < 1e-60) & (norms > 0)] = np.nan
     norms[:, ::2] = np.where(ranks > 0, norms[:, ::2], 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .blocks import bloch, dagger
+from .blocks import bloch, dagger, times
 from .cell import Hopping, bordered
 
 
@@ -27,7 +27,7 @@ class Retarded(NamedTuple):
 
     @property
     def b(self) -> np.ndarray:
-        return self.hopping.w_right @ self.psi
+        return times(self.hopping.w_right, self.psi)
 
     def selfenergy(self) -> np.ndarray:
         """Sigma psi[-1] = W psi[0]."""
@@ -66,7 +66,9 @@ def as_waves(hopping: Hopping, roots: np.ndarray, psi: np.ndarray) -> np.ndarray
     return np.vstack([a + 1j * b, a - 1j * b])
 
 
-def velocity_basis(cells: np.ndarray, metric: np.ndarray, z: complex, psi: np.ndarray) -> np.ndarray:
+def velocity_basis(
+    cells: np.ndarray, metric: np.ndarray, z: complex, psi: np.ndarray
+) -> np.ndarray:
     """Recombine Bloch waves of one root so that they diagonalise the velocity dH/dk."""
     slope = dagger(psi) @ (1j * z * cells[2] - 1j / z * cells[0]) @ psi
     norm = dagger(psi) @ bloch(metric, z) @ psi

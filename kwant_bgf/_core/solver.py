@@ -43,6 +43,7 @@ class Solver:
         self.reach: int = blocks.shape[1] // 2
         self.size: int = self.reach * blocks.shape[-1]
         self._families: list[FamilySolver] | None = None
+        self._hopping_orbitals: np.ndarray | None = None
         self._mirrored: Solver | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -90,36 +91,69 @@ class Solver:
             ]
         return self._families
 
-    def solve(self, energies: np.ndarray, quantity: str, tolerance: float = TOLERANCE) -> Solution:
+    def solve(
+        self,
+        energies: np.ndarray,
+        quantity: str,
+        tolerance: float = TOLERANCE,
+        among: np.ndarray | None = None,
+    ) -> Solution:
         """Return "selfenergy" or "green" on the enlarged cell, or the "trace" of g over cell 0.
 
-        The points have the shape (K, len(energies)). Nothing is warned of: see `status`. FLA's
-        results are kept where their error is within `tolerance`.
+        The points have the shape (K, len(energies)). FLA's results are kept where their error is
+        within `tolerance`. A matrix is given `among` some orbitals only, if those are named.
+        Nothing is warned of: see `status`.
         """
         energies = np.ascontiguousarray(energies, complex)
         points = len(self.blocks), len(energies)
         if not all(points):
-            shape = () if quantity == "trace" else (self.size, self.size)
+            shape = () if quantity == "trace" else 2 * (self.size if among is None else len(among),)
             flags = np.zeros(points, np.uint8)
             return Solution(np.zeros(points + shape, complex), np.zeros(points), flags, flags)
         if self.method == "recursive":
-            return recursive.solve(self.blocks, self.overlap, energies, quantity, self.steps)
+            total = recursive.solve(self.blocks, self.overlap, energies, quantity, self.steps)
+            rows = np.s_[...] if among is None else np.s_[..., among[:, None], among]
+            return total._replace(values=total.values[rows])
         first, *others = self._split()
-        total = first.solve(energies, quantity, tolerance)
+        if first.whole:
+            return first.solve(energies, quantity, tolerance, among)
+        if quantity == "selfenergy" and among is None and len(self._interface) < 0.8 * self.size:
+            return self._through_interface(energies, tolerance)
+        total = first.solve(energies, quantity, tolerance, among)
         for family in others:
-            part = family.solve(energies, quantity, tolerance)
+            part = family.solve(energies, quantity, tolerance, among)
             total = Solution(
-                total.values + part.values,
+                np.add(total.values, part.values, out=total.values),
                 np.maximum(total.error, part.error),
                 total.method | part.method,
                 np.maximum(total.status, part.status),
             )
-        if points == (1, 1) and quantity == "selfenergy" and not first.whole:
+        if points == (1, 1) and quantity == "selfenergy" and self.hermitian:
             # In a gap each block's Sigma is Hermitian. kwant needs the sum to be exactly so too.
-            noise = total.values - dagger(total.values)
-            if self.hermitian and abs(noise).max() < 8 * EPS * abs(total.values).max():
-                total = total._replace(values=(total.values + dagger(total.values)) / 2)
+            sigma = total.values[0, 0]
+            if abs(sigma.diagonal().imag).sum() < 8 * EPS * abs(sigma).max(initial=0) * len(sigma):
+                if abs(sigma - dagger(sigma)).max() < 8 * EPS * abs(sigma).max():
+                    sigma[...] = (sigma + dagger(sigma)) / 2
         return total
+
+    @property
+    def _interface(self) -> np.ndarray:
+        """The orbitals that hop to the next enlarged cell. Sigma is zero on the others."""
+        if self._hopping_orbitals is None:
+            linked = self.blocks.any(axis=0)
+            if self.overlap is not None:
+                linked = linked | self.overlap.any(axis=0)
+            forward, _, backward = enlarge(linked)
+            self._hopping_orbitals = np.flatnonzero(forward.any(axis=0) | backward.any(axis=1))
+        return self._hopping_orbitals
+
+    def _through_interface(self, energies: np.ndarray, tolerance: float) -> Solution:
+        among = self._interface
+        found = self.solve(energies, "selfenergy", tolerance, among)
+        values = np.zeros((*found.error.shape, self.size, self.size), complex)
+        values[:, :, among[:, None], among] = found.values
+        values[np.isnan(found.values).any(axis=(2, 3))] = np.nan
+        return found._replace(values=values)
 
     def subspace(self, energy: complex, index: int = 0) -> Subspace:
         """The retarded solutions of one set of the stack, in a form that has no poles."""

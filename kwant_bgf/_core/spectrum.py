@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import lapack
+from .blocks import times
 from .cell import Hopping, by_current, current, separation
 
 NEAR = 1e-4  # Roots this close to the unit circle are judged by their current too.
@@ -94,7 +95,7 @@ def real_bloch_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
 
         def to_waves(vectors: np.ndarray) -> np.ndarray:
             x, ux = vectors[:size], vectors[size:]
-            a, b = hopping.v_right @ (ux - 1j * x), z0 * (hopping.w_right @ (ux + 1j * x))
+            a, b = times(hopping.v_right, ux - 1j * x), z0 * times(hopping.w_right, ux + 1j * x)
             return _from_ab(np.vstack([a, b]))
 
         return Cayley(matrix, z0, 1j, to_waves)
@@ -102,7 +103,7 @@ def real_bloch_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
     return _best(make, real=False)
 
 
-def _complex_schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def complex_schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t, q = lapack.schur(matrix)
     if np.iscomplexobj(t):
         return t, q
@@ -145,7 +146,7 @@ def choose(
 
 def ordered(cayley: Cayley, passive: bool, currents: bool) -> tuple[np.ndarray, Division] | None:
     """Return the matrix's retarded invariant subspace, and a Division without its basis."""
-    t, q = _complex_schur(cayley.matrix)
+    t, q = complex_schur(cayley.matrix)
     found = choose(
         cayley.roots(t.diagonal()),
         lambda mask: cayley.to_waves(q @ lapack.eigenvectors(t, mask)),

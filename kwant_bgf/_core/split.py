@@ -6,6 +6,7 @@ the split only where all that it leaves out is rounding error.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,9 @@ def _labels(linked: np.ndarray) -> np.ndarray:
 
 
 def _members(labels: np.ndarray) -> list[np.ndarray]:
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    order = np.argsort(labels, kind="stable")
+    bounds = [0, *(np.flatnonzero(np.diff(labels[order])) + 1).tolist(), len(labels)]
+    return [order[start:end] for start, end in itertools.pairwise(bounds)]
 
 
 @functools.lru_cache(maxsize=32)
@@ -70,25 +73,40 @@ def _align_copies(values: np.ndarray, basis: np.ndarray, coupling: np.ndarray) -
     return True
 
 
-def _polish(rotated: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _polish(rotated: np.ndarray, outside: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """The small rotation X that best cancels the outside entries: [inside, X] = -outside.
 
-    Close eigenvalues of the polynomial mix its eigenvectors more than rounding does. This is
-    conjugate gradients on the normal equations, which few steps settle since few pairs are close.
+    Two eigenvectors are mixed by eps / gap. The closest pairs are few and all but independent, so
+    preconditioned conjugate gradients, on ever more pairs, need few steps and few digits.
     """
-    rotated = np.concatenate([rotated, dagger(rotated)])
-    inside, residual = rotated * ~outside, -rotated * outside
-    rotation, direction, previous = np.zeros_like(inside[0]), np.zeros_like(inside[0]), np.inf
-    for _ in range(40):
-        gradient = (dagger(inside) @ residual - residual @ dagger(inside)).sum(axis=0)
-        steepness = np.vdot(gradient, gradient).real
-        if not steepness or abs(residual).max() < NEGLIGIBLE / 4:
-            break
-        direction = gradient + steepness / previous * direction
-        change = inside @ direction - direction @ inside
-        step, previous = steepness / np.vdot(change, change).real, steepness
-        rotation, residual = rotation + step * direction, residual - step * change
-    return (rotation - dagger(rotation)) / 2
+    single = np.float32 if np.isrealobj(rotated) else np.complex64
+    inside, residual = (
+        (rotated * ~outside).astype(single),
+        (rotated * outside / -EPS).astype(single),
+    )
+    inside[abs(inside) < 1e-7] = 0
+    adjoint = np.ascontiguousarray(dagger(inside))
+    levels, squares = inside.diagonal(axis1=1, axis2=2), (abs(inside) ** 2).sum(axis=0)
+    np.fill_diagonal(squares, 0)
+    links = squares.sum(axis=0) + squares.sum(axis=1)
+    stiffness = 2 * (abs(levels[:, :, None] - levels[:, None]) ** 2).sum(axis=0)
+    stiffness += links + links[:, None] + 1e-10
+    rotation = np.zeros_like(inside[0])
+    for widest, steps in ((3e-4, 2), (3e-3, 3), (3e-2, 4), (0.3, 6), (3.0, 12)):
+        weights, direction, previous = (outside & (gaps < widest)) / stiffness, rotation, np.inf
+        for _ in range(steps):
+            if abs(residual).max() < 0.7 * NEGLIGIBLE / EPS:
+                return EPS * rotation.astype(rotated.dtype)
+            gradient = (adjoint @ residual - residual @ adjoint).sum(axis=0)
+            gradient = gradient - dagger(gradient)
+            steepness = float(np.vdot(gradient, weights * gradient).real)
+            if steepness < 10:
+                break
+            direction = weights * gradient + steepness / previous * direction
+            change = inside @ direction - direction @ inside
+            step, previous = steepness / float(np.vdot(change, change).real) / 2, steepness
+            rotation, residual = rotation + step * direction, residual - step * change
+    return EPS * rotation.astype(rotated.dtype)
 
 
 def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
@@ -99,6 +117,8 @@ def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     values, basis = np.linalg.eigh(polynomial + dagger(polynomial))
     coupling = mixtures[3] + 0.7 * dagger(mixtures[2])
     degenerate = _align_copies(values, basis, coupling)
+    if len(generators) % 2 and np.array_equal(generators, dagger(generators[::-1])):
+        generators = generators[: len(generators) // 2 + 1]  # The rest tell nothing new.
     rotated = dagger(basis) @ generators @ basis
     labels = _labels(abs(rotated).max(axis=0) > CANDIDATE)
     outside = labels != labels[:, None]
@@ -106,7 +126,7 @@ def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     if outside.any():
         basis = basis @ (1.5 * np.eye(size) - 0.5 * dagger(basis) @ basis)
         rotated = dagger(basis) @ generators @ basis
-        rotation = _polish(rotated, outside)
+        rotation = _polish(rotated, outside, abs(values - values[:, None]) / abs(values).max())
         if abs(rotation).max() < 1e-8:
             basis = basis + basis @ rotation
         bases = [basis[:, members] for members in _members(labels)]
@@ -140,7 +160,8 @@ def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] |
     if len(matrices) > 1:
         sample = np.tensordot(_coefficients(2, len(matrices), True), matrices, 1)
         sample /= np.sqrt(len(matrices))
-    generators = sample[:, norms > 0] / norms[norms > 0, None, None]
+    used = norms > 0
+    generators = sample[:, used] / norms[used, None, None]
     if not generators.size:
         return None
     bases = _invariant_bases(generators.reshape(-1, *matrices.shape[-2:]))
@@ -159,7 +180,12 @@ def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] |
 
 
 def _families(
-    basis: np.ndarray, matrices: np.ndarray, labels: np.ndarray, count: int, shift: float, floor: float
+    basis: np.ndarray,
+    matrices: np.ndarray,
+    labels: np.ndarray,
+    count: int,
+    shift: float,
+    floor: float,
 ) -> list[Family]:
     """Collect the blocks of equal size. The first `count` matrices are H, and any others S."""
     families, members = [], _members(labels)

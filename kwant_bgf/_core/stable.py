@@ -90,10 +90,10 @@ class Stable:
             passive,
             real=symmetric and np.isrealobj(hopping.v_left),
             real_bloch=symmetric and not cells[1].imag.any() and (cells[0] == cells[0].T).all(),
-            few_modes=lambda share: (
+            few_modes=lambda: (
                 size > 3 * rank
                 or abs(energy.imag) > 0.1 * unit
-                or (self.orthogonal and self._open_channels(energy.real) < share * rank)
+                or (self.orthogonal and self._open_channels(energy.real) < 0.7 * rank)
             ),
         )
         try:
@@ -138,7 +138,9 @@ class Stable:
         result, unit = self._quick(energy, "modes")
         if result is not None:
             scale = np.full(self.cells.shape[1], unit**-0.5)
-            found = modes.from_retarded(result.retarded, self.metric / unit, scale, result.error, GOOD)
+            found = modes.from_retarded(
+                result.retarded, self.metric / unit, scale, result.error, GOOD
+            )
             if found.status == GOOD:
                 return found
         # At an inflection point of a band, a channel is open but has no velocity. Within the

@@ -35,7 +35,9 @@ class Unfolding:
             if best.error <= TOLERANCE:
                 break
             overlap = None if self.overlap is None else padded(self.overlap, reach)
-            other = solve(Stable(padded(stable.blocks, reach), overlap, stable.passive, stable.floor))
+            other = solve(
+                Stable(padded(stable.blocks, reach), overlap, stable.passive, stable.floor)
+            )
             if other.error < best.error / 3 and getattr(other, "status", 0) < INACCURATE:
                 best = cut(other)
         return best
