@@ -44,18 +44,13 @@ class _Evaluated:
         self.solver = Solver(cell.blocks, method=method)
         rows = cell.rows[: cell.interface]
         whole = len(rows) == len(cell.rows) and np.array_equal(rows, np.arange(len(rows)))
-        # The self-energy's elements on the interface, in the flattened enlarged cell
-        self.elements = None if whole else rows[:, None] * len(cell.rows) + rows
+        self.among = None if whole else rows  # The interface, in the solver's enlarged cell
         self.modes: tuple[Any, ModeSolver] | None = None
 
 
-def _selfenergy(elements: np.ndarray | None, solver: Solver, energies: np.ndarray) -> Solution:
+def _selfenergy(among: np.ndarray | None, solver: Solver, energies: np.ndarray) -> Solution:
     """The self-energy on the interface, in kwant's order."""
-    solution = solver.solve(energies, "selfenergy")
-    if elements is None:
-        return solution
-    values = solution.values.reshape(1, len(energies), -1).take(elements, axis=2)
-    return Solution(values, solution.error, solution.method, solution.status)
+    return solver.solve(energies, "selfenergy", among=among)
 
 
 class _UnlessBroadened:
@@ -173,7 +168,7 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
         if single and threads is None and executor is None:
             lead = self._evaluate(args, params)
             energies = np.array([energy + 1j * self._eta])  # type: ignore[operator]
-            solution = _selfenergy(lead.elements, lead.solver, energies)
+            solution = _selfenergy(lead.among, lead.solver, energies)
             if solution.status[0, 0] == GOOD:
                 return solution.values[0, 0]
             shape: tuple[int, ...] = ()
@@ -274,7 +269,7 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
         given = as_energies(energy)
         energies = given.ravel() + 1j * self._eta if self._eta else given.ravel()
         lead = self._evaluate(args, params)
-        job = functools.partial(_selfenergy, lead.elements)
+        job = functools.partial(_selfenergy, lead.among)
         size = lead.cell.interface
         return energies, given.shape, sweep(job, lead.solver, energies, (size, size), **options)
 
