@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import modes, recursive
-from .blocks import EPS, adjoint, dagger, is_hermitian
+from .blocks import EPS, adjoint, dagger, enlarge, is_hermitian
 from .family import FamilySolver, fla_is_tried
 from .inputs import check_method
 from .solution import TOLERANCE, Modes, Solution, Subspace
