@@ -141,10 +141,10 @@ class FamilySolver:
             status.reshape(shape).max(axis=1),
         )
 
-    def subspaces(self, energy: complex) -> list[Subspace]:
+    def subspaces(self, energy: complex, careful: bool) -> list[Subspace]:
         parts = []
         for i, basis in enumerate(self.bases):
-            first, second, error = self._stable(i).subspace(energy - self.shift)
+            first, second, error = self._stable(i).subspace(energy - self.shift, careful)
             parts.append(Subspace(basis @ first, basis @ second, error))
         return parts
 

@@ -155,11 +155,23 @@ class Solver:
         values[np.isnan(found.values).any(axis=(2, 3))] = np.nan
         return found._replace(values=values)
 
-    def subspace(self, energy: complex, index: int = 0) -> Subspace:
-        """The retarded solutions of one set of the stack, in a form that has no poles."""
+    def subspace(
+        self, energy: complex, index: int = 0, *, backward_stable: bool = False
+    ) -> Subspace:
+        """The retarded solutions of one set of the stack, in a form that has no poles.
+
+        If `backward_stable`, they are those of blocks that differ by rounding errors only. That is
+        slower, but no flat band nearby amplifies such errors more than those of the input.
+        """
         if len(self.blocks) > 1:
-            return self.part(slice(index, index + 1)).subspace(energy)
-        parts = [part for family in self._split() for part in family.subspaces(complex(energy))]
+            return self.part(slice(index, index + 1)).subspace(
+                energy, backward_stable=backward_stable
+            )
+        parts = [
+            part
+            for family in self._split()
+            for part in family.subspaces(complex(energy), backward_stable)
+        ]
         return Subspace(
             np.hstack([part.first for part in parts]),
             np.hstack([part.second for part in parts]),

@@ -122,8 +122,8 @@ class Stable:
             value = _with_channels(value, len(retarded.waves.roots) // 2, error)
         return Value(value.conj() if energy.imag < 0 else value, error, status)
 
-    def subspace(self, energy: complex) -> Subspace:
-        result = self._quick(energy, "subspace")[0]
+    def subspace(self, energy: complex, careful: bool) -> Subspace:
+        result = None if careful else self._quick(energy, "subspace")[0]
         if result is not None:
             pairs, error = result.retarded.pairs(), result.error
         else:

@@ -49,13 +49,13 @@ class Unfolding:
             lambda found: found._replace(matrix=found.matrix[part, part]),
         )
 
-    def subspace(self, energy: complex) -> Subspace:
+    def subspace(self, energy: complex, careful: bool) -> Subspace:
         def cut(found: Subspace) -> Subspace:
             pairs = np.vstack([found.first[-self.size :], found.second[: self.size]])
             first, second = np.split(np.linalg.svd(pairs)[0][:, : self.size], 2)
             return Subspace(first, second, found.error)
 
-        return self._best(lambda stable: stable.subspace(energy), cut)
+        return self._best(lambda stable: stable.subspace(energy, careful), cut)
 
     def modes(self, energy: complex) -> Modes:
         def cut(found: Modes) -> Modes:
