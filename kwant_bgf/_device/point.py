@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 
 from .._core.blocks import EPS, dagger
 from .._core.solution import GOOD, INACCURATE, POLE, TOLERANCE
-from .._levels.pencil import Matrix, ordinary_size, random_vectors
+from .._levels.pencil import factorized, ordinary_size, random_vectors
 from .._levels.problem import add_blocks
 from .contacts import Region, Response, channels
 from .diagonal import inverse_diagonal
@@ -51,23 +50,23 @@ class Point:
         self._scale = max(sizes) or abs(energy) or 1.0
         bare.resize((size, size))
         self._matrix = add_blocks(bare, blocks)
-        self._factors = _factorized(self._matrix)
-        self._doubt = np.inf if self._factors is None else self._uncertainty()
+        self._solve = self._factorized()
+        self._doubt = np.inf if self._solve is None else self._uncertainty()
         self._status = GOOD if self._doubt < 1 else POLE
-        if self._status == POLE and self._factors and 0 < abs(energy.imag) < 1e-9 * self._scale:
+        if self._status == POLE and self._solve and 0 < abs(energy.imag) < 1e-9 * self._scale:
             # Just off the axis there is no pole, but rounding has hidden the distance from one.
             self._status = INACCURATE
 
     def block(self, orbitals: NDArray) -> tuple[Any, int]:
         """Return the Green's function among `orbitals`."""
         if self._status != POLE:
-            return _block(self._factors, orbitals), self._status
+            return self._block(self._solve, orbitals), self._status
         # The block is finite if the state at this energy avoids its orbitals.
         shift = sp.diags(1e-13j * self._scale * (np.arange(self._matrix.shape[0]) < self._inner))
-        near, far = _factorized(self._matrix + shift), _factorized(self._matrix + 2 * shift)
+        near, far = self._factorized(shift), self._factorized(2 * shift)
         if near and far:
-            value = _block(near, orbitals)
-            change = _block(far, orbitals) - value
+            value = self._block(near, orbitals)
+            change = self._block(far, orbitals) - value
             if np.abs(change).max() <= TOLERANCE * max(np.abs(value).max(), 1 / self._scale):
                 return value - change, GOOD
         return np.nan, POLE
@@ -81,7 +80,7 @@ class Point:
         starts = [lead.orbitals for lead in self._region.leads[:4]]
         diagonal = inverse_diagonal(self._matrix, starts, self._scale)
         checked = np.r_[np.linspace(0, self._inner - 1, 6).astype(int), np.abs(diagonal).argmax()]
-        error = np.abs(diagonal[checked] - _block(self._factors, checked).diagonal()).max()
+        error = np.abs(diagonal[checked] - self._block(self._solve, checked).diagonal()).max()
         allowed = (TOLERANCE + 10 * self._doubt) * max(np.abs(diagonal).max(), 1 / self._scale)
         status = self._status if error <= allowed else INACCURATE
         return -diagonal[: self._inner].imag / np.pi, status
@@ -97,7 +96,7 @@ class Point:
             for batch in _batches(np.flatnonzero(rates), len(total)):
                 sources = np.zeros((len(total), len(batch)), complex, order="F")
                 np.add.at(sources, unknowns, vectors[:, batch])
-                total += np.abs(self._factors.solve(sources, "H")) ** 2 @ rates[batch]
+                total += np.abs(self._solve(sources)) ** 2 @ rates[batch]
         return total / (2 * np.pi)
 
     def _uncertainty(self) -> float:
@@ -109,32 +108,34 @@ class Point:
         noise = np.full(self._matrix.shape[0], 8 * EPS * abs(self._energy))
         for unknowns, _, error in self._sinks:
             noise[unknowns] += error
-        vector = random_vectors(len(noise), 1)[:, 0]
+        vector = random_vectors(len(noise), 1)
         with np.errstate(all="ignore"):
             for _ in range(3):
-                vector = self._factors.solve(vector / np.abs(vector).max())
-            sizes = np.abs(vector)
-            return float((8 * EPS * abs(self._matrix) @ sizes + noise * sizes).max())
+                vector = self._solve(vector / np.abs(vector).max())
+            sizes = np.abs(vector[:, 0])
+            return float((8 * EPS * abs(self._matrix).T @ sizes + noise * sizes).max())
 
+    def _factorized(self, shift: Any = 0) -> Any:
+        """Return a solver for the adjoint of the matrix, or None if that is exactly singular.
 
-def _factorized(matrix: Matrix) -> Any:
-    """Return the sparse LU factors, or None if the matrix is exactly singular."""
-    try:
-        return splu(sp.csc_matrix(matrix))
-    except RuntimeError:
-        return None
+        The density of states needs many solves with the adjoint, which from the factors of the
+        matrix itself take four times as long.
+        """
+        try:
+            return factorized((self._matrix + shift).conj().T, self._scale)
+        except RuntimeError:
+            return None
+
+    def _block(self, solve: Any, orbitals: NDArray) -> NDArray:
+        """Return a block of the inverse, a bounded number of rows at a time."""
+        parts, size = [], self._matrix.shape[0]
+        for columns in _batches(orbitals, size):
+            sources = np.zeros((size, len(columns)), complex, order="F")
+            sources[columns, np.arange(len(columns))] = 1
+            parts.append(solve(sources)[orbitals])
+        return dagger(np.hstack(parts))
 
 
 def _batches(columns: NDArray, rows: int) -> list[NDArray]:
     width = max(1, _ENTRIES // rows)
     return [columns[start : start + width] for start in range(0, len(columns), width)]
-
-
-def _block(factors: Any, orbitals: NDArray) -> NDArray:
-    """Return a block of the inverse, solving for a bounded number of columns at a time."""
-    parts = []
-    for columns in _batches(orbitals, factors.shape[0]):
-        sources = np.zeros((factors.shape[0], len(columns)), complex, order="F")
-        sources[columns, np.arange(len(columns))] = 1
-        parts.append(factors.solve(sources)[orbitals])
-    return np.hstack(parts)

@@ -91,7 +91,7 @@ class _Resolvent:
         hamiltonian = self._region.hamiltonian.toarray()
         matrices = energies[:, None, None] * np.eye(self._inner) - hamiltonian
         for lead, response in zip(self._region.leads, responses, strict=True):
-            where = slice(None), lead.orbitals[:, None], lead.orbitals
+            where: Any = slice(None), lead.orbitals[:, None], lead.orbitals
             np.subtract.at(matrices, where, response.selfenergy)
         green, doubtful = _inverses(matrices)
         largest = np.abs(green).max(axis=(1, 2))
@@ -114,10 +114,15 @@ class _Resolvent:
 
 def _inverses(matrices: NDArray) -> tuple[NDArray, NDArray]:
     """Invert a stack; return it with the flags of the singular ones, whose inverses are void."""
+    # Rows of equal size keep a hard wall from being the pivot of a neighbour.
+    rows = np.abs(matrices).max(axis=2, keepdims=True)
+    rows[rows == 0] = 1
+    matrices, singular = matrices / rows, np.zeros(len(matrices), bool)
     try:
-        return np.linalg.inv(matrices), np.zeros(len(matrices), bool)
+        inverses = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         with np.errstate(all="ignore"):
             singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])
         matrices[singular] = np.eye(matrices.shape[-1])
-        return np.linalg.inv(matrices), singular
+        inverses = np.linalg.inv(matrices)
+    return inverses / rows.swapaxes(1, 2), singular

@@ -112,10 +112,9 @@ def _values(state: State, cells: NDArray, orbitals: int, reach: int) -> NDArray:
 
 def _slab(blocks: NDArray, count: int) -> NDArray:
     """Return the matrix of `count` enlarged cells."""
-    return sum(
-        np.kron(np.eye(count, k=offset), block)
-        for offset, block in zip((-1, 0, 1), enlarge(blocks), strict=True)
-    )
+    inward, cell, outward = enlarge(blocks)
+    shift = np.eye(count, k=1)
+    return np.kron(shift.T, inward) + np.kron(np.eye(count), cell) + np.kron(shift, outward)
 
 
 def _spectrum(blocks: NDArray, overlap: NDArray | None, potential: NDArray) -> tuple[float, float]:

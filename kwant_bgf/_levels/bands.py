@@ -44,7 +44,7 @@ class Bands:
         bottoms = np.r_[self.samples.min(axis=0), np.inf]
         # A true gap lies inside the sampled one, so none is missed here.
         hopeful = (bottoms - tops > self._noise) & (bottoms > low) & (tops < high)
-        found = (self.gap(filled) for filled in np.flatnonzero(hopeful))
+        found = (self.gap(filled) for filled in np.flatnonzero(hopeful).tolist())
         return [(top, bottom) for top, bottom in found if top < bottom]
 
     def gap(self, filled: int) -> tuple[float, float]:

@@ -89,15 +89,18 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     """
     # The imaginary shift keeps the factorisation regular on top of a level. It moves no
     # eigenvector, and the values come from the unshifted matrix.
-    solve = _factorized(matrix - 1j * 64 * EPS * scale * metric)
+    solve = factorized(matrix - 1j * 64 * EPS * scale * metric, scale)
     vectors = random_vectors(matrix.shape[0], min(count, matrix.shape[0]))
     for _ in range(2):
         for _ in range(2):
             vectors = la.qr(solve(metric @ vectors), mode="economic", check_finite=False)[0]
-        left = dagger(vectors)
-        values, mixing = la.eigh(left @ (matrix @ vectors), left @ (metric @ vectors))
+        values, vectors = _projected(matrix, metric, vectors)
         close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
-        values, vectors = values[close], vectors @ mixing[:, close]
+        values, vectors = values[close], vectors[:, close]
+    tiny = np.abs(values) < 1e-9 * scale
+    if tiny.any():  # Beside these the other vectors are mostly noise, of which they took a little.
+        purer = la.qr(solve(metric @ vectors[:, tiny]), mode="economic")[0]
+        values[tiny], vectors[:, tiny] = _projected(matrix, metric, purer)
     # A vector that still mixes eigenvalues of both signs can have any value, zero included.
     weighted = metric @ vectors
     parts = np.array([matrix @ vectors - weighted * values, abs(matrix) @ np.abs(vectors)])
@@ -107,10 +110,24 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     return values[true], vectors[:, true]
 
 
-def _factorized(matrix: Matrix) -> Callable[[NDArray], NDArray]:
+def _projected(matrix: Matrix, metric: Matrix, basis: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the eigenpairs within the span of `basis`."""
+    values, mixing = la.eigh(dagger(basis) @ (matrix @ basis), dagger(basis) @ (metric @ basis))
+    return values, basis @ mixing
+
+
+def factorized(matrix: Matrix, scale: float) -> Callable[[NDArray], NDArray]:
+    """Return a function that solves ``matrix x = b`` for the columns of a 2D array `b`.
+
+    An exactly singular sparse matrix raises `RuntimeError`.
+    """
+    # Unscaled, a hard wall's row could be the pivot of a neighbour, and spread its rounding.
+    rows = balance(matrix, scale) ** 2
     if sp.issparse(matrix):
-        return splu(matrix.tocsc()).solve
-    return partial(la.lu_solve, la.lu_factor(matrix), check_finite=False)
+        solve = splu(sp.csc_matrix(sp.diags(rows) @ matrix)).solve
+    else:
+        solve = partial(la.lu_solve, la.lu_factor(rows[:, None] * matrix), check_finite=False)
+    return lambda columns: solve(rows[:, None] * columns)
 
 
 def random_vectors(rows: int, columns: int) -> NDArray:

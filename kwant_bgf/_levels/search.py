@@ -62,14 +62,14 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
         if depth >= 2 and number <= _BATCH and (left is low or right is high):
             # What Newton's method has missed so far hugs a band edge, so close in on the edge.
             fractions = (0.113 if left is low else 0.887, *FRACTIONS)
-        energies = [left.energy + fraction * width for fraction in fractions]
+        cuts = [left.energy + fraction * width for fraction in fractions]
         if number <= _BATCH or width < 1e-5 * problem.scale:
-            _collect(problem, energies[0], left, right, found)
+            _collect(problem, cuts[0], left, right, found)
             if len(_between(found, left, right)) == number:
                 continue
         middle = None
         if width > 64 * EPS * max(problem.scale, abs(left.energy)):
-            middle = _divide(problem, energies, left, right)
+            middle = _divide(problem, cuts, left, right)
         if middle is None:
             failed.append((left.energy, right.energy))
         else:

@@ -24,9 +24,8 @@ from .states import Probe, State, states, without_leaks
 
 # The search starts this far outside the window, since a level may lie on its very end.
 _PADDING = 1.37e-5
-# How far from a band the search may stop without a warning. Beside a flat band the lead's equations
-# are nearly singular, and the count is lost at about the square root of the rounding error.
-_SLIVER, _FLAT_SLIVER = 1e-9, 1e-6
+# How far from a band the search may stop without a warning.
+_SLIVER = 1e-9
 # The default effort for states inside bands, in units of about one unknown of one factorisation.
 _BUDGET = 2e6
 
@@ -202,9 +201,7 @@ class _System:
         low, high = sorted([end, other if mark is None else mark.energy])
         low, high = max(low, self._window[0]), min(high, self._window[1])
         if high - low > _SLIVER * self._scale:
-            flat = any(sector.is_flat_at(end) for _, sector in self.parts)
-            if not flat or high - low > _FLAT_SLIVER * self._scale:
-                self._doubt("Levels in {} could not be counted, and may be missing.", low, high)
+            self._doubt("Levels in {} could not be counted, and may be missing.", low, high)
         return mark
 
     def _afford(self, effort: float, start: float, stop: float) -> bool:

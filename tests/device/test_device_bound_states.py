@@ -41,6 +41,12 @@ def test_weak_binding_units_and_offsets(strength, unit, offset, cells):
     assert_allclose(abs(states.wave_functions[0, cells]) ** 2, strength / energy, rtol=1e-6)
 
 
+@pytest.mark.parametrize("cells", [0, 200])
+def test_level_beside_a_hard_wall(cells):
+    states = levels(wire([1e12, 1.5] + [0] * cells, right=0), (2, np.inf))
+    assert_allclose(states.energies, [13 / 6 - 5 / 9e12, 1e12], rtol=1e-14)
+
+
 def junction(barrier, delta, add_cells=0):
     def left(site, phase):
         return delta * SX
@@ -98,7 +104,7 @@ def test_pair_of_majoranas_between_trivial_leads(length):
     assert_allclose(states.weights + states.lead_weights.sum(axis=1), 1, atol=1e-12)
 
 
-@pytest.mark.parametrize(("length", "width"), [(4, 3), (30, 7)])
+@pytest.mark.parametrize(("length", "width"), [(4, 3), (30, 6)])
 def test_many_levels_against_a_longer_system(length, width):
     def well(site):
         return disorder(site) - 2

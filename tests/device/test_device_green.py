@@ -59,6 +59,19 @@ def test_every_kind_of_lead():
         bgf.Device(systems[0]).ldos([0.7, 0.8])
 
 
+def test_low_level_and_absorbing_leads():
+    fsyst = wire([0.2, 0], left=0.3, right=-0.1j).finalized()
+    built = fsyst.leads[0]
+
+    class LowLevel(kwant.system.InfiniteSystem):
+        graph, cell_size, hamiltonian = built.graph, built.cell_size, built.hamiltonian
+
+    fsyst.leads[0] = LowLevel()
+    green = dense_green(fsyst, 0.5)
+    assert_allclose(bgf.Device(fsyst).green(0.5, [0, 1]), green)
+    assert_allclose(bgf.Device(fsyst).ldos(0.5), -green.diagonal().imag / np.pi)
+
+
 def test_eta_broadens_the_lead_only():
     fsyst = wire([0.2], right=0).finalized()
     green = bgf.Device(bgf.replace_leads(fsyst, eta=0.1)).green(0.5, CHAIN(0))
@@ -157,6 +170,16 @@ def test_ldos_beside_a_bound_state(cells):
     energy = -1.5 + 1e-7
     even = 1 / (1.5 + 1j * np.sqrt(4 - (energy + 1) ** 2))
     assert_allclose(bgf.Device(syst.finalized()).ldos(energy)[:2], -even.imag / (2 * np.pi), 1e-7)
+
+
+@pytest.mark.parametrize("cells", [1, 100])
+@pytest.mark.parametrize("wall", [1e9, 1e13])
+def test_hard_wall(wall, cells):
+    device = bgf.Device(wire([0] * cells + [0.3, wall], left=0).finalized())
+    energies = np.linspace(-1.9, 1.9, 9)
+    selfenergy = energies / 2 - 1j * np.sqrt(1 - energies**2 / 4) + 1 / (energies - wall)
+    green = device.green(energies, CHAIN(cells))[:, 0, 0]
+    assert_allclose(green, 1 / (energies - 0.3 - selfenergy), rtol=1e-12)
 
 
 def test_hamiltonian_is_evaluated_once_per_sweep():

@@ -68,3 +68,15 @@ def test_energy_must_be_in_a_gap(mass, energy):
 def test_bad_energy(energy):
     with pytest.raises((TypeError, ValueError), match="energy"):
         chern_edge(1).chiral_modes(energy)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_random_models_of_range_two(seed):
+    """``H = d . sigma`` with a random `d` has a gap at 0, and any Chern number."""
+    pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    d = np.random.default_rng(seed).normal(size=(3, 5, 6)).view(complex)
+    terms = np.tensordot(d + d[::-1, ::-1].conj(), pauli, 1)
+    edge = bgf.SemiInfinite.from_blocks(
+        lambda k: np.tensordot(np.exp(1j * k * np.arange(-1, 2)), terms, 1)
+    )
+    assert edge.chiral_modes(0) == chern_number(edge, 1, points=150)
