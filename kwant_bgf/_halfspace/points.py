@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.blocks import EPS, enlarge
-from .._core.solution import GOOD, INACCURATE, SCHUR, Solution
+from .._core.solution import GOOD, INACCURATE, TOLERANCE, Solution
 from .._core.solver import Solver
 from .matrices import arrange, inverse, largest, plus_identity, product, scaled
 from .scattering import reflection
 
-# The stable solver is exact, up to this, for a slightly different input, which the promise allows.
+# A backward stable result is exact, up to this, for a nearby input, which the promise allows.
 # Its whole error, taken for noise in any direction, would be vastly overrated at flat bands.
 _ROUNDING = 2 * EPS
 
@@ -52,10 +52,15 @@ class Points:
     ----------
     v, d, w : ndarray, shape (P, n, n)
         The enlarged cell's equation ``d psi[p] = v psi[p-1] + w psi[p+1]``.
+    tolerance : float
+        The relative error that is good enough.
     """
 
-    def __init__(self, solver: Solver, index: np.ndarray, energies: np.ndarray) -> None:
+    def __init__(
+        self, solver: Solver, index: np.ndarray, energies: np.ndarray, tolerance: float
+    ) -> None:
         self.solver, self.index, self.energies = solver, index, energies
+        self.tolerance = tolerance
         self.orbitals: int = solver.blocks.shape[-1]
         self.reach: int = solver.blocks.shape[-3] // 2
         self._selfenergies: dict[bool, Solution] = {}
@@ -69,14 +74,15 @@ class Points:
             self.d = -h
 
     @classmethod
-    def grid(cls, solver: Solver, energies: np.ndarray) -> Points:
+    def grid(cls, solver: Solver, energies: np.ndarray, tolerance: float = TOLERANCE) -> Points:
         """Every k of the solver with every energy."""
         count = len(solver.blocks)
-        return cls(solver, np.repeat(np.arange(count), len(energies)), np.tile(energies, count))
+        index = np.repeat(np.arange(count), len(energies))
+        return cls(solver, index, np.tile(energies, count), tolerance)
 
     def select(self, chosen: np.ndarray) -> Points:
         """Some of the points, with what is already known about them."""
-        points = Points(self.solver, self.index[chosen], self.energies[chosen])
+        points = Points(self.solver, self.index[chosen], self.energies[chosen], self.tolerance)
         for mirrored, known in self._selfenergies.items():
             points._selfenergies[mirrored] = _take(known, chosen)
         return points
@@ -85,7 +91,9 @@ class Points:
         """The points moved away from the real axis, by a `distance` in the units of `d`."""
         if self.solver.overlap is not None:
             distance = distance / np.abs(self.solver.overlap).max(axis=(1, 2, 3))[self.index]
-        return Points(self.solver, self.index, self.energies + 1j * self.side * distance)
+        return Points(
+            self.solver, self.index, self.energies + 1j * self.side * distance, self.tolerance
+        )
 
     @cached_property
     def side(self) -> np.ndarray:
@@ -134,7 +142,8 @@ class Points:
         points are taken from the subspace of retarded solutions, which has no poles.
         """
         sigma = self.selfenergy(mirrored)
-        stable = careful & (sigma.method == SCHUR) & (sigma.status == GOOD)
+        # A point that is good although it misses the tolerance is limited by its input alone.
+        stable = careful & (sigma.status == GOOD) & (sigma.error > self.tolerance)
         end = End(
             plus_identity(np.zeros_like(self.d)),
             sigma.values - self.d if mirrored else sigma.values.copy(order="K"),
@@ -160,7 +169,9 @@ class Points:
     def _subspace_end(self, chosen: np.ndarray, mirrored: bool) -> End:
         solver = self.solver.mirrored() if mirrored else self.solver
         part = lru_cache(1)(lambda row: solver.part(slice(row, row + 1)))  # one set-up for each k
-        found = [part(self.index[p]).subspace(self.energies[p]) for p in chosen]
+        found = [
+            part(self.index[p]).subspace(self.energies[p], backward_stable=True) for p in chosen
+        ]
         first = np.array([space.first for space in found])
         second = np.array([space.second for space in found])
         error = np.array([space.error for space in found])
@@ -178,11 +189,11 @@ class Points:
         rows = np.unique(self.index)
         spare = 2**11 // self.d.shape[-1] ** 3  # points that cost as much as one more call
         if len(solver.blocks) * len(energies) <= 2 * len(self.index) + spare * len(rows):
-            return _take(solver.solve(energies, "selfenergy"), (self.index, column))
+            return _take(solver.solve(energies, "selfenergy", self.tolerance), (self.index, column))
         order = np.argsort(self.index, kind="stable")
         groups = np.split(self.energies[order], np.searchsorted(self.index[order], rows[1:]))
         parts = [
-            solver.part(slice(row, row + 1)).solve(group, "selfenergy")
+            solver.part(slice(row, row + 1)).solve(group, "selfenergy", self.tolerance)
             for row, group in zip(rows, groups, strict=True)
         ]
         joined = Solution(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))

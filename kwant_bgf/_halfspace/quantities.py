@@ -56,7 +56,7 @@ class Quantity:
     def __call__(self, solver: Solver, energies: np.ndarray) -> Solution:
         """The quantity at every k of the solver and every energy."""
         if self.element.plain and self._only_trace:
-            found = solver.solve(energies, "trace")
+            found = solver.solve(energies, "trace", self.tolerance)
             values = found.values
         else:
             found = self._matrices(solver, energies)
@@ -70,10 +70,10 @@ class Quantity:
         if element.plain and element.selfenergy:
             return solver.solve(energies, "selfenergy")
         if element.plain:
-            found = solver.solve(energies, "green")
+            found = solver.solve(energies, "green", self.tolerance)
             values = element.small_block(found.values, solver.blocks.shape[-1])
             return found._replace(values=values)
-        found = decide(element, Points.grid(solver, energies), self.tolerance)
+        found = decide(element, Points.grid(solver, energies, self.tolerance))
         grid = (len(solver.blocks), len(energies))
         return Solution(*(field.reshape(grid + field.shape[1:]) for field in found))
 

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._core.inputs import check_result_size
 from .._core.report import AccuracyWarning, emit, warn
 from .._core.solution import GOOD, POLE, TOLERANCE, Solution
 from .._core.solver import Solver
-from .._core.sweep import sweep
+from .._core.sweep import _progress, sweep
 from .quantities import Quantity
 from .sources import Crystal
 from .zone import Zone
@@ -35,7 +34,7 @@ class Solvers:
         last = self._last
         # Value functions may read mutable state, so only the blocks themselves can be the key.
         if last is not None and np.array_equal(last.blocks, blocks):
-            if overlap is None or np.array_equal(last.overlap, overlap):
+            if overlap is None or (last.overlap == overlap).all():
                 return last
         solver = Solver(blocks, overlap, self.method, self.steps)
         if len(k) == 1:
@@ -84,11 +83,13 @@ class Sampler:
             np.empty(points, np.uint8),
             np.empty(points, np.uint8),
         )
-        starts = range(0, len(k), batch)
-        for start in tqdm(starts, unit="batch") if self.progress else starts:
-            for whole, part in zip(total, run(k[start : start + batch], False), strict=True):
-                if whole.flags.writeable:
-                    whole[start : start + batch] = part
+        with _progress(self.progress, math.prod(points)) as advance:
+            for start in range(0, len(k), batch):
+                found = run(k[start : start + batch], False)
+                for whole, part in zip(total, found, strict=True):
+                    if whole.flags.writeable:
+                        whole[start : start + batch] = part
+                advance(found.status.size)
         return total
 
     def average(
@@ -97,26 +98,27 @@ class Sampler:
         """The density of a trace or a diagonal, averaged over k; warns where it is doubtful."""
         shape = quantity.shape(self.crystal.reach, self.crystal.size)
         check_result_size((len(energies), *shape), float)
+        components = math.prod(shape)
         quiet = replace(self, progress=False)
-        traces = replace(quantity, density=False, tolerance=max(TOLERANCE, tolerance / 100))
-        width, floor = self._scales(quantity, directions)
-        zone = Zone(
-            lambda k, some: quiet.grid(traces, k, some, diagnose=True),
-            directions,
-            math.prod(shape),
-            self.crystal.reach * self.crystal.size,
-            width,
-            floor,
-        )
-        values, errors = np.empty((len(energies), math.prod(shape))), np.empty(len(energies))
+        traces = replace(quantity, density=False, tolerance=max(TOLERANCE, tolerance / 20))
+        values, errors = np.empty((len(energies), components)), np.empty(len(energies))
+        poles = np.empty(len(energies), dtype=bool)
         # Neighbouring energies have their peaks at nearly the same k, and so share the solvers.
-        order, batch = np.argsort(energies), max(16, 1024 // math.prod(shape))
-        starts = range(0, len(energies), batch)
-        for start in tqdm(starts, unit="batch") if self.progress else starts:
-            some = order[start : start + batch]
-            with np.errstate(invalid="ignore"):
-                values[some], errors[some] = zone.densities(energies[some], tolerance)
-        _warn_of_average(values, errors, energies, tolerance)
+        order, batch = np.argsort(energies), max(16, 1024 // components)
+
+        def sample(k: np.ndarray, some: np.ndarray) -> Solution:
+            found = quiet.grid(traces, k, some, diagnose=True)
+            advance(found.status.size)
+            return found
+
+        size = self.crystal.reach * self.crystal.size
+        zone = Zone(sample, directions, components, size, *self._scales(quantity, directions))
+        # The number of points is not known ahead; with a total of zero the bar just counts them.
+        with _progress(self.progress, 0) as advance, np.errstate(invalid="ignore"):
+            for start in range(0, len(energies), batch):
+                some = order[start : start + batch]
+                values[some], errors[some], poles[some] = zone.densities(energies[some], tolerance)
+        _warn_of_average(errors, poles, energies, tolerance)
         return values.reshape(len(energies), *shape)
 
     def _scales(self, quantity: Quantity, directions: int) -> tuple[float, float]:
@@ -136,12 +138,11 @@ class Sampler:
 
 
 def _warn_of_average(
-    values: np.ndarray, errors: np.ndarray, energies: np.ndarray, tolerance: float
+    errors: np.ndarray, poles: np.ndarray, energies: np.ndarray, tolerance: float
 ) -> None:
-    pole = np.isnan(values).any(axis=1)
-    status = np.where(pole, POLE, GOOD).astype(np.uint8)[None]
-    warn(Solution(values, errors, status, status), energies, "local density of states")
-    missed = np.flatnonzero(~pole & ~(errors <= tolerance))
+    status = np.where(poles, POLE, GOOD).astype(np.uint8)[None]
+    warn(Solution(errors, errors, status, status), energies, "local density of states")
+    missed = np.flatnonzero(~poles & ~(errors <= tolerance))
     if missed.size:
         named = [energy if energy.imag else energy.real for energy in energies[missed[:6]].tolist()]
         more = f" and {missed.size - len(named)} more" if missed.size > len(named) else ""

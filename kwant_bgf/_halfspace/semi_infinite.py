@@ -178,7 +178,7 @@ class SemiInfinite:
         ----------
         potential : value, dict or None
             A value for cell 0, or ``{cell: value, ...}``. A value is a number, an (N, N) matrix,
-            the matrix of one site, a function of a site or, in a dict, a list of N numbers.
+            the matrix of one site, a function of the `sites` or, in a dict, a list of N numbers.
 
         Notes
         -----

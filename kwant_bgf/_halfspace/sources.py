@@ -82,7 +82,7 @@ class BuilderSource:
 
     def evaluate(self, params: Mapping[str, Any] | None) -> Crystal:
         """Call the value functions, once for all k."""
-        if self._constant is not None and params is None:
+        if self._constant is not None and (params is None or isinstance(params, Mapping)):
             return self._constant
         return self._evaluate(params)
 

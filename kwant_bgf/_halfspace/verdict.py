@@ -21,7 +21,7 @@ _UNDETERMINED = 0.3
 _LIFTS = (2.0**-11, 2.0**-15, 2.0**-19)
 
 
-def decide(element: Element, points: Points, tolerance: float) -> Solution:
+def decide(element: Element, points: Points) -> Solution:
     """The element at each point, with its status."""
     with np.errstate(all="ignore"):
         values, error = quick_estimate(element, points)
@@ -31,8 +31,8 @@ def decide(element: Element, points: Points, tolerance: float) -> Solution:
             method = points.selfenergy(False).method
         if element.thickness is None and points.solver.method == "recursive":
             status[:] = _status_of_recursion(element, points, values)
-        elif (doubtful := np.flatnonzero(error > tolerance)).size:
-            redone = _redo(element, points.select(doubtful), tolerance)
+        elif (doubtful := np.flatnonzero(error > points.tolerance)).size:
+            redone = _redo(element, points.select(doubtful))
             values[doubtful], error[doubtful], status[doubtful] = redone
     values[status == POLE] = complex(np.nan, np.nan)
     return Solution(values, error, method, status)
@@ -50,15 +50,13 @@ def _best(element: Element, points: Points) -> Estimate:
     return estimate(element, points, careful=points.solver.method != "fla")
 
 
-def _redo(
-    element: Element, points: Points, tolerance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _redo(element: Element, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     found = _best(element, points)
     status = np.full(len(found.error), GOOD, dtype=np.uint8)
-    left = np.flatnonzero(found.error > tolerance)
+    left = np.flatnonzero(found.error > points.tolerance)
     if left.size:
         some = Estimate(*(part[left] for part in found))
-        status[left] = _judge(element, points.select(left), some, tolerance)
+        status[left] = _judge(element, points.select(left), some)
         found.values[left], found.error[left] = some.values, some.error
     if not element.selfenergy:
         return found.values, found.error, status
@@ -67,7 +65,7 @@ def _redo(
     return found.values, np.fmax(found.error, np.where(sigma.status, 0, sigma.error)), status
 
 
-def _judge(element: Element, points: Points, found: Estimate, tolerance: float) -> np.ndarray:
+def _judge(element: Element, points: Points, found: Estimate) -> np.ndarray:
     """The status of points that miss the tolerance; mends `found` where a limit exists.
 
     Moving the energy a little shows how much the rounding of the input allows, and whether the
@@ -79,7 +77,7 @@ def _judge(element: Element, points: Points, found: Estimate, tolerance: float) 
     allowed = found.distance(far) / 64
     good = ~undetermined & np.isfinite(allowed) & (found.error <= allowed)
     # A pole of the diagonal block excuses no error in an element that it leaves alone.
-    slack = tolerance * np.maximum(largest(found.values), FLOOR * found.natural)
+    slack = points.tolerance * np.maximum(largest(found.values), FLOOR * found.natural)
     good &= found.noise <= np.maximum(slack, largest(far.values - found.values) / 64)
     status = np.where(good, GOOD, INACCURATE).astype(np.uint8)
 
@@ -95,9 +93,9 @@ def _judge(element: Element, points: Points, found: Estimate, tolerance: float) 
     for lift in _LIFTS:
         if not left.size:
             break
-        limit, error = _extrapolate(element, points.select(left), lift, tolerance)
+        limit, error = _extrapolate(element, points.select(left), lift)
         agrees = largest(limit - found.values[left]) <= 30 * found.noise[left] + slack[left]
-        exists = (error <= tolerance) & (undetermined[left] | agrees)
+        exists = (error <= points.tolerance) & (undetermined[left] | agrees)
         mended, left = left[exists], left[~exists]
         found.values[mended], found.error[mended] = limit[exists], error[exists]
         status[mended] = GOOD
@@ -105,9 +103,7 @@ def _judge(element: Element, points: Points, found: Estimate, tolerance: float) 
     return status
 
 
-def _extrapolate(
-    element: Element, points: Points, lift: float, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _extrapolate(element: Element, points: Points, lift: float) -> tuple[np.ndarray, np.ndarray]:
     """The limit towards the real axis by Richardson's method, and its relative error."""
     step = lift * np.abs(points.unit) / element.extent
     samples = [_best(element, points.lifted(step * 2**level)) for level in range(6)]
@@ -118,5 +114,5 @@ def _extrapolate(
     limit, noise = table[0], samples[0].noise
     change = largest(limit - previous)
     # A pole is infinite however small its residue: a change beyond the noise must be small itself.
-    settled = change <= np.maximum(tolerance * largest(limit), 10 * noise)
+    settled = change <= np.maximum(points.tolerance * largest(limit), 10 * noise)
     return limit, np.where(settled, relative(change, limit, samples[0].natural), np.inf)

@@ -54,33 +54,30 @@ class Zone:
         self._spare = _SPARE * 4 // max(4, size**2)
         self._width, self._floor = width, floor
 
-    def densities(self, energies: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        """The densities (E, C), and their relative errors, which are infinite at a pole.
+    def densities(
+        self, energies: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The densities (E, C), their relative errors, and which of the energies are poles.
 
         On the real axis the integrand has delta peaks, which no rule can find. The average itself
         is smooth up to the axis, so it is extrapolated from above, from ever closer if need be.
         """
-        values = np.empty((len(energies), self._components))
-        errors = np.empty(len(energies))
-        height = self._width * np.sqrt(tolerance) / 64
+        values = np.full((len(energies), self._components), np.nan)
+        errors, poles = np.full(len(energies), np.inf), np.zeros(len(energies), dtype=bool)
         close = np.abs(energies.imag) < _SMALLEST_HEIGHT * self._width
         if not close.all():
             values[~close], errors[~close] = self._off_axis(energies[~close], tolerance)
-        left = np.flatnonzero(close)
-        errors[left] = np.inf
-        while left.size:
-            limit, error, residues = self._limit(energies[left], height, tolerance)
-            better = ~(error >= errors[left])
+        left, height = np.flatnonzero(close), np.sqrt(tolerance) / 64
+        while left.size and height > max(_SMALLEST_HEIGHT, min(tolerance, 1e-3) ** 2 / 64):
+            limit, error, peaks = self._limit(energies[left], height * self._width, tolerance)
+            better = error < errors[left]
             values[left[better]], errors[left[better]] = limit[better], error[better]
-            height /= 32
-            if height < self._width * max(_SMALLEST_HEIGHT, tolerance**2 / 64):
-                # A flat band keeps its weight in the peak, however narrow that is made.
-                pole = np.abs(residues[:, 2] - residues[:, 0]) < 0.01 * residues[:, 0]
-                pole &= (errors[left] > tolerance) & (energies[left].imag == 0)
-                values[left[pole]], errors[left[pole]] = np.nan, np.inf
-                break
-            left = left[errors[left] > tolerance]
-        return values, errors
+            # A flat band keeps its weight in the peak, however narrow that is made.
+            poles[left] = np.abs(peaks[:, 2] - peaks[:, 0]) < 0.01 * peaks[:, 0]
+            left, height = left[errors[left] > tolerance], height / 32
+        poles &= (errors > tolerance) & (energies.imag == 0)
+        values[poles] = np.nan
+        return values, errors, poles
 
     def _scale(self, densities: np.ndarray) -> np.ndarray:
         return np.abs(densities).max(axis=-1) + self._floor

@@ -129,6 +129,14 @@ def test_a_flat_band_is_a_pole_everywhere_but_not_of_the_selfenergy():
         assert_close(edge.bulk_green(energy), exact_green(diamond(), energy, (0, 0), bulk=True))
 
 
+@pytest.mark.parametrize("energy", [1e-4, 1e-5, 1e-6, 1e-8])
+def test_beside_a_flat_band_that_a_potential_disturbs(energy):
+    forward = np.array([[0, 0, -1], [0, 0, 1], [-1, 0, 0]])
+    blocks = np.array([forward, 0 * forward, forward.T])
+    actual = half_space(blocks, potential=-2).green(energy, cells=(2, 2))
+    assert_close(actual, exact_green(blocks, energy, (2, 2), potential=-2), 1e-14 / energy)
+
+
 def test_a_slab_has_poles_at_its_own_levels_only():
     edge = half_space(CHAIN)
     assert_one_pole(lambda energy: edge.green(energy, thickness=5), [0.3, 0.0, 1.0], [1, 2])

@@ -167,6 +167,13 @@ def test_batches_threads_and_progress_do_not_change_the_result(monkeypatch, caps
     assert edge.diagnose(energy, k).accurate.all()
 
 
+def test_ldos_counts_its_points_and_runs_on_an_executor(capsys):
+    edge, energy = half_space(chern), [0.3 + 0.5j, 2 + 0.5j]
+    with ThreadPoolExecutor(2) as pool:
+        assert_close(edge.ldos(energy, executor=pool, progress=True), edge.ldos(energy))
+    assert "point" in capsys.readouterr().err
+
+
 def test_a_warning_names_k_and_the_energy():
     with pytest.warns(bgf.SingularEnergyWarning, match=r"E = 0 \(k = 0\)"):
         values = half_space(chern).spectral_density([0.0, 0.1], [0.5, 0.0])
