@@ -34,7 +34,7 @@ class Solvers:
         last = self._last
         # Value functions may read mutable state, so only the blocks themselves can be the key.
         if last is not None and np.array_equal(last.blocks, blocks):
-            if overlap is None or (last.overlap == overlap).all():
+            if overlap is None or np.all(last.overlap == overlap):
                 return last
         solver = Solver(blocks, overlap, self.method, self.steps)
         if len(k) == 1:

@@ -9,6 +9,7 @@ import kwant_bgf as bgf
 
 from .finite import (
     CHAIN,
+    SIGMA_X,
     SIGMA_Y,
     SIGMA_Z,
     assert_close,
@@ -142,6 +143,18 @@ def test_ldos_of_a_3d_surface():
         return square_bulk(e) * semicircle(3.0 - e)
 
     assert_close(surface.ldos(3.0), scipy.integrate.quad(folded, 1, 4)[0], 1e-3)
+
+
+def test_ldos_at_the_weyl_nodes_is_the_weight_of_the_fermi_arc():
+    """The arc at k[0] = 0 has velocity 1 and weight 1 - (1 - cos q)**2, for |q| < pi / 2."""
+    kwant = pytest.importorskip("kwant")
+    lattice = kwant.lattice.cubic(norbs=2)
+    model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
+    model[lattice(0, 0, 0)] = 2 * SIGMA_Z
+    for step, sigma in zip(np.eye(3, dtype=int), (SIGMA_X, SIGMA_Y, 0), strict=True):
+        model[lattice(*step), lattice(0, 0, 0)] = (1j * sigma - SIGMA_Z) / 2
+    expected = (4 - np.pi / 2) / (2 * np.pi) ** 2
+    assert_close(bgf.SemiInfinite(model, (1, 0, 0)).ldos(0.0), expected, 1e-3)
 
 
 def test_ldos_in_other_units_and_with_an_overlap():
