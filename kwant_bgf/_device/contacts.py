@@ -74,12 +74,20 @@ class Periodic(NamedTuple):
         for index in np.flatnonzero(~(sizes <= _LARGE * hopping) | (rough & thorough)).tolist():
             borders[index], error[index] = self._border(energies[index], hopping)
             values[index], sizes[index], rough[index] = 0, 0, False
-            # A pole says nothing of the accuracy of the solutions, so their own error must.
             if status[index] == POLE:
-                status[index] = GOOD if error[index] <= TOLERANCE else INACCURATE
+                status[index] = self._status_at_pole(energies[index], error[index])
         scale = np.maximum(sizes, hopping)
         noise = scale * np.clip(np.nan_to_num(error), _ROUNDING, TOLERANCE)
         return Response(values, borders, status, scale, noise, rough)
+
+    def _status_at_pole(self, energy: complex, error: float) -> int:
+        """Judge the solutions themselves, of whose accuracy a pole says nothing."""
+        if error <= TOLERANCE:
+            return GOOD
+        if self.solver.hermitian and not energy.imag:
+            # On a band edge rounding allows a larger error, and the modes' status knows how large.
+            return min(self.solver.modes(energy.real).status, INACCURATE)
+        return INACCURATE
 
     def _border(self, energy: complex, hopping: float) -> tuple[Border, float]:
         first, second, error = self.solver.subspace(energy)
