@@ -1,0 +1,276 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 2. The method by hand
+#
+# **How do a few roots of a polynomial give the exact Green's function of an infinite half plane?**
+#
+# An edge breaks translational symmetry in one direction only. The momentum $k$ along the edge is
+# conserved, so for each $k$ the crystal is a chain of cells that runs away from the edge. In that
+# chain a wave changes by a factor $z$ from one cell to the next. Bloch waves have $|z| = 1$, but
+# near an edge the decaying waves, with $|z| < 1$, matter too.
+#
+# The method of Alvarado and Levy Yeyati treats $z$ as a complex variable. The Fourier integral for
+# the bulk Green's function becomes a contour integral of a rational function, and so a finite sum
+# of residues. An infinitely high wall then cuts the crystal in two. We take each step in NumPy, and
+# check it against the package.
+#
+# ## Step 1: the blocks
+#
+# The model is the Chern insulator
+#
+# $$
+# H = (M - \cos k_x - \cos k_y)\,\sigma_z + \sin k_x\,\sigma_x + \sin k_y\,\sigma_y ,
+# $$
+#
+# with $M = 1$ and an edge along $y$. Put $k_y = k$ and $z = e^{ik_x}$. Then
+# $H(z) = H_1 z^{-1} + H_2 + H_3 z$, where $H_2$ acts within a cell, and $H_1 = H_3^\dagger$ hops
+# to the next.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+from numpy.polynomial import polynomial
+
+import kwant_bgf as bgf
+
+sigma_x = np.array([[0, 1], [1, 0]])
+sigma_y = np.array([[0, -1j], [1j, 0]])
+sigma_z = np.array([[1, 0], [0, -1]])
+
+M, k = 1.0, 0.9
+H1 = (1j * sigma_x - sigma_z) / 2
+H2 = (M - np.cos(k)) * sigma_z + np.sin(k) * sigma_y
+blocks = np.array([H1, H2, H1.conj().T])
+
+edge = bgf.SemiInfinite(bgf.models.chern_insulator(mass=M), normal=(1, 0))
+assert abs(edge.blocks(k) - blocks).max() < 1e-14
+
+# %% [markdown]
+# ## Step 2: the Faddeev-LeVerrier recurrence
+#
+# We need the inverse of $E - H(z)$ as a ratio of polynomials: the adjugate over the determinant.
+# For $N$ orbitals,
+#
+# $$
+# \det(E - H) = \sum_{p=0}^{N} C_p\, E^p, \qquad
+# \operatorname{adj}(E - H) = \sum_{n=1}^{N} A_n\, E^{N-n} .
+# $$
+#
+# The Faddeev-LeVerrier algorithm (FLA) finds both at once, from $C_N = 1$ and $A_1 = 1$:
+#
+# $$
+# C_{N-n} = -\frac{1}{n}\operatorname{tr}(H A_n), \qquad A_{n+1} = H A_n + C_{N-n} .
+# $$
+#
+# It needs only products and traces, so it works just as well when every entry is a polynomial in
+# $z$. We keep the coefficients of $z^{-N} \dots z^{N}$ along an axis. Multiplying by $z$ shifts
+# them by one place.
+
+# %%
+N = 2
+C = np.zeros((N + 1, 2 * N + 1), complex)  # C[p, q] multiplies E**p * z**(q - N).
+A = np.zeros((N + 2, 2 * N + 1, N, N), complex)
+C[N, N], A[1, N] = 1, np.eye(N)
+
+for n in range(1, N + 1):
+    HA = sum(np.roll(blocks[1 + power] @ A[n], power, axis=0) for power in (-1, 0, 1))
+    C[N - n] = -np.trace(HA, axis1=1, axis2=2) / n
+    A[n + 1] = HA + C[N - n, :, None, None] * np.eye(N)
+
+print("rows: E^0, E^1, E^2; columns: z^-2 ... z^2")
+print(C.real.round(4) + 0)
+
+# %% [markdown]
+# The paper gives this determinant in closed form,
+#
+# $$
+# P(E, z) = (M - \cos k)(z + z^{-1}) + E^2 - M^2 - 2(1 - M\cos k) .
+# $$
+#
+# The powers $z^{\pm 2}$ are missing because $H_1$ has rank one. As a further check, the
+# Cayley-Hamilton theorem says that the recurrence ends with $A_{N+1} = 0$.
+
+# %%
+a, b = M - np.cos(k), -(M**2) - 2 * (1 - M * np.cos(k))
+assert abs(C - [[0, a, b, a, 0], [0, 0, 0, 0, 0], [0, 0, 1, 0, 0]]).max() < 1e-14
+assert abs(A[N + 1]).max() < 1e-14
+
+fla = bgf.faddeev_leverrier(blocks)  # The same recurrence, for any N and any hopping range.
+assert abs(fla.det - C).max() < 1e-14
+
+
+# %% [markdown]
+# This was done once, for all energies. What remains for each energy is small.
+#
+# ## Step 3: the roots
+#
+# The roots of $P(E, z)$ are the waves that exist at the energy $E$. Here there are two, and their
+# product is 1.
+
+
+# %%
+def quadratic(energy):
+    """The coefficients of z P(energy, z), from the constant term upwards."""
+    return polynomial.polyval(energy, C)[1:-1]
+
+
+def roots(energy):
+    """The two roots, the smaller first."""
+    return sorted(polynomial.polyroots(quadratic(energy)), key=abs)
+
+
+bottom, top = np.sqrt(-b - 2 * a), np.sqrt(-b + 2 * a)  # The band edges: z = 1 and z = -1.
+energies = np.linspace(0.9, 1.9, 201)
+inner, outer = np.transpose([roots(energy + 0.01j) for energy in energies])
+
+fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+left.add_patch(plt.Circle((0, 0), 1, fill=False, color="grey"))
+for z in (inner, outer):
+    dots = left.scatter(z.real, z.imag, c=energies, s=9)
+left.annotate("inner root", (0, 1.15), ha="center")
+left.annotate("outer root", (0, -1.35), ha="center")
+left.set(xlabel="Re $z$", ylabel="Im $z$", xlim=(-2.2, 2.2), ylim=(-1.6, 1.6), aspect=1)
+left.set_title("Roots at $E + 0.01i$")
+fig.colorbar(dots, shrink=0.8).ax.set_title("$E$")
+right.axvspan(bottom, top, color="0.92", label="band")
+right.semilogy(energies, abs(np.array([roots(energy) for energy in energies])), "k", lw=1)
+right.semilogy(energies, abs(outer), "--", label="outer root, $E + 0.01i$")
+right.semilogy(energies, abs(inner), "--", label="inner root, $E + 0.01i$")
+right.set(xlabel="$E$", ylabel="$|z|$", title="Their moduli (black: real $E$)")
+right.set_yticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])
+right.minorticks_off()
+right.legend(loc="upper center", fontsize="small")
+plt.show()
+
+# %% [markdown]
+# In a gap, one root is inside the unit circle and one is outside: a decaying and a growing wave.
+# At the band edge they meet. Within the band they travel along the circle as two Bloch waves, and
+# at the other band edge they leave it again.
+#
+# A positive imaginary part of $E$ pushes each Bloch wave off the circle: inwards if it moves to the
+# right, outwards if it moves to the left. With a negative one they cross to the opposite sides.
+# That is the whole difference between the retarded and the advanced Green's function.
+#
+# ## Step 4: the residues
+#
+# Between two cells a distance $d$ apart, the bulk Green's function is
+#
+# $$
+# G_d = \langle d|G|0\rangle
+# = \frac{1}{2\pi i}\oint_{|z|=1} z^{d}\,\frac{\operatorname{adj}(E - H(z))}{z\,P(E, z)}\,dz .
+# $$
+#
+# The adjugate contains $1/z$. For $d \ge 1$ the factor $z^d$ cancels that, and the inner root is
+# the only pole inside the circle. For $d = 0$ there is a second pole, at $z = 0$. For $d \le -1$
+# we close the contour outside instead, around the outer root, which changes the sign.
+
+
+# %%
+def bulk_green(energy, d):
+    zP = quadratic(energy)
+    inner, outer = roots(energy)
+    z, sign = (inner, 1) if d >= 0 else (outer, -1)
+    slope = polynomial.polyval(z, polynomial.polyder(zP))
+    green = sign * z**d * fla.adjugate_at(energy, z) / slope
+    if d == 0:
+        green += A[2, N - 1] / zP[0]  # The adjugate's coefficient of 1/z.
+    return green
+
+
+energy = 1.4 + 0.1j
+circle = np.exp(2j * np.pi * np.arange(500) / 500)[:, None, None]
+inverse = np.linalg.inv(energy * np.eye(N) - (H1 / circle + H2 + H1.conj().T * circle))
+for d in (-1, 0, 1, 5):
+    error = abs(bulk_green(energy, d) - (circle**d * inverse).mean(axis=0)).max()
+    print(f"d = {d:2}: the residues and a 500-point integral differ by {error:.0e}")
+    assert error < 1e-12
+
+
+# %% [markdown]
+# ## Step 5: the cut
+#
+# Put a potential $U$ on one cell. Dyson's equation gives the Green's function of the cell to its
+# right as $G_0 + G_1 (U^{-1} - G_0)^{-1} G_{-1}$. As $U \to \infty$ nothing gets past, and that
+# neighbour becomes the boundary of a half space:
+#
+# $$
+# g_\text{right} = G_0 - G_1\, G_0^{-1}\, G_{-1}, \qquad
+# g_\text{left} = G_0 - G_{-1}\, G_0^{-1}\, G_1 .
+# $$
+
+
+# %%
+def boundary_green(energy, side):
+    G0, away, back = (bulk_green(energy, d) for d in (0, side, -side))
+    return G0 - away @ np.linalg.solve(G0, back)
+
+
+def density(green):
+    return -np.trace(green, axis1=-2, axis2=-1).imag / np.pi
+
+
+energies = np.linspace(-2.2, 2.2, 441) + 0.02j
+g_right = np.array([boundary_green(energy, +1) for energy in energies])
+g_left = np.array([boundary_green(energy, -1) for energy in energies])
+assert abs(g_right - edge.green(energies, k)).max() < 1e-9
+assert abs(g_left - edge.reversed().green(energies, k)).max() < 1e-9
+
+fig, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
+bulk = density(np.array([bulk_green(energy, 0) for energy in energies]))
+ax.fill_between(energies.real, bulk, color="0.85", label="bulk")
+ax.semilogy(energies.real, density(g_right), label="right half")
+ax.semilogy(energies.real, density(g_left), "--", label="left half")
+ax.set(xlabel="$E$", ylabel="spectral density", title=f"Before and after the cut, $k$ = {k}")
+ax.legend(loc="upper center")
+plt.show()
+
+# %% [markdown]
+# The cut has created a peak in the gap: at $E = -\sin k$ in the right half, and at $+\sin k$ in the
+# left. These are the chiral edge states, which run in opposite directions on the two edges. They
+# appear where $G_0$ has no inverse.
+#
+# ## Exercises
+#
+# 1. At the energy of the edge state, what is the inner root? Deduce the state's decay length and
+#    its probability in the outermost cell, and compare with `edge.bound_states(k)`. For which $k$
+#    does the state exist?
+# 2. At a real energy within the band both roots have $|z| = 1$, and `roots` cannot order them.
+#    Choose by the velocity $v = dE/dk_x$ instead, and compute $G_1$ with no broadening at all.
+#
+# ### Solution 1
+#
+# At $E^2 = \sin^2 k$ the polynomial is $a(z + 1/z) - a^2 - 1$ with $a = M - \cos k$, so the roots
+# are $a$ and $1/a$. The state is $\psi_j \propto a^j$, which can be normalised if $|a| < 1$: for
+# $M = 1$, if $|k| < \pi/2$. Its probability in cell 0 is $1 - a^2$.
+
+# %%
+state = edge.bound_states(k)
+print(state, "decay length:", state.decay_lengths)
+
+assert abs(roots(-np.sin(k))[0] - a) < 1e-12
+np.testing.assert_allclose(state.energies, [-np.sin(k)], rtol=1e-10)
+np.testing.assert_allclose(state.weights, [1 - a**2], rtol=1e-8)
+np.testing.assert_allclose(state.decay_lengths, [-1 / np.log(a)], rtol=1e-8)
+assert len(edge.bound_states(np.pi / 2 + 0.1)) == 0
+
+# %% [markdown]
+# ### Solution 2
+#
+# Along a band $P$ stays zero, so $v = -iz\,\partial_z P/\partial_E P = -ia(z - 1/z)/2E$. The root
+# with $v > 0$ counts as the inner one. The package makes this choice at every real energy.
+
+# %%
+energy = 1.4
+z = max(roots(energy), key=lambda z: (-1j * a * (z - 1 / z) / (2 * energy)).real)
+G1 = z * fla.adjugate_at(energy, z) / (2 * a * z + energy**2 + b)
+
+error = abs(G1 - edge.bulk_green(energy, k, cells=(1, 0))).max()
+print(f"z = {z:.4f}, difference from the package: {error:.0e}")
+assert error < 1e-10
