@@ -1,9 +1,18 @@
 """Boundary Green's functions and leads for kwant, by the Faddeev-LeVerrier algorithm."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ._core.report import AccuracyWarning, SingularEnergyWarning
+if TYPE_CHECKING:
+    from . import models, plot
+    from ._adapter.attach import attach_lead, replace_leads
+    from ._adapter.device import Device
+    from ._adapter.lead import Lead
+    from ._compare import compare
+    from ._core.faddeev import faddeev_leverrier
+    from ._core.report import AccuracyWarning, SingularEnergyWarning
+    from ._halfspace.semi_infinite import SemiInfinite
+    from ._wannier90.reader import read_wannier90
 
 __all__ = [
     "AccuracyWarning",
@@ -22,9 +31,11 @@ __all__ = [
 
 # Where each name lives. They are loaded on first use, since some need kwant or matplotlib.
 _HOMES = {
+    "AccuracyWarning": "._core.report",
     "Device": "._adapter.device",
     "Lead": "._adapter.lead",
     "SemiInfinite": "._halfspace.semi_infinite",
+    "SingularEnergyWarning": "._core.report",
     "attach_lead": "._adapter.attach",
     "compare": "._compare",
     "faddeev_leverrier": "._core.faddeev",

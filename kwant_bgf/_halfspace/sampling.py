@@ -12,7 +12,7 @@ from .._core.inputs import check_result_size
 from .._core.report import AccuracyWarning, emit, warn
 from .._core.solution import GOOD, POLE, TOLERANCE, Solution
 from .._core.solver import Solver
-from .._core.sweep import _progress, sweep
+from .._core.sweep import progress_bar, sweep
 from .quantities import Quantity
 from .sources import Crystal
 from .zone import Zone
@@ -83,7 +83,7 @@ class Sampler:
             np.empty(points, np.uint8),
             np.empty(points, np.uint8),
         )
-        with _progress(self.progress, math.prod(points)) as advance:
+        with progress_bar(self.progress, math.prod(points)) as advance:
             for start in range(0, len(k), batch):
                 found = run(k[start : start + batch], False)
                 for whole, part in zip(total, found, strict=True):
@@ -114,7 +114,7 @@ class Sampler:
         size = self.crystal.reach * self.crystal.size
         zone = Zone(sample, directions, components, size, *self._scales(quantity, directions))
         # The number of points is not known ahead; with a total of zero the bar just counts them.
-        with _progress(self.progress, 0) as advance, np.errstate(invalid="ignore"):
+        with progress_bar(self.progress, 0) as advance, np.errstate(invalid="ignore"):
             for start in range(0, len(energies), batch):
                 some = order[start : start + batch]
                 values[some], errors[some], poles[some] = zone.densities(energies[some], tolerance)
