@@ -52,11 +52,16 @@ def adjoint(blocks: np.ndarray) -> np.ndarray:
     return dagger(blocks[..., ::-1, :, :])
 
 
+def hermitian_part(blocks: np.ndarray) -> np.ndarray:
+    half = 0.5 * blocks
+    return half + adjoint(half)
+
+
 def is_hermitian(blocks: np.ndarray) -> bool:
     """Whether the Hamiltonian is Hermitian to rounding."""
-    defect = abs(blocks - adjoint(blocks))
-    if not defect.any():
+    if (blocks == adjoint(blocks)).all():
         return True
+    defect = abs(blocks - adjoint(blocks))
     # The largest entry in the stack sets the scale, since a sum over k can cancel in a block.
     sizes = abs(blocks)
     m = blocks.shape[-3] // 2

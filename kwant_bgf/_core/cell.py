@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import lapack
 from .blocks import EPS, dagger, times
 
 
@@ -75,7 +76,7 @@ def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarr
     """Return the cell's scattering matrix, and the matrix that gives psi from (alpha, beta')."""
     v_right, w_right = hopping.v_right, hopping.w_right
     rank = len(v_right)
-    inside = np.linalg.solve(onsite + hopping.opening, hopping.sources)
+    inside = lapack.solve(onsite + hopping.opening, hopping.sources)
     left, right, one = -2j * times(w_right, inside), 2 * times(v_right, inside), np.eye(rank)
     cell = Scatterer(one + left[:, :rank], right[:, :rank], right[:, rank:] - one, left[:, rank:])
     return cell, inside

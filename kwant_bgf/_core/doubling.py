@@ -8,7 +8,7 @@ needs no broadening and nothing in it can grow, since a scattering matrix is uni
 import numpy as np
 import scipy.linalg
 
-from . import spectrum
+from . import lapack, spectrum
 from .cell import Scatterer, current, separation
 from .spectrum import Cayley, Division
 
@@ -18,7 +18,7 @@ STEPS = 7
 def _doubled(cell: Scatterer) -> Scatterer:
     r, t, r_back, t_back = cell
     rank = len(r)
-    middle = np.linalg.solve(np.eye(rank) - r_back @ r, np.hstack([t, r_back @ t_back]))
+    middle = lapack.solve(np.eye(rank) - r_back @ r, np.hstack([t, r_back @ t_back]))
     onward, back = t @ middle, (t_back @ r) @ middle
     t_back = t_back @ t_back + back[:, rank:]
     return Scatterer(r + back[:, :rank], onward[:, :rank], r_back + onward[:, rank:], t_back)
@@ -48,7 +48,7 @@ def divide(cell: Scatterer) -> Division | None:
     left, right, left_back, right_back = _low_rank(long.t, long.t_back)
     rank, slow = left.shape
     # The waves at a joint, from what arrives there through the stretch on either side.
-    alpha = np.linalg.solve(
+    alpha = lapack.solve(
         np.eye(rank) - long.r_back @ long.r, np.hstack([left, long.r_back @ left_back])
     )
     beta = long.r @ alpha
@@ -60,12 +60,12 @@ def divide(cell: Scatterer) -> Division | None:
     p, q = np.eye(2 * slow, dtype=complex), np.eye(2 * slow, dtype=complex)
     p[:slow], q[slow:] = onward, back
     z0, joint = np.exp(2.2j), np.vstack([alpha, beta])
-    cayley = Cayley(np.linalg.solve(p - z0 * q, p + z0 * q), z0, 1, joint.__matmul__)
+    cayley = Cayley(lapack.solve(p - z0 * q, p + z0 * q), z0, 1, joint.__matmul__)
     found = spectrum.ordered(cayley, True, True)
     if found is None:
         return None
     arrivals, folded = found
-    returned = back @ arrivals @ np.linalg.solve(arrivals[:slow], right)
+    returned = back @ arrivals @ lapack.solve(arrivals[:slow], right)
     basis = np.vstack([np.eye(rank), long.r + left_back @ returned])
 
     roots, outgoing = _unfolded(cell, folded.waves), current(folded.waves) > 0

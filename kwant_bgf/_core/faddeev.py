@@ -9,17 +9,20 @@ import scipy.sparse
 from .inputs import as_blocks, check_result_size
 
 
-def recurrence(blocks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def recurrence(blocks: np.ndarray, copies: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (M_k, C_{N-k}) for k = 1 ... N, as polynomials in z, for a stack of sets of blocks.
 
     With M_1 = 1, the recurrence is C_{N-k} = -tr(H M_k) / k and M_{k+1} = H M_k + C_{N-k}. The
     coefficients of M_k, shape (..., 2m(k - 1) + 1, N, N), and of C_{N-k}, shape (..., 2mk + 1),
     run from the lowest power of z to the highest.
+
+    If every band is `copies` times degenerate, dividing the traces by that number ends the
+    recurrence after N / copies steps, with the polynomial that has each root once.
     """
     *stack, count, size, _ = blocks.shape
     matrix = np.zeros((*stack, 1, size, size), complex)
     matrix[..., 0, :, :] = np.eye(size)
-    for k in range(1, size + 1):
+    for k in range(1, size // copies + 1):
         length = matrix.shape[-3]
         # M_k commutes with H, and M_k H_i is one product for all the powers of z, shifted by i.
         terms = matrix.reshape(*stack, 1, length * size, size) @ blocks
@@ -27,7 +30,7 @@ def recurrence(blocks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for i in range(count):
             product[..., i : i + length, :, :] += terms[..., i, :, :].reshape(matrix.shape)
         diagonal = product.reshape(*stack, -1, size * size)[..., :: size + 1]
-        coefficient = diagonal.sum(axis=-1) / -k
+        coefficient = diagonal.sum(axis=-1) / (-k * copies)
         yield matrix, coefficient
         diagonal += coefficient[..., None]
         matrix = product

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .blocks import adjoint, dagger, passive_sides
+from .blocks import dagger, hermitian_part, passive_sides
 from .fla import Residues
 from .solution import FLA, INACCURATE, SCHUR, Modes, Solution, Subspace
 from .split import Family
@@ -30,9 +30,9 @@ class FamilySolver:
         self.blocks = blocks.reshape(-1, *blocks.shape[2:])
         self.overlap = None
         if overlap is not None:
-            self.overlap = (overlap + adjoint(overlap)).reshape(self.blocks.shape) / 2
+            self.overlap = hermitian_part(overlap).reshape(self.blocks.shape)
         if hermitian:
-            self.blocks = self.blocks / 2 + adjoint(self.blocks) / 2
+            self.blocks = hermitian_part(self.blocks)
             self.passive = np.ones((len(self.blocks), 2), bool)
         else:
             self.passive = passive_sides(self.blocks)

@@ -4,6 +4,8 @@ The Cayley matrix K then has eigenvalues +-lambda, and every eigenvalue of K^2 i
 process, kept orthogonal to the symplectic partners of its own vectors, sees each of them once.
 """
 
+import functools
+
 import numpy as np
 
 from . import lapack
@@ -11,37 +13,19 @@ from .blocks import dagger, times
 from .spectrum import Cayley, Division, choose, complex_schur
 
 
-def _isotropic_basis(square: np.ndarray) -> np.ndarray:
-    """Rows that span an invariant subspace of K^2, with one vector of each eigenspace."""
-    rank = len(square) // 2
-    rng = np.random.default_rng(0)
-    rows = np.zeros((2 * rank, 2 * rank), square.dtype)
-    real = np.isrealobj(square)
-    conjugates = rows if real else rows.copy()
-    vector = rng.normal(size=2 * rank)
-    for j in range(0, 2 * rank, 2):
-        while True:
-            vector = vector - (conjugates[:j] @ vector) @ rows[:j]
-            before = np.vdot(vector, vector).real
-            vector -= (conjugates[:j] @ vector) @ rows[:j]
-            after = np.vdot(vector, vector).real
-            if not after <= before / 4:
-                break
-            vector = rng.normal(size=2 * rank)  # Nothing new was left: the subspace had closed.
-        rows[j] = vector / np.sqrt(after)
-        conjugates[j + 1, :rank], conjugates[j + 1, rank:] = rows[j, rank:], -rows[j, :rank]
-        if not real:
-            conjugates[j], rows[j + 1] = rows[j].conj(), conjugates[j + 1].conj()
-        vector = square @ rows[j]
-    return rows[::2]
+@functools.lru_cache(maxsize=4)
+def _generic_vectors(size: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(size, size))
 
 
 def divide(cayley: Cayley) -> Division | None:
     matrix, rank = cayley.matrix, len(cayley.matrix) // 2
     square = matrix @ matrix
-    rows = _isotropic_basis(square)
-    t, q = complex_schur(rows.conj() @ square @ rows.T)
-    first = times(rows.T, q)
+    krylov = _generic_vectors(2 * rank).astype(square.dtype, order="F")
+    lapack.isotropic_arnoldi(square, krylov)
+    krylov = np.ascontiguousarray(krylov[:, ::2])
+    t, q = complex_schur(dagger(krylov) @ (square @ krylov))
+    first = times(krylov, q)
     values = np.sqrt(t.diagonal())
 
     def waves_of(mask: np.ndarray) -> np.ndarray:

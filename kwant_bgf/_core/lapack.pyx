@@ -1,4 +1,6 @@
-"""Operations on Schur forms that SciPy lacks, or runs without releasing the GIL."""
+"""The linear algebra that SciPy lacks, runs slowly, or runs without releasing the GIL."""
+
+from libc.math cimport sqrt
 
 import numpy as np
 
@@ -100,4 +102,131 @@ def sylvester(triangle, source):
             for i in range(n):
                 r[i, i] = values[i] + values[j]
             blas.ztrsv("U", "N", "N", &n, &r[0, 0], &n, &y[0, j], &one)
+    return result
+
+
+ctypedef fused number:
+    double
+    double complex
+
+
+cdef inline void gemv(
+    char *trans, int rows, int columns, double weight, number *a, number *x, double kept, number *y
+) noexcept nogil:
+    cdef int one = 1
+    cdef number alpha = weight, beta = kept
+    if number is double:
+        blas.dgemv(trans, &rows, &columns, &alpha, a, &rows, x, &one, &beta, y, &one)
+    else:
+        blas.zgemv(trans, &rows, &columns, &alpha, a, &rows, x, &one, &beta, y, &one)
+
+
+cdef inline number conjugate(number x) noexcept nogil:
+    if number is double:
+        return x
+    else:
+        return x.conjugate()
+
+
+cdef double project_out(number[::1, :] basis, int known, number *work) noexcept nogil:
+    """Remove the columns before `known` from that column, and return its squared norm."""
+    cdef int n = basis.shape[0], i
+    cdef double total = 0
+    gemv("C", n, known, 1, &basis[0, 0], &basis[0, known], 0, work)
+    gemv("N", n, known, -1, &basis[0, 0], work, 1, &basis[0, known])
+    for i in range(n):
+        if number is double:
+            total += basis[i, known] ** 2
+        else:
+            total += basis[i, known].real ** 2 + basis[i, known].imag ** 2
+    return total
+
+
+def isotropic_arnoldi(number[:, ::1] matrix, number[::1, :] basis):
+    """Arnoldi's process, kept orthogonal to the symplectic partner (-b*, a*) of each vector (a, b).
+
+    On return the even columns of `basis` are the vectors, and the odd ones their partners. On
+    entry it holds generic vectors, which start the process, and restart it if its subspace closes.
+    """
+    cdef int n = matrix.shape[0], half = n // 2, i, j
+    cdef number[:, ::1] work = np.array(matrix[:2])
+    cdef double before, after
+    with nogil:
+        for j in range(0, n, 2):
+            if j:
+                gemv("T", n, n, 1, &matrix[0, 0], &basis[0, j - 2], 0, &basis[0, j])
+            before = project_out(basis, j, &work[0, 0])
+            after = project_out(basis, j, &work[0, 0])
+            if after <= before / 4:
+                for i in range(n):
+                    basis[i, j] = basis[i, j + 1]
+                project_out(basis, j, &work[0, 0])
+                after = project_out(basis, j, &work[0, 0])
+            after = 1 / sqrt(after)
+            for i in range(n):
+                basis[i, j] = basis[i, j] * after
+            for i in range(half):
+                basis[i, j + 1] = -conjugate(basis[half + i, j])
+                basis[half + i, j + 1] = conjugate(basis[i, j])
+
+
+cdef void divide_right(
+    char *half, char *diagonal, int rows, int n, double complex *t, int stride, double complex *x
+) noexcept nogil:
+    """X = X T^-1 for a triangular T, with most of the work in matrix products."""
+    cdef double complex plus = 1, minus = -1
+    cdef int first = (n // 2 + 3) // 4 * 4, second = n - first
+    cdef double complex *corner = t + first * (stride + 1)
+    cdef double complex *right = x + first * rows
+    if n <= 8:
+        substitute(half[0] == b"U", diagonal[0] == b"U", rows, n, t, stride, x)
+    elif half[0] == b"U":
+        divide_right(half, diagonal, rows, first, t, stride, x)
+        blas.zgemm(
+            "N", "N", &rows, &second, &first, &minus, x, &rows, t + first * stride, &stride, &plus,
+            right, &rows
+        )
+        divide_right(half, diagonal, rows, second, corner, stride, right)
+    else:
+        divide_right(half, diagonal, rows, second, corner, stride, right)
+        blas.zgemm(
+            "N", "N", &rows, &first, &second, &minus, right, &rows, t + first, &stride, &plus, x, &rows
+        )
+        divide_right(half, diagonal, rows, first, t, stride, x)
+
+
+cdef void substitute(
+    bint upper, bint unit, int rows, int n, double complex *t, int stride, double complex *x
+) noexcept nogil:
+    cdef double complex factor
+    cdef int one = 1, step, i, j
+    for step in range(n):
+        j = step if upper else n - 1 - step
+        for i in range(0 if upper else j + 1, j if upper else n):
+            factor = -t[j * stride + i]
+            blas.zaxpy(&rows, &factor, x + i * rows, &one, x + j * rows, &one)
+        if not unit:
+            factor = 1 / t[j * (stride + 1)]
+            blas.zscal(&rows, &factor, x + j * rows, &one)
+
+
+def solve(matrix, sources):
+    """matrix^-1 sources, in complex numbers. For many sources it is twice as fast as zgesv."""
+    result = np.array(sources, complex, order="C")
+    # LAPACK sees the transposes of these, so it has to find X^T = sources^T (P L U)^-1.
+    cdef double complex[:, ::1] lu = np.array(matrix, complex, order="C"), x = result
+    cdef int n = lu.shape[0], rows = x.shape[1], one = 1, info, i
+    cdef int[::1] pivots = np.empty(n, np.intc)
+    if not n or not rows:
+        return result
+    with nogil:
+        lapack.zgetrf(&n, &n, &lu[0, 0], &n, &pivots[0], &info)
+        if not info:
+            divide_right("U", "N", rows, n, &lu[0, 0], n, &x[0, 0])
+            divide_right("L", "U", rows, n, &lu[0, 0], n, &x[0, 0])
+            for i in range(n - 1, -1, -1):
+                if pivots[i] - 1 != i:
+                    blas.zswap(&rows, &x[i, 0], &one, &x[pivots[i] - 1, 0], &one)
+    if info:
+        raise np.linalg.LinAlgError("Singular matrix")
     return result

@@ -5,43 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import doubling, halving, spectrum
-from .blocks import EPS, times
-from .cell import Hopping, Scatterer, bordered, scatterer
+from . import doubling, halving, lapack, spectrum
+from .blocks import EPS, bloch, times
+from .cell import Scatterer, bordered, factor, scatterer
 from .reflection import Reflection
 from .retarded import Retarded, Waves
 from .solution import TOLERANCE
 from .spectrum import Division
 
 
-class Shortcuts(NamedTuple):
-    """What a lead's structure allows at this energy."""
-
-    passive: bool
-    real: bool  # Real, symmetric blocks; the energy may be complex.
-    real_bloch: bool  # H(k) - E is real.
-    few_modes: Callable[[], bool]  # Whether a good share of the modes decays.
-
-
 class Result(NamedTuple):
-    retarded: Retarded
+    retarded: Retarded  # In the solver's unit of energy.
     value: np.ndarray  # Sigma or g, if one of them was asked for.
     error: float
-
-
-def _divisions(
-    cells: np.ndarray, hopping: Hopping, cell: Scatterer, shortcuts: Shortcuts
-) -> Iterator[Callable[[], Division | None]]:
-    rank, size = hopping.v_right.shape
-    currents = shortcuts.passive and hopping.reciprocal
-    if currents and shortcuts.real and rank >= 16:
-        yield lambda: halving.divide(spectrum.transfer_cayley(cells, hopping))
-    elif currents and shortcuts.real_bloch and rank == size:
-        yield lambda: spectrum.divide(spectrum.real_bloch_cayley(cells, hopping), True, True)
-    elif currents and not shortcuts.real and rank >= 18 and shortcuts.few_modes():
-        yield lambda: doubling.divide(cell)
-    cayley = spectrum.transfer_cayley
-    yield lambda: spectrum.divide(cayley(cells, hopping), shortcuts.passive, currents)
 
 
 def _evaluate(
@@ -54,9 +30,11 @@ def _evaluate(
         return 0.5j * reflection.backward @ error @ reflection.forward
 
     if quantity in ("selfenergy", "modes"):  # kwant also takes Sigma from the modes.
-        inverse = np.linalg.inv(retarded.a)
+        inverse = lapack.solve(retarded.a, np.eye(len(retarded.a)))
         sigma = retarded.b @ inverse
-        value = times(hopping.w_left, times(sigma, hopping.v_right))
+        value = sigma
+        if quantity == "selfenergy":
+            value = times(hopping.w_left, times(sigma, hopping.v_right))
         # The factors are orthogonal but for these weights, so norms can be taken without them.
         left, right = (
             np.linalg.norm(hopping.w_left, axis=0),
@@ -65,11 +43,12 @@ def _evaluate(
         weights = left[:, None] * right
         scale = max(np.linalg.norm(weights * sigma), weights.max() ** 2 / size)
         return value, lambda error: float(
-            np.linalg.norm(weights * ((b_error(error) - sigma @ error / 2) @ inverse)) / scale
+            np.linalg.norm(weights * ((b_error(error) - 0.5 * sigma @ error) @ inverse)) / scale
         )
     if quantity == "green":
-        inverse = np.linalg.inv(bordered(retarded.onsite, hopping, retarded.a, retarded.b))
-        value, left = -inverse[:n, :n], inverse[:n, :n] @ hopping.w_left
+        system = bordered(retarded.onsite, hopping, retarded.a, retarded.b)
+        inverse = lapack.solve(system, np.eye(len(system)))
+        value, left = -inverse[:n, :n], times(inverse[:n, :n], hopping.w_left)
         scale = np.linalg.norm(value)
         return value, lambda error: float(
             np.linalg.norm((left @ b_error(error) - inverse[:n, n:] @ error / 2) @ inverse[n:, :n])
@@ -88,38 +67,96 @@ def _wave_error(reflection: Reflection, division: Division) -> float:
     return 0.0 if residual <= rounding else residual / division.separation
 
 
-def solve(
-    cells: np.ndarray, hopping: Hopping, shortcuts: Shortcuts, floor: float, quantity: str
-) -> Result | None:
-    """Solve (V, A, W) for "selfenergy", "green", "subspace" or "modes". None if it is too hard."""
-    rank = len(hopping.v_right)
-    cell, inside = scatterer(cells[1], hopping)
-    size = float(np.sqrt((abs(cells) ** 2).sum(axis=2).max(axis=1)).sum()) + floor
-    noise = EPS * (1 + size * (abs(inside) ** 2).sum(axis=0).max())
-    for divide in _divisions(cells, hopping, cell, shortcuts):
-        division = divide()
-        if division is None:
-            continue
-        alpha, beta = division.basis[:rank], division.basis[rank:]
-        matrix = np.linalg.solve(alpha.T, beta.T).T
-        reflection = Reflection(cell, matrix, division.separation, noise)
-        if quantity == "modes" and not _wave_error(reflection, division) <= TOLERANCE:
-            continue
-        waves = division.waves.copy()
-        waves[:rank] /= division.roots
-        for _ in range(3):
-            psi = inside[:, :rank] + inside[:, rank:] @ reflection.beyond
-            a = (np.eye(rank) + reflection.matrix) / 2
-            retarded = Retarded(cells[1], hopping, a, psi, Waves(division.roots, inside @ waves))
-            value, relative = _evaluate(quantity, retarded, reflection, size)
-            for estimate in reflection.errors():
-                error = relative(estimate) + 32 * EPS
-                if error <= TOLERANCE:
-                    return Result(retarded, value, error)
-            if reflection.backward_stable and noise < 1000 * EPS:
-                # The lead is this sensitive. Unless it is singular, nothing will do better.
-                return Result(retarded, value, error) if error < 1e-6 else None
-            if not np.linalg.norm(reflection.residual) < 1e-4 * division.separation:
-                break
-            reflection = reflection.refined()
-    return None
+class Quick:
+    """Solves (V, h - E, W) at or above the real axis, in units in which the hopping is about one.
+
+    `floor` is the size of the matrices whose rounding errors the cells carry.
+    """
+
+    def __init__(self, cells: np.ndarray, passive: bool, floor: float) -> None:
+        cells = cells if cells.imag.any() else cells.real
+        largest = abs(cells[::2]).max()
+        self.unit = 4.0 ** np.round(np.log2(largest) / 2) if largest else 1.0
+        with np.errstate(over="ignore"):
+            self.cells, self.floor = cells * (1 / self.unit), floor / self.unit
+        v, h, w = self.cells
+        self.hopping, self.passive = factor(v, w), passive
+        self.currents = passive and self.hopping.reciprocal
+        symmetric = self.currents and np.array_equal(h, h.T)
+        self.reciprocal_roots = symmetric and np.isrealobj(self.hopping.v_left)
+        self.real_bloch = symmetric and not h.imag.any() and np.array_equal(v, v.T)
+        self._bands: np.ndarray | None = None
+
+    def _few_modes(self, energy: complex) -> bool:
+        """Guess whether a good share of the modes decays, from the bands at four momenta."""
+        rank, size = self.hopping.v_right.shape
+        if size > 3 * rank or energy.imag > 0.1:
+            return True
+        if self._bands is None:
+            self._bands = np.linalg.eigvalsh(bloch(self.cells, np.array([1, 1j, -1, -1j])))
+        below = (self._bands < energy.real).sum(axis=1)
+        return abs(below - np.roll(below, 1)).sum() < 1.4 * rank
+
+    def _divisions(
+        self, cells: np.ndarray, cell: Scatterer, energy: complex
+    ) -> Iterator[Division | None]:
+        """Try the shortcut that the lead's structure allows, and then the plain Schur form."""
+        hopping = self.hopping
+        rank, size = hopping.v_right.shape
+        if self.reciprocal_roots:
+            if rank >= 16:
+                yield halving.divide(spectrum.transfer_cayley(cells, hopping))
+        elif self.real_bloch and rank == size and not energy.imag:
+            yield spectrum.divide(spectrum.real_bloch_cayley(cells, hopping), True, True)
+        elif self.currents and rank >= 18 and self._few_modes(energy):
+            yield doubling.divide(cell)
+        yield spectrum.divide(spectrum.transfer_cayley(cells, hopping), self.passive, self.currents)
+
+    def solve(self, energy: complex, quantity: str) -> Result | None:
+        """Find "selfenergy", "green", "subspace" or "modes". Return None if it is too hard."""
+        if not self.hopping.v_right.size:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                return self._solve(np.complex128(energy) / self.unit, quantity)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _solve(self, energy: complex, quantity: str) -> Result | None:
+        cells = self.cells.astype(complex if energy.imag else self.cells.dtype)
+        cells[1].flat[:: len(cells[1]) + 1] -= energy if energy.imag else energy.real
+        size = np.sqrt(_squared_rows(cells).max(axis=1)).sum() + self.floor
+        if not size < 1e60:
+            return None
+        hopping, rank = self.hopping, len(self.hopping.v_right)
+        cell, inside = scatterer(cells[1], hopping)
+        noise = EPS * (1 + size * _squared_rows(inside.T).max())
+        for division in filter(None, self._divisions(cells, cell, energy)):
+            matrix = lapack.solve(division.basis[:rank].T, division.basis[rank:].T).T
+            reflection = Reflection(cell, matrix, division.separation, noise)
+            waves = Waves(division.roots, inside[:, :0])
+            if quantity == "modes":
+                if not _wave_error(reflection, division) <= TOLERANCE:
+                    continue
+                alpha, beta = np.split(division.waves, 2)
+                waves = Waves(division.roots, inside @ np.vstack([alpha / division.roots, beta]))
+            for _ in range(3):
+                psi = inside[:, :rank] + inside[:, rank:] @ reflection.beyond
+                a = 0.5 * (np.eye(rank) + reflection.matrix)
+                retarded = Retarded(cells[1], hopping, a, psi, waves)
+                value, relative = _evaluate(quantity, retarded, reflection, size)
+                for estimate in reflection.errors():
+                    error = relative(estimate) + 32 * EPS
+                    if error <= TOLERANCE:
+                        return Result(retarded, value, error)
+                if reflection.backward_stable and noise < 1000 * EPS:
+                    # The lead is this sensitive. Unless it is singular, nothing will do better.
+                    return Result(retarded, value, error) if error < 1e-6 else None
+                if not np.linalg.norm(reflection.residual) < 1e-4 * division.separation:
+                    break
+                reflection = reflection.refined()
+        return None
+
+
+def _squared_rows(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("...j,...j->...", matrices, matrices.conj()).real

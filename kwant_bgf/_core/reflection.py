@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from . import lapack
 from .cell import Scatterer
 
 
@@ -26,9 +27,7 @@ class Reflection:
     def __init__(self, cell: Scatterer, matrix: np.ndarray, separation: float, noise: float):
         self.cell, self.matrix, self.separation, self.noise = cell, matrix, separation, noise
         rank = len(matrix)
-        both = np.linalg.solve(
-            np.eye(rank) - cell.r_back @ matrix, np.hstack([cell.t, cell.r_back])
-        )
+        both = lapack.solve(np.eye(rank) - cell.r_back @ matrix, np.hstack([cell.t, cell.r_back]))
         self.forward, self.beyond = both[:, :rank], matrix @ both[:, :rank]
         self.backward = cell.t_back + cell.t_back @ (matrix @ both[:, rank:])
         self.residual = cell.r + cell.t_back @ self.beyond - matrix
@@ -51,7 +50,7 @@ class Reflection:
         """Yield matrices of the size of R's error: a cheap and pessimistic one, then a sharp one."""
         steps = math.ceil(math.log2(2 / self.separation))
         if steps > 3:
-            yield self._partial_sum(2) / self.separation
+            yield self._partial_sum(2) * (1 / self.separation)
         yield 4 * self._partial_sum(max(steps, 2))
 
     def refined(self) -> "Reflection":

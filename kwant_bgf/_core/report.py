@@ -95,8 +95,8 @@ def warn(
     if doubtful.any():
         emit(
             f"The {quantity} may be off by more than {TOLERANCE:g} (relative) at "
-            f"{_name_points(doubtful, energies, k)}. `diagnose` gives each point's estimated "
-            'error. Use method="auto"; if you do already, move the energy or give it a small '
-            "imaginary part.",
+            f"{_name_points(doubtful, energies, k)}. "
+            'Use method="auto"; if you do already, move the energy or give it a small imaginary '
+            "part. A lead's `diagnose` gives each point's estimated error.",
             AccuracyWarning,
         )

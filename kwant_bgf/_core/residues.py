@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import EPS, adjoint, dagger, enlarge
+from .blocks import EPS, adjoint, bloch, dagger, enlarge
 from .faddeev import middle, recurrence
 
 NULL = 16 * EPS  # Relative to the blocks, what is smaller than this is a rounded zero.
@@ -14,8 +14,8 @@ NULL = 16 * EPS  # Relative to the blocks, what is smaller than this is a rounde
 class Polynomials(NamedTuple):
     """S sets of blocks, in the units ``(energy - shift) / scale``. Powers of z run upwards."""
 
-    det: np.ndarray  # (S, powers of z, N + 1 powers of the energy)
-    adjugate: np.ndarray  # (S, 2, powers of z, N, N powers of the energy): adj p, and p adj.
+    det: np.ndarray  # (S, powers of z, powers of the energy)
+    adjugate: np.ndarray  # (S, 2 x copies, powers of z, N, powers of the energy): adj p, p adj.
     cells: np.ndarray  # (S, 3, n, n): V, h, W.
     completion: np.ndarray  # (S, 2, n, n): columns and rows for the roots at zero and infinity.
     probe: np.ndarray  # (n,): the generic vector p.
@@ -30,10 +30,28 @@ class Polynomials(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _generic(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """A vector and a unitary matrix that no symmetry of a lead is likely to single out."""
+    """Some vectors and a unitary matrix that no symmetry of a lead is likely to single out."""
     rng = np.random.default_rng(1840)
-    probe = rng.uniform(0.7, 1.3, size) * np.exp(2j * np.pi * rng.random(size))
-    return probe, np.linalg.qr(rng.normal(size=(size, size, 2)).view(complex)[..., 0])[0]
+    probes = rng.uniform(0.7, 1.3, (4, size)) * np.exp(2j * np.pi * rng.random((4, size)))
+    return probes, np.linalg.qr(rng.normal(size=(size, size, 2)).view(complex)[..., 0])[0]
+
+
+def _degeneracy(blocks: np.ndarray) -> int:
+    """How often every band of these Hermitian sets repeats, as Kramers pairs do.
+
+    The Newton step makes up for a splitting as small as is overlooked here.
+    """
+    size = blocks.shape[-1]
+    if size % 2 or size < 4:
+        return 1
+    levels = np.linalg.eigvalsh(bloch(blocks, np.exp(0.913j)))
+    for copies in (4, 2):
+        if (
+            size % copies == 0
+            and abs(levels[:, copies - 1 :: copies] - levels[:, ::copies]).max() < 1e-8
+        ):
+            return copies
+    return 1
 
 
 def _normalised(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -74,7 +92,7 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     hermitian = (blocks == adjoint(blocks)).all(axis=(1, 2, 3))
     cells = np.ascontiguousarray(enlarge(blocks))
     floors = floor / scale
-    probe, generic = _generic(m * size)
+    probes, generic = _generic(m * size)
 
     # The null vectors of V and W belong to roots at zero and at infinity, at every energy.
     hoppings = cells[:, :1] if hermitian.all() else np.stack([cells[:, 0], dagger(cells[:, 2])], 1)
@@ -82,28 +100,31 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     values, rows = values[:, [0, -1]], rows[:, [0, -1]]
     ranks = (values > NULL * np.maximum(values[..., :1], floors[:, None, None])).sum(axis=-1)
 
-    degree = int(ranks.max())  # No power of z in the determinant or the adjugate exceeds the rank.
-    adjugate_degree = min(degree, m * (size - 1))
-    det = np.zeros((sets, 2 * degree + 1, size + 1), complex)
-    adjugate = np.zeros((sets, 2, 2 * adjugate_degree + 1, size, size), complex)
-    det[:, degree, size] = 1
-    for k, (matrix, coefficient) in enumerate(recurrence(blocks), 1):
+    # No power of z in the determinant or the adjugate exceeds the rank.
+    copies = _degeneracy(blocks) if hermitian.all() else 1
+    order, degree = size // copies, int(ranks.max()) // copies
+    adjugate_degree = min(int(ranks.max()), m * (order - 1))
+    det = np.zeros((sets, 2 * degree + 1, order + 1), complex)
+    adjugate = np.zeros((sets, 2 * copies, 2 * adjugate_degree + 1, size, order), complex)
+    det[:, degree, order] = 1
+    for k, (matrix, coefficient) in enumerate(recurrence(blocks, copies), 1):
         target, source = middle(coefficient.shape[1], degree)
-        det[:, target, size - k] = coefficient[:, source]
+        det[:, target, order - k] = coefficient[:, source]
         target, source = middle(matrix.shape[1], adjugate_degree)
-        adjugate[:, 0, target, :, size - k] = matrix[:, source] @ probe[:size]
-        adjugate[:, 1, target, :, size - k] = probe[:size] @ matrix[:, source]
+        for i, probe in enumerate(probes[:copies, :size]):
+            adjugate[:, 2 * i, target, :, order - k] = matrix[:, source] @ probe
+            adjugate[:, 2 * i + 1, target, :, order - k] = probe @ matrix[:, source]
     # With this symmetry exact, rounding in FLA cannot move a root off the unit circle.
     det[hermitian] = (det[hermitian] + det[hermitian, ::-1].conj()) / 2
 
     sizes = np.sqrt((abs(blocks) ** 2).sum(axis=(2, 3)) / size)
     onsite = sizes[:, m].copy()
     sizes[:, m] = np.maximum(onsite, 0.5)
-    degrees = np.minimum(_degrees(det, sizes, NULL * np.maximum(floors, 1)), ranks)
-    dropped = degrees < ranks
+    degrees = np.minimum(_degrees(det, sizes, NULL * np.maximum(floors, 1)), ranks // copies)
+    dropped = degrees * copies < ranks
     completion = np.where(dropped[..., None, None], generic, rows)
     completion[:, 0] = dagger(completion[:, 0])
-    sweeps = np.where(dropped.any(axis=1), (ranks - degrees).max(axis=1) + 3, 0)
+    sweeps = np.where(dropped.any(axis=1), (ranks - degrees * copies).max(axis=1) + 3, 0)
 
     norms = np.stack(
         [values[:, 0, 0], onsite + sizes.sum(axis=1) - sizes[:, m], values[:, 1, 0]], 1
@@ -114,5 +135,5 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     norms[:, 1] += floors
     integers = (np.ascontiguousarray(x, np.intc) for x in (degrees, passive, sweeps))
     return Polynomials(
-        det, adjugate, cells, completion, probe, generic, *integers, shift, scale, norms
+        det, adjugate, cells, completion, probes[0], generic, *integers, shift, scale, norms
     )

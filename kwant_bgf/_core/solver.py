@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import modes, recursive
-from .blocks import EPS, adjoint, dagger, enlarge, is_hermitian
+from .blocks import EPS, dagger, enlarge, hermitian_part, is_hermitian
 from .family import FamilySolver, fla_is_tried
 from .inputs import check_method
 from .solution import TOLERANCE, Modes, Solution, Subspace
@@ -33,10 +33,10 @@ class Solver:
         blocks = np.asarray(blocks, complex)
         blocks = blocks[None] if blocks.ndim == 3 else blocks
         self.hermitian: bool = not len(blocks) or is_hermitian(blocks)
-        self.blocks: np.ndarray = _hermitian_part(blocks) if self.hermitian else blocks
+        self.blocks: np.ndarray = hermitian_part(blocks) if self.hermitian else blocks
         self.overlap: np.ndarray | None = None
         if overlap is not None:
-            overlap = _hermitian_part(np.asarray(overlap, complex))
+            overlap = hermitian_part(np.asarray(overlap, complex))
             self.overlap = np.broadcast_to(overlap, blocks.shape)
         self.method: str = method
         self.steps: int = int(steps)
@@ -183,7 +183,3 @@ class Solver:
         if len(self.blocks) != 1 or not self.hermitian or complex(energy).imag:
             raise ValueError("Only a Hermitian lead at a real energy has modes.")
         return modes.merged([part for f in self._split() for part in f.modes(complex(energy))])
-
-
-def _hermitian_part(blocks: np.ndarray) -> np.ndarray:
-    return blocks / 2 + adjoint(blocks) / 2

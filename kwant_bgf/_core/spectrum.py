@@ -56,23 +56,24 @@ def _best(make: Callable[[complex], Cayley], real: bool) -> Cayley:
     return min(found)[2]
 
 
-def _real_if_it_is(matrix: np.ndarray) -> np.ndarray:
-    return matrix if matrix.imag.any() else matrix.real
-
-
 def _from_ab(vectors: np.ndarray) -> np.ndarray:
     a, b = vectors[: len(vectors) // 2], vectors[len(vectors) // 2 :]
-    return np.vstack([a + 1j * b, a - 1j * b])
+    waves = np.empty(vectors.shape, complex)
+    b = np.multiply(b, 1j, out=waves[len(a) :])
+    np.add(a, b, out=waves[: len(a)])
+    np.subtract(a, b, out=b)
+    return waves
 
 
 def transfer_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
     """1 + 2 z0 (T - z0)^-1, for the transfer matrix T of (a, b). It is real for a real lead."""
-    v, onsite, w = cells = _real_if_it_is(cells)
+    v, onsite, w = cells
     rank = len(hopping.v_right)
 
     def make(z0: complex) -> Cayley:
         sources = np.hstack([hopping.v_left / z0, -hopping.w_left])
-        psi = np.linalg.solve(v / z0 + onsite + w * z0, sources)
+        solve = lapack.solve if np.iscomplexobj(v[0] * z0) else np.linalg.solve
+        psi = solve(v * (1 / z0) + onsite + w * z0, sources)
         matrix = np.vstack([2 * (hopping.v_right @ psi), 2 * z0 * (hopping.w_right @ psi)])
         matrix.flat[:: 2 * rank + 1] += np.repeat([-1, 1], rank)
         return Cayley(matrix, z0, 1, _from_ab)

@@ -33,7 +33,9 @@ def _labels(linked: np.ndarray) -> np.ndarray:
     linked = linked | linked.T
     if linked[0, 1:].all() or linked.diagonal(1).all():
         return np.zeros(len(linked), int)
-    return csgraph.connected_components(csr_matrix(linked), directed=False)[1]
+    columns, starts = np.nonzero(linked)[1], np.cumsum([0, *linked.sum(axis=1)])
+    graph = csr_matrix((np.ones(len(columns)), columns, starts), shape=linked.shape)
+    return csgraph.connected_components(graph, connection="strong")[1]
 
 
 def _members(labels: np.ndarray) -> list[np.ndarray]:
@@ -153,8 +155,6 @@ def _norms(matrices: np.ndarray) -> np.ndarray:
 
 def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return (basis, rotated matrices, labels of the blocks), or None if nothing splits off."""
-    if not matrices.imag.any():
-        matrices = matrices.real
     norms = _norms(matrices)
     sample = matrices
     if len(matrices) > 1:
@@ -175,8 +175,8 @@ def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] |
     if not labels.any():
         return None
     # What is left of a zero, such as the hopping of a flat band, must be zero again.
-    within = (labels == labels[:, None]).astype(float)
-    return basis, rotated * (within @ significant @ within > 0), labels
+    within = (labels == labels[:, None]).astype(np.float32)
+    return basis, rotated * (within @ significant.astype(within.dtype) @ within > 0), labels
 
 
 def _families(
@@ -203,13 +203,14 @@ def split(blocks: np.ndarray, overlap: np.ndarray | None) -> list[Family]:
     count, size = blocks.shape[1:3]
     m, identity = count // 2, np.eye(size)
     matrices = blocks if overlap is None else np.concatenate([blocks, overlap], axis=1)
+    matrices = matrices if matrices.imag.any() else np.ascontiguousarray(matrices.real)
     # Orbitals that no entry connects need no rotation, and so suffer no rounding.
     labels = _labels(matrices.any(axis=(0, 1)))
     families, unrotated = [], np.ones(size, bool)
     for members in _members(labels):
         if len(members) == 1:
             continue
-        part = matrices[:, :, members[:, None], members]
+        part = matrices.take(members, axis=2).take(members, axis=3)
         levels = part[:, m].diagonal(axis1=1, axis2=2).real
         if overlap is None:
             shift = float(levels.mean())
@@ -219,9 +220,16 @@ def split(blocks: np.ndarray, overlap: np.ndarray | None) -> list[Family]:
             part[:, :count] -= shift * part[:, count:]
         found = _rotate(part)
         if found is not None:
-            basis, floor = identity[:, members] @ found[0], float(_norms(part[:, :count]).max())
+            basis, floor = (
+                np.zeros((size, len(members)), found[0].dtype),
+                _norms(part[:, :count]).max(),
+            )
+            basis[members] = found[0]
             families += _families(basis, *found[1:], count, shift, floor)
             unrotated[members] = False
+    if unrotated.all() and not labels.any():
+        parts = blocks[:, None], None if overlap is None else overlap[:, None]
+        return [Family(identity[None], *parts, 0.0, 0.0)]
     if unrotated.any():
         rest = np.flatnonzero(unrotated)
         part = matrices[:, :, rest[:, None], rest]

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import modes, quick
-from .blocks import EPS, bloch, dagger, enlarge
+from . import modes
+from .blocks import EPS, dagger, enlarge
 from .careful import Careful
-from .cell import Hopping, factor
+from .quick import Quick, Result
 from .retarded import Retarded
 from .solution import GOOD, Modes, Subspace
 
@@ -20,9 +20,9 @@ class Value(NamedTuple):
 
 def _with_channels(value: np.ndarray, count: int, error: float) -> np.ndarray:
     """Give the anti-Hermitian part its true rank, since kwant would count its noise as channels."""
-    hermitian = (value + dagger(value)) / 2
     if error < 1e-11 and count:
         return value
+    hermitian = 0.5 * (value + dagger(value))
     cleaned = hermitian
     if count:
         rates, vectors = np.linalg.eigh(1j * (value - hermitian))
@@ -50,57 +50,33 @@ class Stable:
         self, blocks: np.ndarray, overlap: np.ndarray | None, passive: np.ndarray, floor: float
     ) -> None:
         self.blocks, self.cells, self.passive, self.floor = blocks, enlarge(blocks), passive, floor
-        self.orthogonal = overlap is None
-        self.metric = np.zeros(self.cells.shape) if overlap is None else enlarge(overlap)
-        if overlap is None:
-            np.fill_diagonal(self.metric[1], 1)
-        self._hopping: Hopping | None = None
-        self._bands: np.ndarray | None = None
+        self.overlap = None if overlap is None else enlarge(overlap)
+        self._sides: dict[bool, Quick] = {}
+
+    @property
+    def metric(self) -> np.ndarray:
+        if self.overlap is not None:
+            return self.overlap
+        return np.array([0, 1, 0])[:, None, None] * np.eye(self.cells.shape[1])
 
     def _problem(self, energy: complex) -> tuple[np.ndarray, np.ndarray, bool]:
-        cells = self.cells - energy * self.metric
+        metric = self.metric
         if energy.imag < 0:
-            return cells.conj(), self.metric.conj(), bool(self.passive[1])
-        return cells, self.metric, bool(self.passive[0])
+            return (self.cells - energy * metric).conj(), metric.conj(), bool(self.passive[1])
+        return self.cells - energy * metric, metric, bool(self.passive[0])
 
-    def _open_channels(self, energy: float) -> float:
-        """A cheap lower bound on the number of propagating modes, to choose an algorithm by."""
-        if self._bands is None:
-            samples = bloch(self.blocks, np.array([1, 1j, -1, -1j]))
-            samples = (samples + dagger(samples)) / 2
-            self._bands = np.linalg.eigvalsh(samples if samples.imag.any() else samples.real)
-        below = (self._bands < energy).sum(axis=1)
-        return abs(below - np.roll(below, 1)).sum() / 2
-
-    def _quick(self, energy: complex, quantity: str) -> tuple[quick.Result | None, float]:
+    def _quick(self, energy: complex, quantity: str) -> tuple[Result | None, float]:
         """Return the result, and the unit of energy that it is in."""
-        cells, _, passive = self._problem(energy)
-        largest = abs(cells[::2]).max()
-        if not largest > 1e-100 * abs(cells[1]).max():
-            return None, 1.0
-        unit = 4.0 ** np.round(np.log2(largest) / 2)
-        cells, floor = cells / unit, self.floor / unit
-        if not self.orthogonal or energy.imag < 0:
-            hopping = factor(cells[0], cells[2])
+        below = energy.imag < 0
+        if self.overlap is not None:
+            cells, _, passive = self._problem(energy)
+            quick, energy = Quick(cells, passive, self.floor), 0j
+        elif below in self._sides:
+            quick = self._sides[below]
         else:
-            hopping = self._hopping = self._hopping or factor(cells[0], cells[2])
-        rank, size = hopping.v_right.shape
-        symmetric = np.array_equal(cells[1], cells[1].T)
-        shortcuts = quick.Shortcuts(
-            passive,
-            real=symmetric and np.isrealobj(hopping.v_left),
-            real_bloch=symmetric and not cells[1].imag.any() and (cells[0] == cells[0].T).all(),
-            few_modes=lambda: (
-                size > 3 * rank
-                or abs(energy.imag) > 0.1 * unit
-                or (self.orthogonal and self._open_channels(energy.real) < 0.7 * rank)
-            ),
-        )
-        try:
-            with np.errstate(all="ignore"):
-                return quick.solve(cells, hopping, shortcuts, floor, quantity), unit
-        except np.linalg.LinAlgError:
-            return None, unit
+            cells, passive = self.cells.conj() if below else self.cells, self.passive[int(below)]
+            quick = self._sides[below] = Quick(cells, bool(passive), self.floor)
+        return quick.solve(energy.conjugate() if below else energy, quantity), quick.unit
 
     def _careful(self, energy: complex, shift: float = 0.0) -> Careful:
         cells, metric, passive = self._problem(energy)

@@ -5,17 +5,29 @@ import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Generator, Iterable
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Sized
+from typing import Any, Protocol
 
 import numpy as np
 
 from .inputs import check_result_size
 from .solution import Solution
-from .solver import Solver
 from .threads import serial_blas, thread_count, worker
 
-Job = Callable[[Solver, np.ndarray], Solution]
+
+class Sweepable(Protocol):
+    """What a sweep needs of a Solver."""
+
+    @property
+    def blocks(self) -> Sized: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def cost(self) -> float: ...
+    def part(self, sets: slice) -> "Sweepable": ...
+
+
+Job = Callable[[Any, np.ndarray], Solution]
 Chunk = tuple[slice, slice]
 
 CHUNK_BYTES = 8 << 20
@@ -24,7 +36,7 @@ REMOTE_CHUNK_SECONDS = 0.25  # Enough to repay the journey and the repeated set-
 REMOTE_PENDING = 1024
 
 
-def _chunks(solver: Solver, count: int, workspace: int, seconds: float) -> list[Chunk]:
+def _chunks(solver: Sweepable, count: int, workspace: int, seconds: float) -> list[Chunk]:
     """Cut the grid. The cuts do not depend on the number of threads, so nor do the results."""
     sets, size = len(solver.blocks), solver.size
     points = max(1, min(CHUNK_BYTES // (16 * size**2 * workspace), int(seconds / solver.cost)))
@@ -38,7 +50,7 @@ def _chunks(solver: Solver, count: int, workspace: int, seconds: float) -> list[
     ]
 
 
-def _tasks(solver: Solver, energies: np.ndarray, chunks: list[Chunk]) -> Iterable[tuple]:
+def _tasks(solver: Sweepable, energies: np.ndarray, chunks: list[Chunk]) -> Iterable[tuple]:
     for rows, group in itertools.groupby(chunks, key=lambda chunk: chunk[0]):
         part = solver.part(rows)
         for chunk in group:
@@ -96,7 +108,7 @@ def _ascending(energies: np.ndarray) -> np.ndarray | None:
 
 def sweep(
     job: Job,
-    solver: Solver,
+    solver: Sweepable,
     energies: np.ndarray,
     shape: tuple[int, ...],
     *,
@@ -141,7 +153,7 @@ def sweep(
         np.empty(points, np.uint8) if diagnose else np.broadcast_to(np.uint8(0), points),
         np.empty(points, np.uint8),
     )
-    with contextlib.closing(results), _progress(progress, math.prod(points)) as advance:
+    with contextlib.closing(results), progress_bar(progress, math.prod(points)) as advance:
         for (rows, columns), part in results:
             for whole, piece in zip(total, part, strict=True):
                 if whole.flags.writeable:
@@ -151,7 +163,7 @@ def sweep(
 
 
 @contextlib.contextmanager
-def _progress(show: bool, total: int) -> Generator[Callable[[int], Any], None, None]:
+def progress_bar(show: bool, total: int) -> Generator[Callable[[int], Any], None, None]:
     if not show:
         yield lambda done: None
         return

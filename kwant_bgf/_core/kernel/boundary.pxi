@@ -54,11 +54,11 @@ cdef struct Errors:  # Absolute.
     Real rounding
 
 
-cdef void residue_vector(
+cdef Complex residue_vector(
     Complex *adjugate, int degree, int size, int reach, Complex z, bint outer, Complex *out,
-    int stride, Complex *power
+    int stride
 ) noexcept nogil:
-    """Evaluate a probed adjugate at z (at 1/z if `outer`), and extend it over `reach` cells."""
+    """Evaluate a probed adjugate at z (at 1/z if `outer`) on `reach` cells; return z^reach."""
     cdef Complex value, factor = one()
     cdef int i, k, cell
     for i in range(size):
@@ -70,10 +70,10 @@ cdef void residue_vector(
         factor = factor * z
         for i in range(size):
             out[(cell * size + i) * stride] = out[i * stride] * factor
-    power[0] = factor * z
     cdef Real scale = 1.0 / root(sum_squares(out, reach * size, stride))
     for i in range(reach * size):
         out[i * stride] = out[i * stride] * scale
+    return factor * z
 
 
 cdef void invert_copy(Complex *a, Complex *out, Work *work, int n) noexcept nogil:

@@ -52,7 +52,7 @@ cdef class Kernel:
     cdef const double[:, ::1] norms
     cdef const double complex[:, ::1] generic
     cdef double tolerance
-    cdef int size, reach, n
+    cdef readonly int size, reach, n, order, copies
 
     def __init__(
         self, det, adjugate, cells, completion, probe, generic, degrees, passive, sweeps, shift,
@@ -62,7 +62,8 @@ cdef class Kernel:
         self.probe, self.degrees, self.passive, self.sweeps = probe, degrees, passive, sweeps
         self.shift, self.scale, self.norms = shift, scale, norms
         self.generic, self.tolerance = generic, tolerance
-        self.size, self.n = det.shape[2] - 1, cells.shape[2]
+        self.size, self.n = adjugate.shape[3], cells.shape[2]
+        self.order, self.copies = adjugate.shape[4], adjugate.shape[1] // 2
         self.reach = self.n // self.size
 
     cdef void lay_out(self, Memory *m, Complex *heap) noexcept nogil:
@@ -94,9 +95,9 @@ cdef class Kernel:
         m.cell.n, m.cell.orbitals = n, self.size
         m.cell.v_norm, m.cell.h_norm = self.norms[s, 0], self.norms[s, 1]
         m.cell.w_norm = self.norms[s, 2]
-        m.work.columns = m.roots.inner = self.degrees[s, 0]
-        m.work.rows = self.degrees[s, 1]
-        m.roots.count = m.work.columns + m.work.rows
+        m.roots.inner, m.roots.count = self.degrees[s, 0], self.degrees[s, 0] + self.degrees[s, 1]
+        m.work.columns = self.degrees[s, 0] * self.copies
+        m.work.rows = self.degrees[s, 1] * self.copies
         for i in range(n):
             m.cell.probed[3 * n + i] = load(&self.probe[i])
             for k in range(3):
@@ -124,43 +125,41 @@ cdef class Kernel:
         cdef int lowest = self.det.shape[1] // 2 - m.roots.inner, i, k
         cdef Complex value, slope
         m.powers[0] = one()
-        for k in range(self.size):
+        for k in range(self.order):
             m.powers[k + 1] = m.powers[k] * energy
         for i in range(m.roots.count + 1):
             value = slope = zero()
-            for k in range(self.size, -1, -1):
+            for k in range(self.order, -1, -1):
                 slope = add_product(value, slope, energy)
                 value = add_product(load(&self.det[s, lowest + i, k]), value, energy)
             m.roots.p[i], m.roots.p_energy[i] = value, slope
 
-    cdef void vectors(self, Memory *m, Py_ssize_t s, bint outer) noexcept nogil:
-        """Find the residues' columns at the retarded roots, or their rows at the others."""
+    cdef void vectors(self, Memory *m, Py_ssize_t s, int copy, bint outer) noexcept nogil:
+        """Find a column of each retarded root's residue, or a row of each other root's."""
         cdef int degree = self.adjugate.shape[2] - 1, size = self.size, n = self.n
         cdef int i, q, k, terms
         cdef Complex value
         for q in range(degree + 1):
             # Each power of z comes with at least 1 / reach fewer powers of the energy.
-            terms = size - (abs(q - degree // 2) + self.reach - 1) // self.reach
+            terms = self.order - (abs(q - degree // 2) + self.reach - 1) // self.reach
             for i in range(size):
                 value = zero()
                 for k in range(terms):
                     value = add_product(
-                        value, load(&self.adjugate[s, outer, q, i, k]), m.powers[k]
+                        value, load(&self.adjugate[s, 2 * copy + outer, q, i, k]), m.powers[k]
                     )
                 m.adjugate[q * size + i] = value
-        if outer:
-            for i in range(m.work.rows):
-                value = m.work.small_w[i] = reciprocal(m.roots.z[m.roots.inner + i])
-                residue_vector(
-                    m.adjugate, degree, size, self.reach, value, True, &m.work.y[i * n], 1,
-                    &m.work.w[i]
+        for k in range(self.degrees[s, outer]):
+            i = k * self.copies + copy
+            if outer:
+                m.work.small_w[i] = reciprocal(m.roots.z[m.roots.inner + k])
+                m.work.w[i] = residue_vector(
+                    m.adjugate, degree, size, self.reach, m.work.small_w[i], True, &m.work.y[i * n], 1
                 )
-        else:
-            for i in range(m.work.columns):
-                m.work.small_z[i] = m.roots.z[i]
-                residue_vector(
-                    m.adjugate, degree, size, self.reach, m.roots.z[i], False, &m.work.x[i], n,
-                    &m.work.z[i]
+            else:
+                m.work.small_z[i] = m.roots.z[k]
+                m.work.z[i] = residue_vector(
+                    m.adjugate, degree, size, self.reach, m.roots.z[k], False, &m.work.x[i], n
                 )
 
     cdef void store_waves(self, Memory *m, double complex[:, ::1] out) noexcept nogil:
@@ -201,8 +200,8 @@ cdef class Kernel:
         cdef bint of_green = quantity == GREEN or quantity == TRACE
         cdef Errors errors = boundary(&m.cell, &m.work, energy, of_green, sweeps)
         cdef Real total = errors.second_order + errors.rounding
-        if quantity == MODES:  # The waves themselves get no Newton step.
-            total = total + 4.0 * errors.first_order
+        if quantity == MODES:  # The waves get no Newton step, and degenerate ones no basis.
+            total = total + 4.0 * errors.first_order + (INFINITY if self.copies > 1 else 0)
         if some(gapped):  # kwant would count the rounding errors of Im Sigma as open channels.
             make_hermitian(m.work.green if of_green else m.work.sigma, self.n, gapped)
         return pick(less(total, INFINITY), total, INFINITY)
@@ -253,8 +252,8 @@ cdef class Kernel:
             gapped = less(0.5, hermitian) & invert(below | less(0.0, given.im))
             for i in range(m.roots.inner):
                 gapped = gapped & invert(propagates(&m.roots, i))
-            self.vectors(m, s, False)
-            self.vectors(m, s, True)
+            for i in range(2 * self.copies):
+                self.vectors(m, s, i // 2, i % 2)
             total = pick(sure, self.finish(m, energy, quantity, self.sweeps[s], gapped), INFINITY)
             self.store_lanes(m, quantity, scale, everywhere, used, &values[s, start, 0])
 
