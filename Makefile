@@ -87,7 +87,7 @@ install-check: $(DONE)/environment ## Install from a wheel, the sdist and git, a
 	.ci/install-check "$(PY)"
 
 clean: ## Remove what was built, but keep the environment
-	rm -rf build dist docs/_build docs/jupyter_execute *.egg-info "$(DONE)/package"
+	rm -rf build dist docs/_build docs/jupyter_execute docs/tutorials *.egg-info "$(DONE)/package"
 	rm -rf .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find kwant_bgf \( -name '*.so' -o -name '*.cpp' \) -delete
 	find $(SOURCES) -name __pycache__ -prune -exec rm -rf {} +

@@ -154,9 +154,25 @@ plt.show()
 # At the band edge they meet. Within the band they travel along the circle as two Bloch waves, and
 # at the other band edge they leave it again.
 #
-# A positive imaginary part of $E$ pushes each Bloch wave off the circle: inwards if it moves to the
-# right, outwards if it moves to the left. With a negative one they cross to the opposite sides.
-# That is the whole difference between the retarded and the advanced Green's function.
+# An imaginary part $\eta$ of the energy pushes a Bloch wave of velocity $v$ off the circle, to
+# $|z| \approx e^{-\eta/v}$. So the two roots cross the circle, in opposite directions, when $\eta$
+# changes sign.
+
+# %%
+etas = np.linspace(-0.1, 0.1, 41)
+pairs = np.array([sorted(roots(1.4 + 1j * eta), key=np.imag) for eta in etas])
+
+fig, ax = plt.subplots(figsize=(5.5, 3.3), layout="constrained")
+ax.axhline(1, color="grey")
+ax.plot(etas, abs(pairs), label=["wave that moves left", "wave that moves right"])
+ax.set(xlabel=r"$\eta$ (advanced $\leftarrow$ 0 $\rightarrow$ retarded)", ylabel="$|z|$")
+ax.set_title(r"The roots at $E = 1.4 + i\eta$")
+ax.legend(loc="upper center")
+plt.show()
+
+# %% [markdown]
+# For $\eta > 0$ the inner root is the wave that moves to the right, and for $\eta < 0$ it is the
+# other one. That is the whole difference between the retarded and the advanced Green's function.
 #
 # ## Step 4: the residues
 #

@@ -143,7 +143,8 @@ mesh = left.pcolormesh(axis, axis, density, cmap="Blues", shading="gouraud")
 fig.colorbar(mesh, label="spectral density (1/eV)")
 left.quiver(*ring.T, *spin, color="C1", scale=6, width=0.01)
 left.set(xlabel="$k_1$", ylabel="$k_2$", aspect=1, title="Spin at $E_F$ + 0.1 eV")
-bgf.plot.spectral_map(surface, energies, path, eta=0.004, operator=np.kron(one, y), ax=right)
+options = {"operator": np.kron(one, y), "norm": plt.Normalize(-15, 15)}
+bgf.plot.spectral_map(surface, energies, path, eta=0.004, ax=right, **options)
 right.set(ylabel="energy (eV)", title=r"Weighted by $\sigma_y$")
 plt.show()
 

@@ -1,0 +1,54 @@
+"""Sphinx's settings. `make docs` builds the manual, and executes the tutorials on the way."""
+
+import configparser
+import shutil
+from pathlib import Path
+
+import jupytext
+
+DOCS = Path(__file__).parent
+setup_cfg = configparser.ConfigParser()
+setup_cfg.read(DOCS.parent / "setup.cfg")
+
+project = "kwant_bgf"
+release = setup_cfg["metadata"]["version"]
+author = copyright = setup_cfg["metadata"]["author"]
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build", "jupyter_execute"]
+default_role = "literal"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 300
+nb_merge_streams = True
+# kwant warns about its optional packages. The tests see to it that nothing else warns.
+nb_output_stderr = "remove"
+
+add_module_names = False  # Or the result records would show their private modules.
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # The docstrings give the types, with their shapes.
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_show_sourcelink = False
+
+
+def convert_tutorials(app):
+    """Sphinx reads only below its source folder, so put the scripts there as notebooks."""
+    folder = DOCS / "tutorials"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for script in (DOCS.parent / "tutorials").glob("*.py"):
+        jupytext.write(jupytext.read(script), folder / f"{script.stem}.ipynb")
+
+
+def setup(app):
+    app.connect("builder-inited", convert_tutorials)
