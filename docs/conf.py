@@ -34,6 +34,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give the types, with their shapes.
 napoleon_google_docstring = False
 napoleon_use_ivar = True
+napoleon_use_param = False  # Keeps arguments that share a description in one entry.
 napoleon_use_rtype = False
 
 html_theme = "furo"

@@ -88,7 +88,7 @@ path = np.linspace((-1.5, 0), (1.5, 0), 201)
 energies = FERMI + np.linspace(-0.5, 0.5, 201)
 
 fig, (left, right) = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
-bgf.plot.spectral_map(surface, energies[::2], path[::2], eta=0.004, bulk=True, ax=left)
+bgf.plot.spectral_map(surface, energies, path, eta=0.004, bulk=True, ax=left)
 bgf.plot.spectral_map(surface, energies, path, eta=0.004, ax=right)
 left.set(title="Bulk", ylabel="energy (eV)")
 right.set(title="(001) surface", ylabel="")
@@ -124,8 +124,8 @@ for k in [(0, 0), (0.3, 0), (0.4, -0.6)]:
 # photoemission. We cut the cone 0.1 eV above its tip, and draw the spin along the ring.
 
 # %%
-energy = FERMI + 0.1 + 0.008j
-axis = np.linspace(-0.5, 0.5, 45)
+energy = FERMI + 0.1 + 0.005j
+axis = np.linspace(-0.5, 0.5, 81)
 plane = np.stack(np.meshgrid(axis, axis), axis=-1)
 
 angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
