@@ -72,7 +72,8 @@ def unitary(modes):
     currents = modes.before.conj().T @ modes.after
     expected = np.zeros(len(currents.T))
     expected[: 2 * modes.count] = np.repeat([-1, 1], modes.count)
-    rounding = 1e-14 * np.outer(*2 * [np.linalg.norm(modes.before, axis=0)])
+    norms = np.linalg.norm(np.vstack([modes.before, modes.after]), axis=0)
+    rounding = 1e-14 * np.outer(norms, norms)
     return (abs(1j * (currents - currents.conj().T) - np.diag(expected)) <= 1e-9 + rounding).all()
 
 

@@ -44,7 +44,7 @@ def _polished(cells: np.ndarray, z: complex) -> complex:
 def _resolve(
     cells: np.ndarray, metric: np.ndarray, hopping: Hopping, roots: np.ndarray, tolerance: float
 ) -> tuple[complex, np.ndarray, np.ndarray] | None:
-    """Explain these roots by crossing bands (one root each) and quadratic edges (two), if we can."""
+    """Try to explain these roots by crossing bands (one root each) and quadratic edges (two)."""
     z = _polished(cells, roots.mean() / abs(roots.mean()))
     psi = _null_space(bloch(cells, z), tolerance)
     edges = len(roots) - psi.shape[1]

@@ -80,7 +80,7 @@ class FamilySolver:
             status[failed] = INACCURATE
             return Solution(values, error, method, status)
         method[failed] = SCHUR
-        for i in np.flatnonzero(failed.any(axis=1)):
+        for i in np.flatnonzero(failed.any(axis=1)).tolist():
             stable = self._stable(i)
             for j in np.flatnonzero(failed[i]):
                 checkpoint()
@@ -162,7 +162,7 @@ class FamilySolver:
                 f"FLA alone cannot find this lead's modes accurately at the energy {energy.real}. "
                 'Use method="auto".'
             )
-        for i in np.flatnonzero(~served):
+        for i in np.flatnonzero(~served).tolist():
             part, basis = self._stable(i).modes(energy - self.shift), self.bases[i]
             waves, coupling = basis @ part.wave_functions, basis @ part.coupling
             parts.append(part._replace(wave_functions=waves, coupling=coupling))

@@ -86,7 +86,7 @@ class Residues:
         if len(served) == 1 and served[0]:
             rank, count = ranks[0], counts[0]
             before, after = vectors[:2, 0, : rank + count, :rank].swapaxes(1, 2)
-            moving: tuple[Any, Any] = 0, slice(2 * count)
+            moving: tuple[Any, ...] = 0, slice(2 * count)
             psi, coupling = psi[0, :, : 2 * count], coupling[0, :, :rank]
         else:
             index, ends = np.arange(2 * n), ((ranks + counts) * served)[:, None]

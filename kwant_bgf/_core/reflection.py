@@ -47,7 +47,7 @@ class Reflection:
         return total + left @ total @ right
 
     def errors(self) -> Iterator[np.ndarray]:
-        """Yield matrices of the size of R's error: a cheap and pessimistic one, then a sharp one."""
+        """Yield matrices of the size of R's error: a cheap, pessimistic one, then a sharp one."""
         steps = math.ceil(math.log2(2 / self.separation))
         if steps > 3:
             yield self._partial_sum(2) * (1 / self.separation)

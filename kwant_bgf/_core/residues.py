@@ -133,7 +133,10 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     norms[(norms < 1e-60) & (norms > 0)] = np.nan
     norms[:, ::2] = np.where(ranks > 0, norms[:, ::2], 0)
     norms[:, 1] += floors
-    integers = (np.ascontiguousarray(x, np.intc) for x in (degrees, passive, sweeps))
+    degrees, passive, sweeps = (
+        np.ascontiguousarray(x, np.intc) for x in (degrees, passive, sweeps)
+    )
+    vectors = completion, probes[0], generic
     return Polynomials(
-        det, adjugate, cells, completion, probes[0], generic, *integers, shift, scale, norms
+        det, adjugate, cells, *vectors, degrees, passive, sweeps, shift, scale, norms
     )

@@ -143,7 +143,7 @@ class Solver:
             linked = self.blocks.any(axis=0)
             if self.overlap is not None:
                 linked = linked | self.overlap.any(axis=0)
-            forward, _, backward = enlarge(linked)
+            forward, _, backward = enlarge(np.asarray(linked))
             self._hopping_orbitals = np.flatnonzero(forward.any(axis=0) | backward.any(axis=1))
         return self._hopping_orbitals
 

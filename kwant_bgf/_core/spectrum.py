@@ -42,7 +42,7 @@ class Cayley(NamedTuple):
 
 def _best(make: Callable[[complex], Cayley], real: bool) -> Cayley:
     """Try several z0, since a root beside it makes the matrix large and its errors with it."""
-    found = []
+    found: list[tuple[float, int, Cayley]] = []
     for z0 in (-1.0, 1.0) if real else (-1.0, 1.0, np.exp(2.2j)):
         try:
             cayley = make(z0)
@@ -108,7 +108,7 @@ def complex_schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t, q = lapack.schur(matrix)
     if np.iscomplexobj(t):
         return t, q
-    # Rotate each 2 x 2 block [[x, b], [c, x]] to triangular form. They are disjoint, so all at once.
+    # Rotate each 2 x 2 block [[x, b], [c, x]] to triangular form, all at once.
     i = np.flatnonzero(t.diagonal(-1))
     b, c = abs(t[i, i + 1]), abs(t[i + 1, i])
     cos, sin = np.sqrt(b / (b + c)), 1j * np.sqrt(c / (b + c))

@@ -7,7 +7,7 @@ the split only where all that it leaves out is rounding error.
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
@@ -28,7 +28,7 @@ class Family(NamedTuple):
     floor: float  # The size of the matrices whose rounding errors the blocks carry.
 
 
-def _labels(linked: np.ndarray) -> np.ndarray:
+def _labels(linked: Any) -> np.ndarray:
     """Number the connected components of a graph."""
     linked = linked | linked.T
     if linked[0, 1:].all() or linked.diagonal(1).all():
