@@ -3,11 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from . import flat, qz
 from .blocks import EPS, dagger
 from .retarded import Retarded
 from .solution import GOOD, INACCURATE, POLE, TOLERANCE
+
+
+def _norm(matrix: np.ndarray) -> float:
+    """The Frobenius norm, which in any units neither overflows nor underflows."""
+    return float(scipy.linalg.norm(matrix.ravel(), check_finite=False))
 
 
 def _balance(cells: np.ndarray, floor: float) -> np.ndarray:
@@ -71,8 +77,8 @@ class Careful:
         try:
             with np.errstate(all="ignore"):
                 first, second = value(self.found.retarded), value(twin.retarded)
-                size = float(np.linalg.norm(first))
-                change = float(np.linalg.norm(first - second)) / max(size, usual, 1e-300)
+                size = _norm(first)
+                change = _norm(first - second) / max(size, usual, 1e-300)
         except np.linalg.LinAlgError:
             return np.array(np.nan), np.inf, POLE
         if not np.isfinite(change) or (change > 0.1 and size > 100 * usual > 0):
@@ -86,21 +92,19 @@ class Careful:
         return first, error, GOOD if change < 0.1 and (stable or error <= TOLERANCE) else INACCURATE
 
     def selfenergy(self) -> tuple[np.ndarray, float, int]:
-        weights = self.weights / self.weights.min()
-        forward, onsite, backward = np.linalg.norm(self.cells / weights, axis=(1, 2))
-        usual = forward * backward / (max(forward, onsite, backward) or 1.0)
-        value, error, status = self._measure(lambda x: x.selfenergy() / weights, usual)
+        forward, onsite, backward = map(_norm, self.cells / self.weights)
+        usual = forward * (backward / (max(forward, onsite, backward) or 1.0))
+        value, error, status = self._measure(lambda x: x.selfenergy(self.scale), usual)
         if status != POLE and self.found is not None and self.found.retarded.a.size:
             if np.linalg.svd(self.found.retarded.a, compute_uv=False)[-1] < 4 * EPS:
                 return np.array(np.nan), np.inf, POLE
-        return value / self.weights.min(), error, status
+        return value, error, status
 
     def green(self) -> tuple[np.ndarray, float, int]:
         if self.found is not None and self.found.flat:
             return np.array(np.nan), np.inf, POLE
-        weights = self.weights / self.weights.min()
-        value, error, status = self._measure(lambda x: x.green() * weights, EPS / self.noise)
-        return value * self.weights.min(), error, status
+        usual = self.weights.min() * EPS / self.noise
+        return self._measure(lambda x: x.green() * self.weights, usual)
 
     def subspace_error(self) -> tuple[float, int]:
         """The error and status of the span of the solutions, which has no poles."""

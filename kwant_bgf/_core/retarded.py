@@ -29,10 +29,10 @@ class Retarded(NamedTuple):
     def b(self) -> np.ndarray:
         return times(self.hopping.w_right, self.psi)
 
-    def selfenergy(self) -> np.ndarray:
-        """Sigma psi[-1] = W psi[0]."""
-        hopping = self.hopping
-        return hopping.w_left @ np.linalg.solve(self.a.T, self.b.T).T @ hopping.v_right
+    def selfenergy(self, scale: np.ndarray) -> np.ndarray:
+        """Sigma psi[-1] = W psi[0], for a true psi that is `scale` times this one."""
+        left, right = self.hopping.w_left / scale[:, None], self.hopping.v_right / scale
+        return left @ np.linalg.solve(self.a.T, self.b.T).T @ right
 
     def green(self) -> np.ndarray:
         """g = -(A + Sigma)^-1."""
