@@ -1,0 +1,56 @@
+"""Time kwant_bgf beside its peers, on one thread, and print the tables of docs/speed.md."""
+
+import argparse
+import platform
+import warnings
+from pathlib import Path
+
+warnings.filterwarnings("ignore", "MUMPS is not available")
+
+
+def machine() -> str:
+    import kwant
+    import numpy
+    import scipy
+
+    from kwant_bgf._core import kernel
+
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    versions = ", ".join(f"{x.__name__} {x.__version__}" for x in (kwant, numpy, scipy))
+    return (
+        f"{names[0] if names else platform.machine()}, {kernel.builds()[-1].lanes} lanes, "
+        f"Python {platform.python_version()}, {versions}, {kwant.solvers.default.smodule.__name__}"
+    )
+
+
+def main() -> None:
+    import growth
+    import sweeps
+    import threadpoolctl
+
+    parts = {
+        "sweeps": sweeps.sweeps,
+        "maps": sweeps.maps,
+        "calls": sweeps.single_calls,
+        "devices": sweeps.devices,
+        "threads": growth.threads,
+        "points": growth.points,
+        "ranges": growth.ranges,
+        "sizes": lambda: growth.sizes(args.plot),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--plot", help="save the plot of the sizes in this file")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(parts):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    print(machine())
+    with threadpoolctl.threadpool_limits(1):
+        for name in args.parts or parts:
+            parts[name]()
+
+
+if __name__ == "__main__":
+    main()
