@@ -5,7 +5,6 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from typing import Any
 
-import kwant
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -14,7 +13,10 @@ from .._core.report import AccuracyWarning, emit
 from .._device.bound_states import DeviceStates, as_window, find
 from .._device.contacts import Region
 from .._device.resolvent import evaluate
+from .availability import require_kwant
 from .device_arrays import Params, adopted, orbitals_of, read, site_numbers
+
+kwant = require_kwant()
 
 
 class Device:
@@ -132,7 +134,8 @@ class Device:
         embedded : bool, optional
             Where the window overlaps a band of a lead, a state is bound only if it does not couple
             to that band. True searches there too, and False keeps to the gaps. By default the
-            bands are searched if that is quick, and else named in an `AccuracyWarning`.
+            bands are searched if that takes a second or two at most, and else left out at once
+            and named in an `AccuracyWarning`.
 
         Returns
         -------
@@ -142,7 +145,7 @@ class Device:
         ``embedded``; and the method ``lead_wave_function(lead, cells)``.
         """
         ends = as_window(window)
-        if embedded not in (None, True, False):
+        if not isinstance(embedded, bool | np.bool_ | None):
             raise TypeError(f"embedded must be True, False or None, not {embedded!r}.")
         return find(self._read(params)[0], ends, None if embedded is None else bool(embedded))
 

@@ -7,7 +7,6 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import kwant
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
@@ -15,7 +14,11 @@ from numpy.typing import NDArray
 from .._core.inputs import as_blocks
 from .._core.solver import Solver
 from .._device.contacts import Border, Opaque, Periodic, Region, from_modes
-from .lead import Lead
+from .availability import require_kwant
+from .lead import Lead, evaluated
+from .values import check_params
+
+kwant = require_kwant()
 
 Params = Mapping[str, Any] | None
 
@@ -29,7 +32,7 @@ def adopted(lead: Any, method: str) -> Any:
 
 def read(syst: Any, leads: list[Any], method: str, params: Params) -> tuple[Region, NDArray]:
     """Evaluate a system; return it with the first orbital of each site, and the total last."""
-    matrix, norbs, _ = syst.hamiltonian_submatrix(sparse=True, return_norb=True, params=params)
+    matrix, norbs = _hamiltonian(syst, params)
     offsets = np.r_[0, np.cumsum(norbs)].astype(np.int64)
     broken = matrix.row[~np.isfinite(matrix.data)]
     if len(broken):
@@ -75,6 +78,22 @@ def orbitals_of(sites: Iterable[int], offsets: NDArray) -> NDArray:
     return np.concatenate([np.zeros(0, np.int64), *ranges])
 
 
+def _hamiltonian(syst: Any, params: Params) -> tuple[Any, NDArray]:
+    """Return the sparse Hamiltonian, and the number of orbitals of each site."""
+    check_params(params)
+    try:
+        return syst.hamiltonian_submatrix(sparse=True, return_norb=True, params=params)[:2]
+    except kwant.UserCodeError as error:
+        # Given no params at all, kwant calls the functions without them and blames their code.
+        names = getattr(syst, "parameters", None)
+        if params or not names or not isinstance(error.__cause__, TypeError):
+            raise
+        raise TypeError(
+            f"params is missing, but the system's value functions take {', '.join(sorted(names))}. "
+            "Pass them as params=dict(name=value)."
+        ) from error
+
+
 def _is_plain(lead: Any) -> bool:
     """Tell whether a lead is what its Hamiltonian says, with no self-energy of its own making."""
     bases = kwant.system.InfiniteSystem, kwant.builder.InfiniteSystem
@@ -89,9 +108,9 @@ def _contact(
     number: int, lead: Any, orbitals: NDArray, method: str, params: Params
 ) -> Periodic | Opaque:
     if isinstance(lead, Lead):
-        evaluated = lead._evaluate((), params)
-        _check_interface(number, evaluated.cell.interface, len(orbitals))
-        return Periodic(evaluated.solver, orbitals, evaluated.cell.rows, lead.eta)
+        arrays = evaluated(lead, params)
+        _check_interface(number, arrays.cell.interface, len(orbitals))
+        return Periodic(arrays.solver, orbitals, arrays.cell.rows, lead.eta)
     if _is_plain(lead):
         cell = lead.cell_hamiltonian(params=params)
         hopping = lead.inter_cell_hopping(params=params)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import cmath
-import functools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -15,11 +14,9 @@ from numpy.typing import ArrayLike
 from .._core.inputs import as_energies, check_method
 from .._core.report import Diagnostics, warn
 from .._core.solution import GOOD, POLE, Solution
-from .._core.solver import Solver
-from .._core.sweep import sweep
 from .availability import require_kwant
-from .cells import Blocks, Cell, check_lead, enlarged
-from .modes import ModeSolver
+from .cells import check_lead, enlarged
+from .engine import Engine, Evaluated
 from .symmetries import Declarations
 
 kwant = require_kwant()
@@ -35,24 +32,6 @@ def check_options(method: str, eta: float) -> float:
     return float(eta)
 
 
-class _Evaluated:
-    """A lead at given parameters: everything that does not depend on the energy."""
-
-    def __init__(self, key: Any, cell: Blocks, method: str) -> None:
-        self.key = key
-        self.cell = cell
-        self.solver = Solver(cell.blocks, method=method)
-        rows = cell.rows[: cell.interface]
-        whole = len(rows) == len(cell.rows) and np.array_equal(rows, np.arange(len(rows)))
-        self.among = None if whole else rows  # The interface, in the solver's enlarged cell
-        self.modes: tuple[Any, ModeSolver] | None = None
-
-
-def _selfenergy(among: np.ndarray | None, solver: Solver, energies: np.ndarray) -> Solution:
-    """The self-energy on the interface, in kwant's order."""
-    return solver.solve(energies, "selfenergy", among=among)
-
-
 class _UnlessBroadened:
     """A method that leads with ``eta != 0`` lack: kwant asks ``hasattr(lead, "modes")``."""
 
@@ -60,9 +39,9 @@ class _UnlessBroadened:
         self._function = function
 
     def __get__(self, lead: Any, owner: Any = None) -> Any:
-        if lead is not None and lead._eta:
+        if lead is not None and lead.eta:
             raise AttributeError(
-                f"A lead with eta={lead._eta} has no modes. Use eta=0, or kwant.greens_function "
+                f"A lead with eta={lead.eta} has no modes. Use eta=0, or kwant.greens_function "
                 "and precalculate(what='selfenergy'), which need only the self-energy."
             )
         return self._function.__get__(lead, owner)
@@ -106,24 +85,18 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
             check_lead(lead)  # before enlarging, which an absurd range would never finish
             lead = enlarged(lead).finalized()
         self.__dict__.update(lead.__dict__)
-        self._method, self._eta = method, eta
-        self._cell = Cell(lead)
+        self._engine, self._eta = Engine(lead, method), eta
         self._declarations = Declarations(lead)
-        # Replaced whole and never locked, so that threads and forks need no care.
-        self._latest: _Evaluated | None = None
 
     @property
     def method(self) -> str:
         """The method that was asked for. `diagnose` tells which one serves an energy."""
-        return self._method
+        return self._engine.method
 
     @property
     def eta(self) -> float:
         """The broadening of `selfenergy`."""
         return self._eta
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None}
 
     def selfenergy(
         self,
@@ -166,9 +139,8 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
         """
         single = isinstance(energy, (float, complex, int)) and cmath.isfinite(energy)
         if single and threads is None and executor is None:
-            lead = self._evaluate(args, params)
             energies = np.array([energy + 1j * self._eta])  # type: ignore[operator]
-            solution = _selfenergy(lead.among, lead.solver, energies)
+            solution = self._engine.evaluate(args, params).selfenergy(energies)
             if solution.status[0, 0] == GOOD:
                 return solution.values[0, 0]
             shape: tuple[int, ...] = ()
@@ -232,31 +204,11 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
         """
         if not (isinstance(energy, float) and cmath.isfinite(energy)):
             energy = _real_energy(energy)
-        lead = self._evaluate(args, params)
+        lead = self._engine.evaluate(args, params)
         declared = key = None
         if not self._declarations.empty:
             declared, key = self._declarations.evaluate(self, args, params)
-        modes = lead.modes
-        if modes is None or modes[0] != key:
-            if not lead.solver.hermitian:
-                raise ValueError(
-                    "The lead is not Hermitian, so it has no modes. Check its on-site values. If "
-                    "they are meant to absorb, use selfenergy or kwant.greens_function."
-                )
-            lead.modes = modes = key, ModeSolver(lead.cell, lead.solver, declared)
-        return modes[1](float(energy))
-
-    def _evaluate(self, args: Sequence[Any], params: Mapping[str, Any] | None) -> _Evaluated:
-        """Call the value functions, and keep the last solver if they gave the same numbers."""
-        terms = self._cell.terms
-        _, matrices, norbs = terms.evaluate(args, params)
-        key = None if terms.constant else (matrices.tobytes(), norbs.tobytes())
-        latest = self._latest
-        if latest is None or latest.key != key:
-            self._latest = latest = _Evaluated(
-                key, self._cell.blocks(matrices, norbs), self._method
-            )
-        return latest
+        return lead.mode_solver(declared, key)(float(energy))
 
     def _sweep(
         self,
@@ -268,10 +220,12 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
         """The flattened and broadened energies, their original shape, and the self-energies."""
         given = as_energies(energy)
         energies = given.ravel() + 1j * self._eta if self._eta else given.ravel()
-        lead = self._evaluate(args, params)
-        job = functools.partial(_selfenergy, lead.among)
-        size = lead.cell.interface
-        return energies, given.shape, sweep(job, lead.solver, energies, (size, size), **options)
+        return energies, given.shape, self._engine.evaluate(args, params).sweep(energies, **options)
+
+
+def evaluated(lead: Lead, params: Mapping[str, Any] | None) -> Evaluated:
+    """The arrays and the solver behind a lead, for the rest of the adapter."""
+    return lead._engine.evaluate((), params)
 
 
 def _real_energy(energy: ArrayLike) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.solution import INACCURATE, POLE
 from .availability import require_kwant
-from .lead import Lead
+from .lead import Lead, evaluated
 
 
 class Attempt(NamedTuple):
@@ -35,7 +35,7 @@ def solve_both(
 ) -> BothSides:
     """Our self-energies and kwant's. Bad input raises; a solver's failure is recorded."""
     lead = Lead(lead, method=method)
-    solution = lead._sweep(energies, (), params)[2]
+    solution = evaluated(lead, params).sweep(energies)
     status = solution.status[0]
     notes = {POLE: "pole: the self-energy is infinite", INACCURATE: "may be inaccurate"}
     failures = {i: notes[code] for i, code in enumerate(status.tolist()) if code in notes}

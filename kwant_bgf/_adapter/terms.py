@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.inputs import check_result_size, check_size
 from .availability import require_kwant
-from .values import Calls, as_matrix, describe, parameter_names
+from .values import Calls, as_matrix, check_params, describe, parameter_names
 
 
 class Hoppings(NamedTuple):
@@ -95,8 +95,7 @@ class Terms:
         self, args: Sequence[Any] = (), params: Mapping[str, Any] | None = None
     ) -> Hoppings:
         """Call the value functions, and return the matrices between the cells."""
-        if params is not None and not hasattr(params, "keys"):
-            raise TypeError(f"params must be a dictionary of names and values, not {params!r}.")
+        check_params(params)
         if type(args) is not tuple:
             if hasattr(args, "keys") or not np.iterable(args):
                 raise TypeError(f"args must be a tuple, not {args!r}. Pass names as params=.")
@@ -118,6 +117,10 @@ class Terms:
         data = self._elements(values, len(self._constant_shapes))
         _place(matrices, data, layout.direct, layout.adjoint)
         return Hoppings(offsets, matrices, norbs)
+
+    def spans(self, normal: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """The number of layers that each term crosses, with each site moved by its shift."""
+        return (self.offsets @ normal)[self._slots] + shifts[self._rows] - shifts[self._columns]
 
     def _check_size(self, orbitals: int) -> None:
         # In 2D and 3D the range that counts depends on the cut, which is not known here.

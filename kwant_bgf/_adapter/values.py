@@ -12,6 +12,12 @@ import tinyarray
 from .availability import require_kwant
 
 
+def check_params(params: Any) -> None:
+    """Refuse anything but None or a mapping."""
+    if params is not None and not hasattr(params, "keys"):
+        raise TypeError(f"params must be a dictionary of names and values, not {params!r}.")
+
+
 def describe(sites: Sequence[Any]) -> str:
     """Name the on-site term (one site) or the hopping (two sites) for an error message."""
     if len(sites) == 1:

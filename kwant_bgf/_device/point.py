@@ -122,7 +122,11 @@ class Point:
         matrix itself take four times as long.
         """
         try:
-            return factorized((self._matrix + shift).conj().T, self._scale)
+            # A slight broadening on the retarded or advanced side keeps every pivot from zero.
+            broadening = (1e-8j if self._energy.imag < 0 else -1e-8j) * self._scale
+            solve = factorized((self._matrix + shift).conj().T, self._scale, broadening)
+            solve(random_vectors(self._matrix.shape[0], 1))  # This tries the quick factors.
+            return solve
         except RuntimeError:
             return None
 

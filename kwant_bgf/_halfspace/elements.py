@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.blocks import EPS
+from .ends import End, Route, plain_end
 from .matrices import inverse, largest, plus_identity, product, scaled
-from .points import End, Points
+from .points import Points
 from .scattering import Stretch, close, join, one_cell, repeat, respond
 
 # An element that vanishes, at a node or in a gap, has no relative error. It is measured against
@@ -105,19 +106,19 @@ def quick_estimate(element: Element, points: Points) -> tuple[np.ndarray, np.nda
         local = element.thickness is None and element.extent <= points.reach
     if local:
         return _dyson(element, points)
-    found = estimate(element, points, careful=False)
+    found = estimate(element, points, plain_end)
     return found.values, found.error
 
 
-def estimate(element: Element, points: Points, careful: bool) -> Estimate:
+def estimate(element: Element, points: Points, route: Route) -> Estimate:
     """The element from scattering amplitudes.
 
     The error is the change in a second run, with another reference energy so that every rounding
     differs, and with the inputs disturbed by their own errors. Bounds by norms would grow
     exponentially with the distance, and so reject nearly every point.
     """
-    right = None if element.thickness is not None else points.end(False, careful)
-    left = points.end(True, careful) if element.bulk else None
+    right = None if element.thickness is not None else route(points, False)
+    left = route(points, True) if element.bulk else None
     natural = natural_size(element, points, np.abs(points.unit))
     zero = np.zeros_like(natural)
 

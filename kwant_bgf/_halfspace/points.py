@@ -2,47 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from .._core.blocks import EPS, enlarge
-from .._core.solution import GOOD, INACCURATE, TOLERANCE, Solution
+from .._core.solution import TOLERANCE, Solution
 from .._core.solver import Solver
-from .matrices import arrange, inverse, largest, plus_identity, product, scaled
-from .scattering import reflection
-
-# A backward stable result is exact, up to this, for a nearby input, which the promise allows.
-# Its whole error, taken for noise in any direction, would be vastly overrated at flat bands.
-_ROUNDING = 2 * EPS
-
-
-class End(NamedTuple):
-    """A semi-infinite crystal behind a bond: the states (u, w) that it allows there.
-
-    `u` and `w` are as in `scattering`, but the sign of `w` is changed for a crystal on the left.
-    `u_error` and `w_error` are the absolute errors of their elements.
-    """
-
-    u: np.ndarray
-    w: np.ndarray
-    u_error: np.ndarray
-    w_error: np.ndarray
-
-    def reflection(self, unit: np.ndarray, disturbed: bool) -> np.ndarray:
-        """Its reflection amplitude; if `disturbed`, with errors of the estimated size added."""
-        u, w = self.u, self.w
-        if disturbed:
-            phases = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 1, *u.shape[1:])))
-            u = u + arrange(scaled(phases[0], self.u_error))
-            w = w + arrange(scaled(phases[1], self.w_error))
-        return reflection(u, scaled(w, 1 / unit))
-
-    def uncertainty(self, unit: np.ndarray) -> np.ndarray:
-        """A bound on the error of the reflection amplitude."""
-        gain = largest(inverse(self.u + 1j * scaled(self.w, 1 / unit)))
-        return np.nan_to_num(gain * (self.u_error + self.w_error / np.abs(unit)), nan=np.inf)
+from .matrices import arrange, inverse, largest, plus_identity, scaled
 
 
 class Points:
@@ -87,13 +54,12 @@ class Points:
             points._selfenergies[mirrored] = _take(known, chosen)
         return points
 
-    def lifted(self, distance: np.ndarray) -> Points:
+    def lifted(self, distance: np.ndarray, tolerance: float | None = None) -> Points:
         """The points moved away from the real axis, by a `distance` in the units of `d`."""
         if self.solver.overlap is not None:
             distance = distance / np.abs(self.solver.overlap).max(axis=(1, 2, 3))[self.index]
-        return Points(
-            self.solver, self.index, self.energies + 1j * self.side * distance, self.tolerance
-        )
+        energies = self.energies + 1j * self.side * distance
+        return Points(self.solver, self.index, energies, tolerance or self.tolerance)
 
     @cached_property
     def side(self) -> np.ndarray:
@@ -128,67 +94,23 @@ class Points:
             found = self._solve(self.solver.mirrored() if mirrored else self.solver)
             values = found.values
             if mirrored:
-                values = values[:, self._mirror_order[:, None], self._mirror_order]
+                values = values[:, self.mirror_order[:, None], self.mirror_order]
             error = np.maximum(found.error, EPS)
             self._selfenergies[mirrored] = Solution(
                 arrange(values), error, found.method, found.status
             )
         return self._selfenergies[mirrored]
 
-    def end(self, mirrored: bool, careful: bool) -> End:
-        """The crystal to the right or to the left of a bond.
-
-        Near its poles the self-energy has lost the digits of its regular part. If `careful`, such
-        points are taken from the subspace of retarded solutions, which has no poles.
-        """
-        sigma = self.selfenergy(mirrored)
-        # A point that is good although it misses the tolerance is limited by its input alone.
-        stable = careful & (sigma.status == GOOD) & (sigma.error > self.tolerance)
-        end = End(
-            plus_identity(np.zeros_like(self.d)),
-            sigma.values - self.d if mirrored else sigma.values.copy(order="K"),
-            np.zeros(len(self.d)),
-            np.where(stable, _ROUNDING, sigma.error) * largest(sigma.values),
-        )
-        if not careful:
-            return end
-        uncertainty = end.uncertainty(self.unit)
-        (poor,) = np.nonzero(uncertainty > 32 * _ROUNDING)
-        if poor.size:
-            other = self._subspace_end(poor, mirrored)
-            better = other.uncertainty(self.unit[poor]) < uncertainty[poor]
-            for old, new in zip(end, other, strict=True):
-                old[poor[better]] = new[better]
-        return end
-
     @cached_property
-    def _mirror_order(self) -> np.ndarray:
+    def mirror_order(self) -> np.ndarray:
         """The other half numbers the m cells of an enlarged cell backwards."""
         return np.arange(self.reach * self.orbitals).reshape(self.reach, -1)[::-1].ravel()
-
-    def _subspace_end(self, chosen: np.ndarray, mirrored: bool) -> End:
-        solver = self.solver.mirrored() if mirrored else self.solver
-        part = lru_cache(1)(lambda row: solver.part(slice(row, row + 1)))  # one set-up for each k
-        found = [
-            part(self.index[p]).subspace(self.energies[p], backward_stable=True) for p in chosen
-        ]
-        first = np.array([space.first for space in found])
-        second = np.array([space.second for space in found])
-        error = np.array([space.error for space in found])
-        sound = (self.selfenergy(mirrored).status[chosen] != INACCURATE) & (error < 1e-2)
-        error = np.where(sound, _ROUNDING, error)
-        if not mirrored:
-            return End(first, product(self.w[chosen], second), error, error * self.hopping[chosen])
-        first, second = first[:, self._mirror_order], second[:, self._mirror_order]
-        w = product(self.v[chosen], second) - product(self.d[chosen], first)
-        return End(first, w, error, error * self.scale[chosen])
 
     def _solve(self, solver: Solver) -> Solution:
         """The solver works on grids: use the enclosing one unless most of it would be wasted."""
         energies, column = np.unique(self.energies, return_inverse=True)
         rows = np.unique(self.index)
-        spare = 2**11 // self.d.shape[-1] ** 3  # points that cost as much as one more call
-        if len(solver.blocks) * len(energies) <= 2 * len(self.index) + spare * len(rows):
+        if len(solver.blocks) * len(energies) <= 2 * len(self.index):
             return _take(solver.solve(energies, "selfenergy", self.tolerance), (self.index, column))
         order = np.argsort(self.index, kind="stable")
         groups = np.split(self.energies[order], np.searchsorted(self.index[order], rows[1:]))

@@ -98,6 +98,25 @@ def close(stretch: Stretch | None, end: np.ndarray) -> tuple[np.ndarray, np.ndar
     return stretch.r + stretch.there_and_back(returning), arriving
 
 
+def refine(cell: Stretch, end: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Improve the reflection of an endless row of cells, which one more cell does not change.
+
+    Newton's step x solves ``x - A x B = close(cell, end) - end``. Returns the new amplitude and a
+    bound on its error, given the `rounding` errors of the cell's amplitudes.
+    """
+    count, size, _ = end.shape
+    bounces = inverse(plus_identity(-product(cell.r_back, end)))
+    arriving = product(bounces, cell.t)
+    leaving = product(cell.t_back, plus_identity(product(end, product(bounces, cell.r_back))))
+    residual = cell.r + product(cell.t_back, product(end, arriving)) - end
+    stein = np.einsum("pij,plk->pikjl", -leaving, arriving).reshape(count, size**2, size**2)
+    response = inverse(plus_identity(stein))
+    step = (response @ residual.reshape(count, -1, 1)).reshape(end.shape)
+    gain = np.abs(response).sum(axis=-1).max(axis=-1)
+    gain *= size * (1 + largest(leaving)) * (1 + largest(arriving))
+    return end + step, gain * (rounding + size**2 * largest(bounces) * largest(step) ** 2)
+
+
 def reflection(u: np.ndarray, w: np.ndarray) -> np.ndarray:
     """``b / a`` on a bond whose allowed states are spanned by the columns of `u` and `w`."""
     return product(u - 1j * w, inverse(u + 1j * w))

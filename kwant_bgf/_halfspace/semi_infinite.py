@@ -30,7 +30,7 @@ class SemiInfinite:
     ----------
     model : kwant.Builder or finalized lead
         With a 1D, 2D or 3D ``TranslationalSymmetry``, and any hopping range. Later changes to it
-        have no effect here.
+        have no effect here. Of a `Lead`, only the Hamiltonian is read, not `eta` or `method`.
     normal : sequence of int
         Miller indices in the basis of the symmetry's periods: the cell at the integer coordinates
         ``n`` lies in layer ``n . normal``. A common factor is dropped. Optional in 1D.

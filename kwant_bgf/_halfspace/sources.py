@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -10,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._adapter.terms import Terms
+from .._adapter.values import check_params
 from .._core.inputs import as_blocks, as_overlap, check_result_size, check_size
 from .arguments import as_integer
 from .cut import as_normal, heights, layers_below, make_cut, planes_between
@@ -61,8 +64,6 @@ class BuilderSource:
     """A Builder or a finalized lead, with a cut through it."""
 
     def __init__(self, model: Any, normal: Any, termination: Any) -> None:
-        from .._adapter.terms import Terms
-
         self._terms = terms = Terms(model)
         self.directions = len(terms.periods) - 1
         self._cut = cut = make_cut(as_normal(normal, len(terms.periods)), terms.periods)
@@ -75,16 +76,14 @@ class BuilderSource:
         )
         # The range follows from the graph, so that shapes do not change with the parameters.
         self._layers = terms.offsets @ cut.normal
-        spans = self._layers[terms._slots] + shifts[terms._rows] - shifts[terms._columns]
-        self._reach = max(1, int(np.abs(spans).max()))
+        self._reach = max(1, int(np.abs(terms.spans(cut.normal, shifts)).max()))
         check_size(sum(site.family.norbs or 1 for site in self.sites), self._reach)
         self._constant = self._evaluate(None) if terms.constant else None
 
     def evaluate(self, params: Mapping[str, Any] | None) -> Crystal:
         """Call the value functions, once for all k."""
-        if self._constant is not None and (params is None or isinstance(params, Mapping)):
-            return self._constant
-        return self._evaluate(params)
+        check_params(params)
+        return self._evaluate(params) if self._constant is None else self._constant
 
     def terminations(self) -> np.ndarray:
         """One height of the cutting plane for each way to end the crystal."""
@@ -140,15 +139,14 @@ class BlocksSource:
     """Blocks and an overlap, each an array or a function of k."""
 
     def __init__(self, blocks: Any, overlap: Any, dimension: Any) -> None:
-        self._blocks = blocks if callable(blocks) else as_blocks(blocks)
-        self._overlap = overlap
-        if overlap is not None and not callable(overlap):
-            self._overlap = as_blocks(overlap, "overlap")
+        self._blocks = _blocks_or_function(blocks, "blocks")
+        self._overlap = None if overlap is None else _blocks_or_function(overlap, "overlap")
         self.directions = self._count_directions(dimension)
         self._sample = self._at(np.full(self.directions, 0.5))
 
     def evaluate(self, params: Mapping[str, Any] | None) -> Crystal:
         """The crystal. Like a Builder of constants, it ignores the parameters."""
+        check_params(params)
         count, size, _ = self._sample[0].shape
         return Crystal(self._stack, count // 2, np.array([size]))
 
@@ -189,6 +187,23 @@ class BlocksSource:
                 )
         hamiltonians, overlaps = zip(*values, strict=True)
         return np.array(hamiltonians), None if self._overlap is None else np.array(overlaps)
+
+
+def _blocks_or_function(given: Any, name: str) -> Any:
+    if not callable(given):
+        return as_blocks(given, name)
+    try:
+        signature = inspect.signature(given)
+    except (TypeError, ValueError):  # Some compiled functions have none.
+        return given
+    try:
+        signature.bind(0.5)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a function of k alone, but takes {signature}. In 3D, k is one pair. "
+            "Fix any other arguments with functools.partial."
+        ) from None
+    return given
 
 
 def _needs_pair(function: Callable[[Any], Any]) -> bool:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from .._core.blocks import EPS
 from .._core.solution import GOOD, INACCURATE, POLE, Solution
 from .elements import FLOOR, Element, Estimate, estimate, natural_size, quick_estimate, relative
+from .ends import REFINABLE, careful_end, plain_end, refined_end
 from .matrices import largest
 from .points import Points
 
@@ -19,6 +21,11 @@ _NEAR, _FAR = 32 * EPS, 2**15 * EPS
 _UNDETERMINED = 0.3
 # Where extrapolations to the real axis start, relative to the level spacing.
 _LIFTS = (2.0**-11, 2.0**-15, 2.0**-19)
+# The accuracy of self-energies that only have to show whether a value grows.
+_ROUGH = 1e-6
+
+#: The values, errors and status of some points. Those that are INACCURATE go to the next attempt.
+Verdict = tuple[Any, Any, Any]
 
 
 def decide(element: Element, points: Points) -> Solution:
@@ -31,9 +38,13 @@ def decide(element: Element, points: Points) -> Solution:
             method = points.selfenergy(False).method
         if element.thickness is None and points.solver.method == "recursive":
             status[:] = _status_of_recursion(element, points, values)
-        elif (doubtful := np.flatnonzero(error > points.tolerance)).size:
-            redone = _redo(element, points.select(doubtful))
-            values[doubtful], error[doubtful], status[doubtful] = redone
+        else:
+            doubtful = np.flatnonzero(error > points.tolerance)
+            for attempt in _refine, _find_poles, _redo:
+                if doubtful.size:
+                    redone = attempt(element, points.select(doubtful))
+                    values[doubtful], error[doubtful], status[doubtful] = redone
+                    doubtful = doubtful[status[doubtful] == INACCURATE]
     values[status == POLE] = complex(np.nan, np.nan)
     return Solution(values, error, method, status)
 
@@ -47,10 +58,49 @@ def _status_of_recursion(element: Element, points: Points, values: np.ndarray) -
 
 
 def _best(element: Element, points: Points) -> Estimate:
-    return estimate(element, points, careful=points.solver.method != "fla")
+    return estimate(element, points, plain_end if points.solver.method == "fla" else careful_end)
 
 
-def _redo(element: Element, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _refine(element: Element, points: Points) -> Verdict:
+    """Settle together the points that only lost digits, most of them near a pole of a lead."""
+    if element.thickness is not None or points.d.shape[-1] > REFINABLE:
+        return np.nan, np.inf, INACCURATE
+    found = estimate(element, points, refined_end)
+    status = np.where(found.error <= points.tolerance, GOOD, INACCURATE)
+    return found.values, _shown_error(element, points, found.error), status
+
+
+def _find_poles(element: Element, points: Points) -> Verdict:
+    """Name the plain poles and band edges, for which a few digits beside the axis suffice."""
+    status = np.full(len(points.energies), INACCURATE)
+    (left,) = np.nonzero(points.energies.imag == 0)
+    floor = 1e3 * natural_size(element, points, points.scale)
+    # The value must be large, and go on growing right down to the rounding of the energy.
+    for lift, allowed, growth in (_FAR, _UNDETERMINED, 7), (4 * _NEAR, 1, 3):
+        if not left.size:
+            break
+        some = points.select(left)
+        found = estimate(element, some.lifted(lift * some.scale, _ROUGH), plain_end)
+        height = largest(found.values)
+        grows = (found.error < allowed) & (height > floor[left])
+        floor[left] = growth * height
+        left = left[grows]
+    if left.size:
+        height = largest(quick_estimate(element, points.select(left))[0])
+        status[left[~(height <= floor[left])]] = POLE
+    return np.nan, np.inf, status
+
+
+def _shown_error(element: Element, points: Points, error: np.ndarray) -> np.ndarray:
+    """Users see a self-energy's error, so it includes what the input's rounding does to it."""
+    if not element.selfenergy:
+        return error
+    sigma = points.selfenergy(False)
+    return np.fmax(error, np.where(sigma.status, 0, sigma.error))
+
+
+def _redo(element: Element, points: Points) -> Verdict:
+    """Take the careful route, and judge what even that leaves in doubt."""
     found = _best(element, points)
     status = np.full(len(found.error), GOOD, dtype=np.uint8)
     left = np.flatnonzero(found.error > points.tolerance)
@@ -58,11 +108,7 @@ def _redo(element: Element, points: Points) -> tuple[np.ndarray, np.ndarray, np.
         some = Estimate(*(part[left] for part in found))
         status[left] = _judge(element, points.select(left), some)
         found.values[left], found.error[left] = some.values, some.error
-    if not element.selfenergy:
-        return found.values, found.error, status
-    # Users see this error, so it must include what the rounding of the input does to the lead.
-    sigma = points.selfenergy(False)
-    return found.values, np.fmax(found.error, np.where(sigma.status, 0, sigma.error)), status
+    return found.values, _shown_error(element, points, found.error), status
 
 
 def _judge(element: Element, points: Points, found: Estimate) -> np.ndarray:

@@ -13,12 +13,14 @@ All matrices are on the enlarged cell. Cell 0 is the joint, and the lead is the 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core.blocks import EPS, dagger, enlarge
+from .._core.solution import Subspace
 from .._core.solver import Solver
 from .bands import unit_blocks
 
@@ -66,7 +68,7 @@ def mirror_selfenergy(solver: Solver, energy: float) -> NDArray:
 
 def decaying(solver: Solver, energy: float, blocks: NDArray, mirror: NDArray) -> Frame:
     """Return the `Frame` at `energy`, given the blocks of ``H - E S`` and the matrix `B`."""
-    first, second, error = solver.subspace(energy)
+    first, second, error = _scalar(blocks) if blocks.size == 3 else solver.subspace(energy)
     pull = blocks[2] @ second
     # An error that keeps the lead Hermitian moves a level by no more than rounding, however large
     # it makes `error` near a band. Any other shows as a current, which no decaying solution has.
@@ -76,6 +78,15 @@ def decaying(solver: Solver, energy: float, blocks: NDArray, mirror: NDArray) ->
     if not error < 0.1:
         noise += size
     return Frame(first, second, blocks, mirror, mirror @ first - pull, float(noise))
+
+
+def _scalar(blocks: NDArray) -> Subspace:
+    """Solve a chain of single orbitals in closed form. A wide strip is hundreds of them."""
+    inward, cell, _ = blocks.ravel().tolist()
+    ratio = 2 * inward / cell.real if inward else 0.0
+    root = -ratio / (1 + math.sqrt(max(1 - abs(ratio), 0) * (1 + abs(ratio))))
+    first = np.full((1, 1), 1 / math.hypot(1, abs(root)), complex)
+    return Subspace(first, root * first, EPS if abs(ratio) < 1 else np.inf)
 
 
 class Closure:

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 
 from .._core.blocks import EPS, dagger
+from .factors import SparseSolver, unpivoted
 
 #: A NumPy array or a SciPy sparse array.
 Matrix: TypeAlias = Any
@@ -56,9 +56,7 @@ def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
 def _sparse_inertia(matrix: Matrix) -> int | None:
     """Read the inertia off ``L D L^H``, if that factorisation proves accurate enough."""
     try:
-        factors = splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
+        factors = unpivoted(matrix)
     except RuntimeError:
         return None
     if not np.array_equal(factors.perm_r, factors.perm_c):
@@ -116,15 +114,15 @@ def _projected(matrix: Matrix, metric: Matrix, basis: NDArray) -> tuple[NDArray,
     return values, basis @ mixing
 
 
-def factorized(matrix: Matrix, scale: float) -> Callable[[NDArray], NDArray]:
+def factorized(matrix: Matrix, scale: float, shift: complex = 0) -> Callable[[NDArray], NDArray]:
     """Return a function that solves ``matrix x = b`` for the columns of a 2D array `b`.
 
-    An exactly singular sparse matrix raises `RuntimeError`.
+    An exactly singular sparse matrix raises `RuntimeError`. `shift` is that of `SparseSolver`.
     """
     # Unscaled, a hard wall's row could be the pivot of a neighbour, and spread its rounding.
     rows = balance(matrix, scale) ** 2
     if sp.issparse(matrix):
-        solve = splu(sp.csc_matrix(sp.diags(rows) @ matrix)).solve
+        solve: Callable[[NDArray], NDArray] = SparseSolver(sp.diags(rows) @ matrix, shift)
     else:
         solve = partial(la.lu_solve, la.lu_factor(rows[:, None] * matrix), check_finite=False)
     return lambda columns: solve(rows[:, None] * columns)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._core.blocks import EPS, dagger
 from .problem import Problem
 from .search import Cluster
-from .tails import Tail
+from .tails import Tail, longest_decay
 
 # A state with a smaller amplitude on the way into the open channels is bound: its width, of the
 # order of the square of this number, is below the rounding of its energy.
@@ -27,7 +27,7 @@ class State(NamedTuple):
 
     def decay_length(self) -> float:
         """Return the longest decay length in any lead, in enlarged cells."""
-        return max((tail.decay_length() for tail in self.tails), default=0.0)
+        return longest_decay(self.tails)
 
 
 #: A linear map from a state to a vector. Degenerate states are chosen orthogonal under it.

@@ -6,7 +6,8 @@ are solved exactly. The others are left out, and a state is kept only if it does
 
 from __future__ import annotations
 
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ from .states import Probe, State, states, without_leaks
 _PADDING = 1.37e-5
 # How far from a band the search may stop without a warning.
 _SLIVER = 1e-9
-# The default effort for states inside bands, in units of about one unknown of one factorisation.
-_BUDGET = 2e6
+# By default the bands are searched if it takes less than this, in units of about ten microseconds.
+_BUDGET = 2e5
 
 
 class Port(NamedTuple):
@@ -89,6 +90,24 @@ def solve(
     return Levels(shifted, np.array(inside, bool)[keep], system.doubts())
 
 
+class _Stretch(NamedTuple):
+    """Energies at which each sector is in one gap, or has none."""
+
+    start: float
+    stop: float
+    opened: list[tuple[int, Sector]]  #: each with the number of its lead
+    closed: list[tuple[int, Sector, int]]  #: and with that of its gap
+
+
+class _Bracket(NamedTuple):
+    """A stretch that is known to hold levels."""
+
+    stretch: _Stretch
+    problem: Problem
+    low: Mark
+    high: Mark
+
+
 class _System:
     """A region and its leads' sectors, with energies measured from `shift`."""
 
@@ -102,7 +121,7 @@ class _System:
         embedded: bool | None,
     ) -> None:
         self._ports, self._probe = ports, probe
-        self._budget = {None: _BUDGET, True: np.inf, False: 0.0}[embedded]
+        self._embedded = embedded
         self._overlap = sp.identity(hamiltonian.shape[0]) if overlap is None else overlap
         self.shift = _offset(hamiltonian, ports)
         self._hamiltonian = hamiltonian - self.shift * self._overlap
@@ -126,18 +145,11 @@ class _System:
 
     def states(self, parts: list[tuple[int, Sector]], bare: bool = False) -> list[State]:
         """Return the states of the region with these sectors, stretch by stretch."""
-        low, high = self._padded
-        edges = {edge for _, sector in parts for gap in sector.gaps for edge in gap}
-        found = []
-        for start, stop in pairwise([low, *sorted(e for e in edges if low < e < high), high]):
-            if stop < self._window[0] or start > self._window[1]:
-                continue
-            gaps = [sector.gap_at((start + stop) / 2) for _, sector in parts]
-            if bare and (gaps[0] is None or np.isinf(parts[0][1].gaps[gaps[0]]).any()):
-                continue
-            if None in gaps and stop - start < 4 * MARGIN * self._scale:
-                continue  # a flat band, or one band edge that two sectors round differently
-            found += self._stretch(parts, gaps, start, stop)
+        stretches = list(self._stretches(parts, bare))
+        gaps = [stretch for stretch in stretches if not stretch.opened]
+        bands = [stretch for stretch in stretches if stretch.opened]
+        brackets = chain(self._brackets(gaps), self._band_brackets(bands))
+        found = (state for bracket in brackets for state in self._solve(bracket))
         return [state for state in found if self._window[0] <= state.energy <= self._window[1]]
 
     def doubts(self) -> list[str]:
@@ -151,24 +163,61 @@ class _System:
             messages.append(text.format(where))
         return messages
 
-    def _stretch(
-        self, parts: list[tuple[int, Sector]], gaps: list[int | None], start: float, stop: float
-    ) -> list[State]:
-        """Return the states between two energies, where each sector is in one gap or has none."""
-        opened = [part for part, gap in zip(parts, gaps, strict=True) if gap is None]
-        closed = [(*part, gap) for part, gap in zip(parts, gaps, strict=True) if gap is not None]
-        cost = self._hamiltonian.shape[0] + sum(100 + len(s.basis.T) ** 2 for _, s, _ in closed)
-        if opened and not self._afford(2 * cost, start, stop):
-            return []
-        problem = Problem(
-            self._hamiltonian, self._overlap, [self._joint(*part) for part in closed], self._scale
-        )
-        low, high = self._mark(problem, start, stop), self._mark(problem, stop, start)
-        if low is None or high is None or low.levels == high.levels:
-            return []
-        effort = 0 if problem.is_plain() else 5 * (cost + 200) * (high.levels - low.levels)
-        if opened and not self._afford(effort, start, stop):
-            return []
+    def _stretches(self, parts: list[tuple[int, Sector]], bare: bool) -> Iterator[_Stretch]:
+        low, high = self._padded
+        edges = {edge for _, sector in parts for gap in sector.gaps for edge in gap}
+        for start, stop in pairwise([low, *sorted(e for e in edges if low < e < high), high]):
+            if stop < self._window[0] or start > self._window[1]:
+                continue
+            gaps = [sector.gap_at((start + stop) / 2) for _, sector in parts]
+            if bare and (gaps[0] is None or np.isinf(parts[0][1].gaps[gaps[0]]).any()):
+                continue
+            if None in gaps and stop - start < 4 * MARGIN * self._scale:
+                continue  # a flat band, or one band edge that two sectors round differently
+            pairs = list(zip(parts, gaps, strict=True))
+            opened = [part for part, gap in pairs if gap is None]
+            yield _Stretch(start, stop, opened, [(*p, gap) for p, gap in pairs if gap is not None])
+
+    def _brackets(self, stretches: list[_Stretch]) -> Iterator[_Bracket]:
+        """Count the levels of each stretch, leaving its open sectors out."""
+        for stretch in stretches:
+            start, stop, _, closed = stretch
+            joints = [self._joint(*part) for part in closed]
+            problem = Problem(self._hamiltonian, self._overlap, joints, self._scale)
+            low, high = self._mark(problem, start, stop), self._mark(problem, stop, start)
+            if low is not None and high is not None and low.levels != high.levels:
+                yield _Bracket(stretch, problem, low, high)
+
+    def _band_brackets(self, stretches: list[_Stretch]) -> Iterable[_Bracket]:
+        """What to search inside the bands: all or nothing, so that declining takes no time."""
+        if self._embedded is not None:
+            return self._brackets(stretches) if self._embedded else []
+        if 2 * sum(map(self._cost, stretches)) < _BUDGET / 4:
+            brackets = list(self._brackets(stretches))
+            if sum(map(self._effort, brackets)) < _BUDGET:
+                return brackets
+        for start, stop, _, _ in stretches:
+            self._doubt(
+                "The gaps were searched in full. But the energies {} lie in a band of a lead, "
+                "where a state is bound only if it does not couple to that band, and looking for "
+                "one would take long. Pass embedded=False for the gaps alone, or embedded=True.",
+                max(start, self._window[0]),
+                min(stop, self._window[1]),
+            )
+        return []
+
+    def _cost(self, stretch: _Stretch) -> float:
+        """The effort of one count or one step of Newton's method."""
+        leads = sum(30 + len(sector.basis.T) ** 2 for _, sector, _ in stretch.closed)
+        return 100 + self._hamiltonian.shape[0] + leads
+
+    def _effort(self, bracket: _Bracket) -> float:
+        if bracket.problem.is_plain():
+            return bracket.problem.size**3 / 1e4
+        return 5 * self._cost(bracket.stretch) * (bracket.high.levels - bracket.low.levels)
+
+    def _solve(self, bracket: _Bracket) -> list[State]:
+        (_, _, opened, closed), problem, low, high = bracket
         clusters, failed = search(problem, low, high)
         for interval in failed:
             self._doubt("Levels in {} could not be told apart, and may be missing.", *interval)
@@ -203,21 +252,6 @@ class _System:
         if high - low > _SLIVER * self._scale:
             self._doubt("Levels in {} could not be counted, and may be missing.", low, high)
         return mark
-
-    def _afford(self, effort: float, start: float, stop: float) -> bool:
-        """Spend effort on a stretch inside the bands, or note that it was not searched."""
-        if effort < self._budget:
-            self._budget -= effort
-            return True
-        if self._budget:
-            self._doubt(
-                "The energies {} lie in a band of a lead, and were not searched for embedded "
-                "states, which would take long. Pass embedded=True to search them, or "
-                "embedded=False for the gaps alone.",
-                max(start, self._window[0]),
-                min(stop, self._window[1]),
-            )
-        return False
 
     def _doubt(self, text: str, low: float, high: float) -> None:
         self._doubts.setdefault(text, []).append((low, high))

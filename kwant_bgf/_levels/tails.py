@@ -12,6 +12,7 @@ from .._core.blocks import dagger
 
 # A mode with less than this amplitude in a normalised state is taken to be absent from it.
 _ABSENT = 1e-9
+_NOISE = 1e-12
 
 
 class Tail(NamedTuple):
@@ -37,7 +38,7 @@ class Tail(NamedTuple):
 
     def decay_length(self) -> float:
         """Return the number of enlarged cells in which the amplitude falls by `e`, far out."""
-        if self.weight < _ABSENT**2 or self._ends():
+        if self._ends():
             return 0.0
         triangle, basis = la.schur(self.step, output="complex")
         vector = dagger(basis) @ self.start
@@ -63,6 +64,14 @@ class Tail(NamedTuple):
         return False
 
 
+def longest_decay(tails: list[Tail]) -> float:
+    """Return the longest decay length among the tails that are more than rounding noise."""
+    # Beside a hard wall all the tails are faint, and the strongest one is real.
+    strongest = max((tail.weight for tail in tails), default=0.0)
+    faintest = np.clip(strongest, _NOISE**2, _ABSENT**2)
+    return max((tail.decay_length() for tail in tails if tail.weight >= faintest), default=0.0)
+
+
 def lead_values(tails: list[Tail], lead: int, cells: NDArray, size: int) -> NDArray:
     """Return a state on enlarged cells of one lead, shape ``cells.shape + (size,)``."""
     distinct, where = np.unique(cells, return_inverse=True)
@@ -78,6 +87,9 @@ def as_cells(cells: object) -> NDArray:
     array = np.asarray(cells)
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"cells must be an integer or an array of integers, not {cells!r}.")
-    if (array < 0).any():
-        raise ValueError(f"cells are numbered 0, 1, 2, ... from the boundary; got {array.min()}.")
-    return array.astype(np.int64)
+    numbers = array.astype(np.int64)
+    if (wrong := array[numbers < 0]).size:
+        raise ValueError(
+            f"cells are numbered 0, 1, 2, ... from the boundary, below 2**63; got {wrong[0]}."
+        )
+    return numbers

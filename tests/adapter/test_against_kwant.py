@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lead_models import (
+
+import kwant_bgf as bgf
+
+from .lead_models import (
     S0,
     SX,
     SY,
@@ -19,8 +22,6 @@ from lead_models import (
     wire,
     without_kwants_solver,
 )
-
-import kwant_bgf as bgf
 
 
 def junction():

@@ -3,9 +3,10 @@ import copy
 import kwant
 import numpy as np
 import pytest
-from lead_models import assert_close, device, ribbon, scatterer, strip, wire
 
 import kwant_bgf as bgf
+
+from .lead_models import assert_close, device, ribbon, scatterer, strip, wire
 
 SQUARE = kwant.lattice.square(norbs=1)
 

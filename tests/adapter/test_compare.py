@@ -3,9 +3,10 @@ from unittest import mock
 import kwant
 import numpy as np
 import pytest
-from lead_models import S0, SY, SZ, chain_selfenergy, diamond, rashba_wire, ssh, wire
 
 import kwant_bgf as bgf
+
+from .lead_models import S0, SY, SZ, chain_selfenergy, diamond, rashba_wire, ssh, wire
 
 
 def test_agreement():

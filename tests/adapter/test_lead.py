@@ -6,7 +6,11 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import kwant
 import numpy as np
 import pytest
-from lead_models import (
+
+import kwant_bgf as bgf
+from kwant_bgf._adapter.lead import evaluated
+
+from .lead_models import (
     S0,
     SX,
     SZ,
@@ -21,8 +25,6 @@ from lead_models import (
     strip,
     wire,
 )
-
-import kwant_bgf as bgf
 
 PARAMS = {"field": 0.3, "alpha": 0.4}
 
@@ -39,7 +41,7 @@ def slab_selfenergy(lead, energy, cells=3000):
 
 
 def solver_blocks(lead, params=None):
-    return lead._evaluate((), params).solver.blocks[0]
+    return evaluated(lead, params).solver.blocks[0]
 
 
 @pytest.mark.parametrize(

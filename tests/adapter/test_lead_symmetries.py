@@ -3,7 +3,10 @@ from unittest import mock
 import kwant
 import numpy as np
 import pytest
-from lead_models import (
+
+import kwant_bgf as bgf
+
+from .lead_models import (
     S0,
     SX,
     SY,
@@ -16,8 +19,6 @@ from lead_models import (
     wire,
     without_kwants_solver,
 )
-
-import kwant_bgf as bgf
 
 
 def alternating(site):

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import tinyarray
-from lead_models import S0, SX, SY, assert_close, rashba_wire, wire
 
 from kwant_bgf._adapter.terms import Terms
+
+from .lead_models import S0, SX, SY, assert_close, rashba_wire, wire
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not specfying norbs")  # sic
 

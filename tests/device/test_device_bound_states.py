@@ -3,10 +3,11 @@
 import kwant
 import numpy as np
 import pytest
-from device_models import CHAIN, SQUARE, SX, SY, SZ, disorder, strip, wire
 from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
+
+from .device_models import CHAIN, SQUARE, SX, SY, SZ, disorder, strip, wire
 
 
 def levels(syst, window, **options):

@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import kwant
 import numpy as np
 import pytest
-from device_models import CHAIN, SQUARE, SX, dense_green, disorder, strip, wire
 from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
+
+from .device_models import CHAIN, SQUARE, SX, dense_green, disorder, strip, wire
 
 BOND = np.array([[0, 1], [0, 0]])
 

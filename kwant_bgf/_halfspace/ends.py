@@ -1,0 +1,119 @@
+"""A semi-infinite crystal as a reflector, by three routes of rising cost and accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.blocks import EPS
+from .._core.solution import GOOD, INACCURATE
+from .matrices import arrange, inverse, largest, plus_identity, product, scaled
+from .points import Points
+from .scattering import one_cell, refine, reflection
+
+#: The largest enlarged cell for `refined_end`, whose cost grows as the sixth power of its size.
+REFINABLE = 10
+# A backward stable result is exact, up to this, for a nearby input, which the promise allows.
+# Its whole error, taken for noise in any direction, would be vastly overrated at flat bands.
+_ROUNDING = 2 * EPS
+
+
+class End(NamedTuple):
+    """A semi-infinite crystal behind a bond: the states (u, w) that it allows there.
+
+    `u` and `w` are as in `scattering`, but the sign of `w` is changed for a crystal on the left.
+    `u_error` and `w_error` are the absolute errors of their elements.
+    """
+
+    u: np.ndarray
+    w: np.ndarray
+    u_error: np.ndarray
+    w_error: np.ndarray
+
+    def reflection(self, unit: np.ndarray, disturbed: bool) -> np.ndarray:
+        """Its reflection amplitude; if `disturbed`, with errors of the estimated size added."""
+        u, w = self.u, self.w
+        if disturbed:
+            phases = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 1, *u.shape[1:])))
+            u = u + arrange(scaled(phases[0], self.u_error))
+            w = w + arrange(scaled(phases[1], self.w_error))
+        return reflection(u, scaled(w, 1 / unit))
+
+    def uncertainty(self, unit: np.ndarray) -> np.ndarray:
+        """A bound on the error of the reflection amplitude."""
+        gain = largest(inverse(self.u + 1j * scaled(self.w, 1 / unit)))
+        return np.nan_to_num(gain * (self.u_error + self.w_error / np.abs(unit)), nan=np.inf)
+
+
+#: Gives the crystal to the right of a bond or, if its second argument is true, to the left.
+Route = Callable[[Points, bool], End]
+
+
+def plain_end(points: Points, mirrored: bool) -> End:
+    """From the self-energy, which near its poles has lost the digits of its regular part."""
+    sigma = points.selfenergy(mirrored)
+    return End(
+        plus_identity(np.zeros_like(points.d)),
+        sigma.values - points.d if mirrored else sigma.values.copy(order="K"),
+        np.zeros(len(points.d)),
+        sigma.error * largest(sigma.values),
+    )
+
+
+def refined_end(points: Points, mirrored: bool) -> End:
+    """With those digits restored by a step of Newton's method, at all the points together."""
+    end, unit = plain_end(points, mirrored), points.unit
+    v, d, w = (scaled(part, 1 / unit) for part in (points.v, points.d, points.w))
+    cell = one_cell(v, d, w, points.solver.hermitian)
+    rounding = _ROUNDING * (1 + largest(d))
+    amplitude, error = refine(
+        cell.flipped() if mirrored else cell, end.reflection(unit, False), rounding
+    )
+    other = End(
+        plus_identity(amplitude),
+        scaled(plus_identity(-amplitude), -1j * unit),
+        error,
+        error * np.abs(unit),
+    )
+    (better,) = np.nonzero(
+        (points.selfenergy(mirrored).status == GOOD) & (error < end.uncertainty(unit))
+    )
+    for old, new in zip(end, other, strict=True):
+        old[better] = new[better]
+    return end
+
+
+def careful_end(points: Points, mirrored: bool) -> End:
+    """Where that is better, from the subspace of retarded solutions, one point at a time."""
+    end, sigma = plain_end(points, mirrored), points.selfenergy(mirrored)
+    # A point that is good although it misses the tolerance is limited by its input alone.
+    stable = (sigma.status == GOOD) & (sigma.error > points.tolerance)
+    end.w_error[stable] = _ROUNDING * largest(sigma.values[stable])
+    uncertainty = end.uncertainty(points.unit)
+    (poor,) = np.nonzero(uncertainty > 32 * _ROUNDING)
+    if poor.size:
+        other = _subspace_end(points.select(poor), mirrored)
+        better = other.uncertainty(points.unit[poor]) < uncertainty[poor]
+        for old, new in zip(end, other, strict=True):
+            old[poor[better]] = new[better]
+    return end
+
+
+def _subspace_end(points: Points, mirrored: bool) -> End:
+    solver = points.solver.mirrored() if mirrored else points.solver
+    part = lru_cache(1)(lambda row: solver.part(slice(row, row + 1)))  # one set-up for each k
+    found = [
+        part(row).subspace(energy, backward_stable=True)
+        for row, energy in zip(points.index, points.energies, strict=True)
+    ]
+    first, second, error = (np.array(field) for field in zip(*found, strict=True))
+    sound = (points.selfenergy(mirrored).status != INACCURATE) & (error < 1e-2)
+    error = np.where(sound, _ROUNDING, error)
+    if not mirrored:
+        return End(first, product(points.w, second), error, error * points.hopping)
+    first, second = first[:, points.mirror_order], second[:, points.mirror_order]
+    w = product(points.v, second) - product(points.d, first)
+    return End(first, w, error, error * points.scale)

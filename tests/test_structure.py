@@ -1,0 +1,61 @@
+"""Data flows one way, and only the adapter imports kwant."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import kwant_bgf
+
+ROOT = Path(kwant_bgf.__file__).parent
+# A part may import only those before it. The modules at the top level come after them all.
+ORDER = ["_core", "_levels", "_device", "_adapter", "_halfspace", "_wannier90"]
+
+
+def imports():
+    """Each (path within the package, full name of something that it imports)."""
+    for file in sorted(ROOT.rglob("*.py")):
+        path = file.relative_to(ROOT)
+        package = ".".join(("kwant_bgf", *path.parts[:-1]))
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((path, f"{module}.{alias.name}") for alias in node.names)
+
+
+def rank(part):
+    return ORDER.index(part) if part in ORDER else len(ORDER)
+
+
+def test_kwant_is_imported_in_one_place():
+    importers = {path for path, name in imports() if name.split(".")[0] == "kwant"}
+    assert importers == {Path("_adapter/availability.py")}
+
+
+def test_imports_run_one_way():
+    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} == set(ORDER)
+    own = [(path, name) for path, name in imports() if name.startswith("kwant_bgf.")]
+    assert own
+    assert not [pair for pair in own if rank(pair[1].split(".")[1]) > rank(pair[0].parts[0])]
+
+
+def test_without_kwant_every_name_that_needs_it_gives_the_remedy():
+    script = """
+import sys
+sys.modules["kwant"] = None
+import kwant_bgf as bgf
+for call in (
+    "Device(0)", "Lead(0)", "attach_lead(0, 0)", "replace_leads(0)", "compare(0, 0)",
+    "SemiInfinite(0)", "read_wannier90('a_hr.dat')", "models.checkerboard()",
+):
+    try:
+        eval("bgf." + call)
+    except ImportError as error:
+        assert "install-kwant" in str(error), call
+    else:
+        raise AssertionError(call)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT.parent)
