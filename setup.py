@@ -38,7 +38,7 @@ def extension(name: str, flags: list[str]) -> Extension:
 
 
 extensions = [extension(f"kernel/{name}", flags) for name, flags in BUILDS.items()]
-extensions += [extension("lapack", []), extension("channels", [])]
+extensions += [extension(name, []) for name in ("arnoldi", "channels", "lapack", "linear")]
 directives = {
     "language_level": 3,
     "cdivision": True,

@@ -11,15 +11,6 @@ def dagger(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left @ right, at half the cost if one is real and the other complex."""
-    if left.dtype == right.dtype or len(right) < 24:
-        return left @ right
-    if np.iscomplexobj(left):
-        return times(right.T, left.T).T
-    return (left @ np.ascontiguousarray(right).view(float)).view(complex)
-
-
 def padded(blocks: np.ndarray, reach: int) -> np.ndarray:
     """Add zero blocks until the range is at least `reach`."""
     extra = reach - blocks.shape[-3] // 2

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import lapack
-from .blocks import EPS, dagger, times
+from .blocks import EPS, dagger
+from .linear import solve, times
 
 
 class Hopping(NamedTuple):
@@ -25,6 +25,7 @@ class Hopping(NamedTuple):
     reciprocal: bool
     opening: np.ndarray  # What absorbing both waves that leave the cell adds to A.
     sources: np.ndarray  # What the two waves that arrive add to the cell's equation.
+    weights: np.ndarray  # The norms of w_left's columns times those of v_right's rows.
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -33,7 +34,13 @@ def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows, columns = np.flatnonzero(matrix.any(axis=1)), np.flatnonzero(matrix.any(axis=0))
     u, vh = np.zeros((2, *matrix.shape), matrix.dtype)
     values, count = np.zeros(len(matrix)), min(len(rows), len(columns))
-    if count:
+    if np.count_nonzero(matrix) == len(rows) == len(columns):  # Each orbital has one partner.
+        rows, columns = np.nonzero(matrix)
+        order = np.argsort(-abs(matrix[rows, columns]), kind="stable")
+        rows, columns, index = rows[order], columns[order], np.arange(count)
+        values[index] = abs(matrix[rows, columns])
+        u[rows, index], vh[index, columns] = matrix[rows, columns] / values[index], 1
+    else:
         u[rows, :count], values[:count], vh[:count, columns] = np.linalg.svd(
             matrix[rows[:, None], columns], full_matrices=False
         )
@@ -50,9 +57,10 @@ def factor(forward: np.ndarray, backward: np.ndarray, floor: float = 0.0) -> Hop
         (u[:, :rank] * np.sqrt(s[:rank]), np.sqrt(s[:rank, None]) * vh[:rank]) for u, s, vh in svds
     ]
     (v_left, v_right), (w_right, w_left) = halves[0], map(dagger, halves[-1])
-    opening = -1j * (v_left @ w_right + w_left @ v_right)
+    opening = -1j * (times(v_left, w_right) + times(w_left, v_right))
     sources = -np.hstack([v_left, 1j * w_left])
-    return Hopping(v_left, v_right, w_left, w_right, reciprocal, opening, sources)
+    weights = np.outer(np.sqrt(svds[-1][1][:rank]), np.sqrt(svds[0][1][:rank]))
+    return Hopping(v_left, v_right, w_left, w_right, reciprocal, opening, sources, weights)
 
 
 class Scatterer(NamedTuple):
@@ -71,12 +79,18 @@ class Scatterer(NamedTuple):
         q[:rank, rank:], q[rank:, rank:] = -self.r_back, self.t_back
         return p, q
 
+    def sides(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return (P waves, Q waves)."""
+        alpha, beta = waves[: len(self.r)], waves[len(self.r) :]
+        before = np.vstack([self.t @ alpha, beta - self.r @ alpha])
+        return before, np.vstack([alpha - self.r_back @ beta, self.t_back @ beta])
+
 
 def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarray]:
     """Return the cell's scattering matrix, and the matrix that gives psi from (alpha, beta')."""
     v_right, w_right = hopping.v_right, hopping.w_right
     rank = len(v_right)
-    inside = lapack.solve(onsite + hopping.opening, hopping.sources)
+    inside = solve(onsite + hopping.opening, hopping.sources)
     left, right, one = -2j * times(w_right, inside), 2 * times(v_right, inside), np.eye(rank)
     cell = Scatterer(one + left[:, :rank], right[:, :rank], right[:, rank:] - one, left[:, rank:])
     return cell, inside

@@ -8,8 +8,9 @@ needs no broadening and nothing in it can grow, since a scattering matrix is uni
 import numpy as np
 import scipy.linalg
 
-from . import lapack, spectrum
+from . import spectrum
 from .cell import Scatterer, current, separation
+from .linear import solve
 from .spectrum import Cayley, Division
 
 STEPS = 7
@@ -18,7 +19,7 @@ STEPS = 7
 def _doubled(cell: Scatterer) -> Scatterer:
     r, t, r_back, t_back = cell
     rank = len(r)
-    middle = lapack.solve(np.eye(rank) - r_back @ r, np.hstack([t, r_back @ t_back]))
+    middle = solve(np.eye(rank) - r_back @ r, np.hstack([t, r_back @ t_back]))
     onward, back = t @ middle, (t_back @ r) @ middle
     t_back = t_back @ t_back + back[:, rank:]
     return Scatterer(r + back[:, :rank], onward[:, :rank], r_back + onward[:, rank:], t_back)
@@ -35,9 +36,7 @@ def _low_rank(*matrices: np.ndarray) -> list[np.ndarray]:
 
 def _unfolded(cell: Scatterer, waves: np.ndarray) -> np.ndarray:
     """The roots for one cell of the waves that were found for many."""
-    alpha, beta = waves[: len(cell.r)], waves[len(cell.r) :]
-    before = np.vstack([cell.t @ alpha, beta - cell.r @ alpha])
-    after = np.vstack([alpha - cell.r_back @ beta, cell.t_back @ beta])
+    before, after = cell.sides(waves)
     return (after.conj() * before).sum(axis=0) / (abs(after) ** 2).sum(axis=0)
 
 
@@ -48,9 +47,7 @@ def divide(cell: Scatterer) -> Division | None:
     left, right, left_back, right_back = _low_rank(long.t, long.t_back)
     rank, slow = left.shape
     # The waves at a joint, from what arrives there through the stretch on either side.
-    alpha = lapack.solve(
-        np.eye(rank) - long.r_back @ long.r, np.hstack([left, long.r_back @ left_back])
-    )
+    alpha = solve(np.eye(rank) - long.r_back @ long.r, np.hstack([left, long.r_back @ left_back]))
     beta = long.r @ alpha
     beta[:, slow:] += left_back
     onward, back = right @ alpha, right_back @ beta
@@ -60,12 +57,12 @@ def divide(cell: Scatterer) -> Division | None:
     p, q = np.eye(2 * slow, dtype=complex), np.eye(2 * slow, dtype=complex)
     p[:slow], q[slow:] = onward, back
     z0, joint = np.exp(2.2j), np.vstack([alpha, beta])
-    cayley = Cayley(lapack.solve(p - z0 * q, p + z0 * q), z0, 1, joint.__matmul__)
+    cayley = Cayley(solve(p - z0 * q, p + z0 * q), z0, 1, joint.__matmul__)
     found = spectrum.ordered(cayley, True, True)
     if found is None:
         return None
     arrivals, folded = found
-    returned = back @ arrivals @ lapack.solve(arrivals[:slow], right)
+    returned = back @ arrivals @ solve(arrivals[:slow], right)
     basis = np.vstack([np.eye(rank), long.r + left_back @ returned])
 
     roots, outgoing = _unfolded(cell, folded.waves), current(folded.waves) > 0

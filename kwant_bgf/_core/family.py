@@ -4,6 +4,7 @@ import numpy as np
 
 from .blocks import dagger, hermitian_part, passive_sides
 from .fla import Residues
+from .linear import times
 from .solution import FLA, INACCURATE, SCHUR, Modes, Solution, Subspace
 from .split import Family
 from .threads import checkpoint
@@ -103,6 +104,13 @@ class FamilySolver:
             rows = values.swapaxes(1, 2).reshape(sets * count, -1)
             return (rows @ table.reshape(copies * entries, n * n)).reshape(sets, count, n, n)
         blocks = values.swapaxes(1, 2).reshape(sets * count, copies, self.size, self.size)
+        if self.size > 24:
+            return np.array(
+                [
+                    sum(times(u, times(u.conj(), x.T).T) for u, x in zip(bases, point, strict=True))
+                    for point in blocks
+                ]
+            ).reshape(sets, count, n, n)
         left, right = bases.swapaxes(0, 1).reshape(n, -1), dagger(bases).astype(complex, order="C")
         result = np.empty((sets * count, n, n), complex)
         out = result if np.iscomplexobj(left) else result.view(float)
@@ -164,6 +172,6 @@ class FamilySolver:
             )
         for i in np.flatnonzero(~served).tolist():
             part, basis = self._stable(i).modes(energy - self.shift), self.bases[i]
-            waves, coupling = basis @ part.wave_functions, basis @ part.coupling
+            waves, coupling = times(basis, part.wave_functions), times(basis, part.coupling)
             parts.append(part._replace(wave_functions=waves, coupling=coupling))
         return parts

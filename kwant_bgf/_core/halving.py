@@ -9,7 +9,9 @@ import functools
 import numpy as np
 
 from . import lapack
-from .blocks import dagger, times
+from .arnoldi import isotropic_arnoldi
+from .blocks import dagger
+from .linear import times
 from .spectrum import Cayley, Division, choose, complex_schur
 
 
@@ -22,7 +24,7 @@ def divide(cayley: Cayley) -> Division | None:
     matrix, rank = cayley.matrix, len(cayley.matrix) // 2
     square = matrix @ matrix
     krylov = _generic_vectors(2 * rank).astype(square.dtype, order="F")
-    lapack.isotropic_arnoldi(square, krylov)
+    isotropic_arnoldi(square, krylov)
     krylov = np.ascontiguousarray(krylov[:, ::2])
     t, q = complex_schur(dagger(krylov) @ (square @ krylov))
     first = times(krylov, q)

@@ -5,14 +5,14 @@ import scipy.linalg
 
 from .blocks import dagger
 from .cell import current, groups
+from .linear import times
 from .retarded import Retarded, Waves, as_waves, complement, flow, velocity_basis
 from .solution import INACCURATE, SCHUR, Modes
 
 
 def _currents(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The matrix of the current between two sets of columns (alpha, beta)."""
-    rank = len(left) // 2
-    return (dagger(left[:rank]) @ right[:rank] - dagger(left[rank:]) @ right[rank:]) / 2
+    return (dagger(left) * np.repeat([0.5, -0.5], len(left) // 2)) @ right
 
 
 def _diagonal(retarded: Retarded, metric: np.ndarray) -> Waves:
@@ -42,7 +42,7 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, n
         size = abs(defect).max(initial=0)
         if size > 0.2:
             return None
-        if size < 1e-14:
+        if size < 1e-13:
             break
         mixing = mixing - mixing @ defect / 2
     decaying = basis @ complement(_currents(basis, unit[:, count:]))
@@ -51,7 +51,7 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, n
         decaying = decaying - (unit * direction) @ _currents(unit, decaying)
         leak = _currents(decaying, decaying)
         size = abs(leak).max(initial=0)
-        if not 1e-14 < size < 0.1:
+        if not 1e-13 < size < 0.1:
             break
         decaying = decaying - signs * decaying @ leak
     return (mixing, decaying) if size < 1e-11 else None
@@ -79,7 +79,8 @@ def from_retarded(
     roots, psi, moving = roots[kept], psi[:, kept] @ mixing, moving[:, kept] @ mixing
 
     alpha, beta = np.split(np.hstack([moving, decaying]), 2)
-    norms = (psi.conj() * (metric[1] @ psi + 2 * roots * (metric[2] @ psi))).sum(axis=0).real
+    weighted = times(metric[1], psi) + 2 * roots * times(metric[2], psi)
+    norms = (psi.conj() * weighted).sum(axis=0).real
     return Modes(
         wave_functions=scale[:, None] * psi,
         velocities=np.repeat([-1, 1], count) / norms,

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import doubling, halving, lapack, spectrum
-from .blocks import EPS, bloch, times
+from . import doubling, halving, spectrum
+from .blocks import EPS, bloch
 from .cell import Scatterer, bordered, factor, scatterer
+from .linear import solve, times
 from .reflection import Reflection
 from .retarded import Retarded, Waves
 from .solution import TOLERANCE
@@ -30,25 +31,21 @@ def _evaluate(
         return 0.5j * reflection.backward @ error @ reflection.forward
 
     if quantity in ("selfenergy", "modes"):  # kwant also takes Sigma from the modes.
-        inverse = lapack.solve(retarded.a, np.eye(len(retarded.a)))
+        inverse = solve(retarded.a, np.eye(len(retarded.a)))
         sigma = retarded.b @ inverse
         value = sigma
         if quantity == "selfenergy":
-            value = times(hopping.w_left, times(sigma, hopping.v_right))
+            value = times(hopping.w_left, times(hopping.v_right.T, sigma.T).T)
         # The factors are orthogonal but for these weights, so norms can be taken without them.
-        left, right = (
-            np.linalg.norm(hopping.w_left, axis=0),
-            np.linalg.norm(hopping.v_right, axis=1),
-        )
-        weights = left[:, None] * right
+        weights = hopping.weights
         scale = max(np.linalg.norm(weights * sigma), weights.max() ** 2 / size)
         return value, lambda error: float(
             np.linalg.norm(weights * ((b_error(error) - 0.5 * sigma @ error) @ inverse)) / scale
         )
     if quantity == "green":
         system = bordered(retarded.onsite, hopping, retarded.a, retarded.b)
-        inverse = lapack.solve(system, np.eye(len(system)))
-        value, left = -inverse[:n, :n], times(inverse[:n, :n], hopping.w_left)
+        inverse = solve(system, np.eye(len(system)))
+        value, left = -inverse[:n, :n], times(hopping.w_left.T, inverse[:n, :n].T).T
         scale = np.linalg.norm(value)
         return value, lambda error: float(
             np.linalg.norm((left @ b_error(error) - inverse[:n, n:] @ error / 2) @ inverse[n:, :n])
@@ -60,10 +57,9 @@ def _evaluate(
 
 def _wave_error(reflection: Reflection, division: Division) -> float:
     """The error of the propagating waves, unless their residual is that of rounding."""
-    p, q = reflection.cell.pencil()
-    waves = division.waves / np.linalg.norm(division.waves, axis=0)
-    residual = np.linalg.norm(p @ waves - q @ waves * division.roots, axis=0).max(initial=0)
-    rounding = 8 * reflection.noise * np.sqrt(len(p))
+    before, after = reflection.cell.sides(division.waves / np.linalg.norm(division.waves, axis=0))
+    residual = np.linalg.norm(before - after * division.roots, axis=0).max(initial=0)
+    rounding = 8 * reflection.noise * np.sqrt(len(before))
     return 0.0 if residual <= rounding else residual / division.separation
 
 
@@ -83,7 +79,7 @@ class Quick:
         self.hopping, self.passive = factor(v, w), passive
         self.currents = passive and self.hopping.reciprocal
         symmetric = self.currents and np.array_equal(h, h.T)
-        self.reciprocal_roots = symmetric and np.isrealobj(self.hopping.v_left)
+        self.real = symmetric and np.isrealobj(self.hopping.v_left)
         self.real_bloch = symmetric and not h.imag.any() and np.array_equal(v, v.T)
         self._bands: np.ndarray | None = None
 
@@ -103,7 +99,7 @@ class Quick:
         """Try the shortcut that the lead's structure allows, and then the plain Schur form."""
         hopping = self.hopping
         rank, size = hopping.v_right.shape
-        if self.reciprocal_roots:
+        if self.real:
             if rank >= 16:
                 yield halving.divide(spectrum.transfer_cayley(cells, hopping))
         elif self.real_bloch and rank == size and not energy.imag:
@@ -132,8 +128,8 @@ class Quick:
         cell, inside = scatterer(cells[1], hopping)
         noise = EPS * (1 + size * _squared_rows(inside.T).max())
         for division in filter(None, self._divisions(cells, cell, energy)):
-            matrix = lapack.solve(division.basis[:rank].T, division.basis[rank:].T).T
-            reflection = Reflection(cell, matrix, division.separation, noise)
+            matrix = solve(division.basis[:rank].T, division.basis[rank:].T).T
+            reflection = Reflection(cell, matrix, division.separation, noise, self.real)
             waves = Waves(division.roots, inside[:, :0])
             if quantity == "modes":
                 if not _wave_error(reflection, division) <= TOLERANCE:

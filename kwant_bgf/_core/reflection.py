@@ -7,13 +7,14 @@ there are 1 / separation of them, the partial sum has the size of D, and its mea
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from . import lapack
 from .cell import Scatterer
+from .linear import solve
 
 
 @functools.lru_cache(maxsize=8)
@@ -22,15 +23,31 @@ def _unit_noise(size: int) -> np.ndarray:
 
 
 class Reflection:
-    """A candidate for R, whose cell is known to within `noise` in each entry."""
+    """A candidate for R, whose cell is known to within `noise` in each entry.
 
-    def __init__(self, cell: Scatterer, matrix: np.ndarray, separation: float, noise: float):
-        self.cell, self.matrix, self.separation, self.noise = cell, matrix, separation, noise
-        rank = len(matrix)
-        both = lapack.solve(np.eye(rank) - cell.r_back @ matrix, np.hstack([cell.t, cell.r_back]))
+    If the cell is `symmetric`, as a real lead's is, then L is the transpose of F.
+    """
+
+    def __init__(
+        self, cell: Scatterer, matrix: np.ndarray, separation: float, noise: float, symmetric: bool
+    ) -> None:
+        self.cell, self.matrix, self.symmetric = cell, matrix, symmetric
+        self.separation, self.noise, rank = separation, noise, len(matrix)
+        sources = cell.t if symmetric else np.hstack([cell.t, cell.r_back])
+        both = solve(np.eye(rank) - cell.r_back @ matrix, sources)
         self.forward, self.beyond = both[:, :rank], matrix @ both[:, :rank]
-        self.backward = cell.t_back + cell.t_back @ (matrix @ both[:, rank:])
+        self.backward = self.forward.T
+        if not symmetric:
+            self.backward = cell.t_back + cell.t_back @ (matrix @ both[:, rank:])
         self.residual = cell.r + cell.t_back @ self.beyond - matrix
+
+    def _powers(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield L and F to the powers 1, 2, 4, ..."""
+        left, right = self.backward, self.forward
+        while True:
+            yield left, right
+            right = right @ right
+            left = right.T if self.symmetric else left @ left
 
     @property
     def backward_stable(self) -> bool:
@@ -40,11 +57,9 @@ class Reflection:
     def _partial_sum(self, steps: int) -> np.ndarray:
         """The sum of 2^steps terms. They are damped a little, so that they cannot cancel."""
         total = self.residual + self.noise * _unit_noise(len(self.matrix))
-        left, right = self.backward * 0.5 ** (0.5**steps), self.forward
-        for _ in range(steps - 1):
-            total = total + left @ total @ right
-            left, right = left @ left, right @ right
-        return total + left @ total @ right
+        for step, (left, right) in zip(range(steps), self._powers(), strict=False):
+            total = total + 0.5 ** (2.0 ** (step - steps)) * (left @ total @ right)
+        return total
 
     def errors(self) -> Iterator[np.ndarray]:
         """Yield matrices of the size of R's error: a cheap, pessimistic one, then a sharp one."""
@@ -55,10 +70,11 @@ class Reflection:
 
     def refined(self) -> "Reflection":
         """Take a Newton step."""
-        total, left, right = self.residual, self.backward, self.forward
-        mean = np.zeros_like(total)
-        for _ in range(math.ceil(math.log2(1e4 / self.separation))):
-            mean = (mean + total + left @ mean @ right) / 2
+        total, mean = self.residual, np.zeros_like(self.residual)
+        steps = math.ceil(math.log2(1e4 / self.separation))
+        for left, right in itertools.islice(self._powers(), steps):
+            mean = 0.5 * (mean + total + left @ mean @ right)
             total = total + left @ total @ right
-            left, right = left @ left, right @ right
-        return Reflection(self.cell, self.matrix + mean, self.separation, self.noise)
+        return Reflection(
+            self.cell, self.matrix + mean, self.separation, self.noise, self.symmetric
+        )

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .blocks import bloch, dagger, times
+from .blocks import bloch, dagger
 from .cell import Hopping, bordered
+from .linear import times
 
 
 class Waves(NamedTuple):
@@ -55,14 +56,14 @@ def complement(columns: np.ndarray) -> np.ndarray:
 
 def flow(hopping: Hopping, roots: np.ndarray, psi: np.ndarray) -> np.ndarray:
     """The current of each Bloch wave, relative to the most that it could carry: -1 ... 1."""
-    a, b = hopping.v_right @ psi, hopping.w_right @ psi
-    current = -2 * (roots * (psi.conj() * (hopping.w_left @ b)).sum(axis=0)).imag
+    a, b = times(hopping.v_right, psi), times(hopping.w_right, psi)
+    current = -2 * (roots * (psi.conj() * times(hopping.w_left, b)).sum(axis=0)).imag
     return current / ((abs(a) ** 2 + abs(b) ** 2).sum(axis=0) + 1e-300)
 
 
 def as_waves(hopping: Hopping, roots: np.ndarray, psi: np.ndarray) -> np.ndarray:
     """The (alpha, beta) of Bloch waves with these roots and psi[-1]."""
-    a, b = hopping.v_right @ psi, hopping.w_right @ psi * roots
+    a, b = times(hopping.v_right, psi), times(hopping.w_right, psi) * roots
     return np.vstack([a + 1j * b, a - 1j * b])
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from . import lapack
-from .blocks import times
 from .cell import Hopping, by_current, current, separation
+from .linear import solve, times
 
 NEAR = 1e-4  # Roots this close to the unit circle are judged by their current too.
 CLEAR = 1e-6  # What is closer than this to a crossing or a band edge is left to the QZ solver.
@@ -72,9 +72,8 @@ def transfer_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
 
     def make(z0: complex) -> Cayley:
         sources = np.hstack([hopping.v_left / z0, -hopping.w_left])
-        solve = lapack.solve if np.iscomplexobj(v[0] * z0) else np.linalg.solve
         psi = solve(v * (1 / z0) + onsite + w * z0, sources)
-        matrix = np.vstack([2 * (hopping.v_right @ psi), 2 * z0 * (hopping.w_right @ psi)])
+        matrix = np.vstack([2 * times(hopping.v_right, psi), 2 * z0 * times(hopping.w_right, psi)])
         matrix.flat[:: 2 * rank + 1] += np.repeat([-1, 1], rank)
         return Cayley(matrix, z0, 1, _from_ab)
 
@@ -92,7 +91,7 @@ def real_bloch_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
     def make(z0: complex) -> Cayley:
         even, odd = 2 * (z0 * cells[2]).real, -2 * (z0 * cells[2]).imag
         matrix = np.eye(2 * size, k=size)
-        matrix[size:] = -np.linalg.solve(onsite + even, np.hstack([onsite - even, 2 * odd]))
+        matrix[size:] = -solve(onsite + even, np.hstack([onsite - even, 2 * odd]))
 
         def to_waves(vectors: np.ndarray) -> np.ndarray:
             x, ux = vectors[:size], vectors[size:]

@@ -111,6 +111,21 @@ def _polish(rotated: np.ndarray, outside: np.ndarray, gaps: np.ndarray) -> np.nd
     return EPS * rotation.astype(rotated.dtype)
 
 
+def _mirror_bases(basis: np.ndarray, labels: np.ndarray) -> list[np.ndarray] | None:
+    """If the two blocks are the even and odd states of a swap of orbitals, their exact bases.
+
+    Those need no polishing, and keep a lattice's blocks sparse.
+    """
+    swap = (basis * (1 - 2 * labels)) @ dagger(basis)
+    exact = np.rint(swap.real)
+    if abs(swap - exact).max() > CANDIDATE:
+        return None
+    first = abs(exact).argmax(axis=0) >= np.arange(len(exact))
+    parts = [(np.eye(len(exact)) + sign * exact)[:, first] for sign in (1, -1)]
+    parts = [part[:, part.any(axis=0)] for part in parts]
+    return [part / np.linalg.norm(part, axis=0) for part in parts]
+
+
 def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     """Bases of subspaces that the generators (of norm about one) seem to leave invariant."""
     real, size = np.isrealobj(generators), generators.shape[-1]
@@ -125,7 +140,10 @@ def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     labels = _labels(abs(rotated).max(axis=0) > CANDIDATE)
     outside = labels != labels[:, None]
     bases = [np.eye(size)]
-    if outside.any():
+    mirror = _mirror_bases(basis, labels) if labels.max() == 1 else None
+    if mirror is not None:
+        bases = mirror
+    elif outside.any():
         basis = basis @ (1.5 * np.eye(size) - 0.5 * dagger(basis) @ basis)
         rotated = dagger(basis) @ generators @ basis
         rotation = _polish(rotated, outside, abs(values - values[:, None]) / abs(values).max())
@@ -175,8 +193,7 @@ def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] |
     if not labels.any():
         return None
     # What is left of a zero, such as the hopping of a flat band, must be zero again.
-    within = (labels == labels[:, None]).astype(np.float32)
-    return basis, rotated * (within @ significant.astype(within.dtype) @ within > 0), labels
+    return basis, rotated * significant, labels
 
 
 def _families(

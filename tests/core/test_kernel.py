@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kwant_bgf._core import kernel, lapack
+from kwant_bgf._core import kernel, linear
 from kwant_bgf._core.solution import FLA
 from kwant_bgf._core.solver import Solver
 
@@ -83,8 +83,12 @@ def test_overflow_is_noticed(build):
 
 
 @pytest.mark.parametrize("size, columns", [(1, 1), (8, 3), (9, 20), (37, 0), (70, 5)])
-def test_linear_solver(size, columns):
-    matrix, sources = noise(RNG, size, size), noise(RNG, size, columns)
-    assert_allclose(matrix @ lapack.solve(matrix, sources), sources, atol=1e-11)
+@pytest.mark.parametrize("width", [1, 100])
+@pytest.mark.parametrize("kind", [np.real, np.asarray])
+def test_solves_and_products(size, columns, width, kind):
+    matrix = kind(np.triu(np.tril(noise(RNG, size, size), width), -width))
+    for other in (noise(RNG, size, columns), noise(RNG, columns, size).real.T):
+        assert_allclose(matrix @ linear.solve(matrix, other), other, atol=1e-9)
+        assert_allclose(linear.times(matrix.T, other), matrix.T @ other, atol=1e-13)
     with pytest.raises(np.linalg.LinAlgError):
-        lapack.solve(0 * matrix, np.ones((size, 1)))
+        linear.solve(0 * matrix, np.ones((size, 1)))

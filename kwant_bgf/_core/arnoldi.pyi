@@ -1,0 +1,3 @@
+import numpy as np
+
+def isotropic_arnoldi(matrix: np.ndarray, basis: np.ndarray) -> None: ...
