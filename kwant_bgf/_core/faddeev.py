@@ -85,13 +85,9 @@ def faddeev_leverrier(blocks: Any) -> Characteristic:
 
     Returns
     -------
-    det : array of shape (N + 1, 2mN + 1)
-        ``det[p, q]`` is the coefficient of ``energy**p * z**(q - m * N)``.
-    adjugate : array of shape (N, 2m(N - 1) + 1, N, N)
-        ``adjugate[p, q]`` is the coefficient of ``energy**p * z**(q - m * (N - 1))``.
-
-    The pair is a named tuple, whose ``det_at(energy, z)`` and ``adjugate_at(energy, z)`` evaluate
-    the polynomials.
+    Characteristic
+        The named tuple ``(det, adjugate)``, in which ``det[p, q]`` is the coefficient of
+        ``energy**p * z**(q - m * N)``. Its ``det_at`` and ``adjugate_at`` evaluate the polynomials.
 
     Notes
     -----

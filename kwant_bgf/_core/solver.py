@@ -11,6 +11,7 @@ from .family import FamilySolver, fla_is_tried
 from .inputs import check_method
 from .solution import TOLERANCE, Modes, Solution, Subspace
 from .split import split
+from .threads import blas_for
 
 
 class Solver:
@@ -85,10 +86,9 @@ class Solver:
 
     def _split(self) -> list[FamilySolver]:
         if self._families is None:
-            self._families = [
-                FamilySolver(family, self.method, self.hermitian)
-                for family in split(self.blocks, self.overlap)
-            ]
+            with blas_for(self.blocks.shape[-1]):
+                families = split(self.blocks, self.overlap)
+            self._families = [FamilySolver(x, self.method, self.hermitian) for x in families]
         return self._families
 
     def solve(
@@ -114,6 +114,12 @@ class Solver:
             total = recursive.solve(self.blocks, self.overlap, energies, quantity, self.steps)
             rows = np.s_[...] if among is None else np.s_[..., among[:, None], among]
             return total._replace(values=total.values[rows])
+        with blas_for(self.size):
+            return self._sum_of_blocks(energies, quantity, tolerance, among)
+
+    def _sum_of_blocks(
+        self, energies: np.ndarray, quantity: str, tolerance: float, among: np.ndarray | None
+    ) -> Solution:
         first, *others = self._split()
         if first.whole:
             return first.solve(energies, quantity, tolerance, among)
@@ -128,7 +134,7 @@ class Solver:
                 total.method | part.method,
                 np.maximum(total.status, part.status),
             )
-        if points == (1, 1) and quantity == "selfenergy" and self.hermitian:
+        if total.error.size == 1 and quantity == "selfenergy" and self.hermitian:
             # In a gap each block's Sigma is Hermitian. kwant needs the sum to be exactly so too.
             sigma = total.values[0, 0]
             if abs(sigma.diagonal().imag).sum() < 8 * EPS * abs(sigma).max(initial=0) * len(sigma):
@@ -167,11 +173,10 @@ class Solver:
             return self.part(slice(index, index + 1)).subspace(
                 energy, backward_stable=backward_stable
             )
-        parts = [
-            part
-            for family in self._split()
-            for part in family.subspaces(complex(energy), backward_stable)
-        ]
+        with blas_for(self.size):
+            parts = [
+                x for f in self._split() for x in f.subspaces(complex(energy), backward_stable)
+            ]
         return Subspace(
             np.hstack([part.first for part in parts]),
             np.hstack([part.second for part in parts]),
@@ -182,4 +187,5 @@ class Solver:
         """The modes of a single Hermitian set of blocks at a real energy."""
         if len(self.blocks) != 1 or not self.hermitian or complex(energy).imag:
             raise ValueError("Only a Hermitian lead at a real energy has modes.")
-        return modes.merged([part for f in self._split() for part in f.modes(complex(energy))])
+        with blas_for(self.size):
+            return modes.merged([part for f in self._split() for part in f.modes(complex(energy))])

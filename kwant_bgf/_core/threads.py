@@ -66,5 +66,16 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
+_UNCHANGED = contextlib.nullcontext()
+
+
+def blas_for(size: int) -> contextlib.AbstractContextManager:
+    """Hold BLAS to one thread for matrices of a size at which it would use more, and lose by it.
+
+    NumPy and SciPy often bring a BLAS each, whose idle threads then spin against each other.
+    """
+    return serial_blas() if 24 < size < 600 else _UNCHANGED
+
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=serial_blas.after_fork)
