@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 from kwant_bgf import models
 
-SX, SY, SZ = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+from .common import SX, SY, SZ
+
 MOMENTA = np.random.default_rng(0).uniform(-pi, pi, (5, 2))
 CHECKERBOARD = {"t": 1.3, "t1": 0.4, "t2": -0.15, "t3": 0.22, "phi": 0.6}
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.blocks import EPS
 from .._core.solution import GOOD, INACCURATE
+from .._core.threads import checkpoint
 from .matrices import arrange, inverse, largest, plus_identity, product, scaled
 from .points import Points
 from .scattering import one_cell, refine, reflection
@@ -105,10 +106,10 @@ def careful_end(points: Points, mirrored: bool) -> End:
 def _subspace_end(points: Points, mirrored: bool) -> End:
     solver = points.solver.mirrored() if mirrored else points.solver
     part = lru_cache(1)(lambda row: solver.part(slice(row, row + 1)))  # one set-up for each k
-    found = [
-        part(row).subspace(energy, backward_stable=True)
-        for row, energy in zip(points.index, points.energies, strict=True)
-    ]
+    found = []
+    for row, energy in zip(points.index, points.energies, strict=True):
+        checkpoint()
+        found.append(part(row).subspace(energy, backward_stable=True))
     first, second, error = (np.array(field) for field in zip(*found, strict=True))
     sound = (points.selfenergy(mirrored).status != INACCURATE) & (error < 1e-2)
     error = np.where(sound, _ROUNDING, error)

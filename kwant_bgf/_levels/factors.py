@@ -14,6 +14,8 @@ from .._core.blocks import EPS
 # Below this size, pivoting costs less than refining.
 _LARGE = 5000
 _REFINEMENTS = 8
+# Pivoted factors cost about as much as refining this many columns once.
+_PATIENCE = 100
 
 
 def unpivoted(matrix: Any) -> Any:
@@ -28,13 +30,14 @@ class SparseSolver:
     Inside a band, pivoting makes the factors of a lattice several times as slow. So a large matrix
     is first factorised without it, after adding `shift` to the diagonal so that no pivot vanishes.
     Each solution is refined against the true matrix until its residual is at the level of
-    rounding. If that fails, the pivoted factors take over.
+    rounding. If that fails, or has cost too much in all, the pivoted factors take over.
     """
 
     def __init__(self, matrix: Any, shift: complex) -> None:
         self._matrix = sp.csc_matrix(matrix)
         self._sizes = abs(self._matrix)
         self._rough = self._pivoted = None
+        self._spent = 0
         if matrix.shape[0] < _LARGE:
             self._pivoted = splu(self._matrix)
         else:
@@ -56,5 +59,8 @@ class SparseSolver:
             residual = columns - self._matrix @ solution
             if np.isfinite(allowed).all() and (np.abs(residual).max(axis=0) <= allowed).all():
                 return solution
+            self._spent += columns.shape[1]
+            if self._spent > _PATIENCE:
+                break
             solution += factors.solve(residual)
         return None

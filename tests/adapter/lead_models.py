@@ -6,12 +6,7 @@ from unittest import mock
 import kwant
 import numpy as np
 
-S0, SX, SY, SZ = (
-    np.eye(2),
-    np.array([[0, 1], [1, 0]]),
-    np.array([[0, -1j], [1j, 0]]),
-    np.diag([1, -1]),
-)
+from ..common import S0, SX, SY, assert_close
 
 
 @contextmanager
@@ -98,13 +93,6 @@ def device(lead, cells=3, disorder=0.0, attach=kwant.Builder.attach_lead, other=
     attach(syst, lead)
     attach(syst, (other or lead).reversed())
     return syst
-
-
-def assert_close(found, expected, tolerance=1e-9):
-    """Compare relative to the largest element, whatever the units."""
-    found, expected = np.asarray(found), np.asarray(expected)
-    assert found.shape == expected.shape
-    assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)
 
 
 def assert_unitary(matrix, tolerance=1e-9):

@@ -8,12 +8,8 @@ from hypothesis import strategies as st
 
 import kwant_bgf as bgf
 
+from ..common import S0, SX, SY, SZ, assert_close
 from .lead_models import (
-    S0,
-    SX,
-    SY,
-    SZ,
-    assert_close,
     assert_unitary,
     device,
     rashba_wire,

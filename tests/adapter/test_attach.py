@@ -6,7 +6,8 @@ import pytest
 
 import kwant_bgf as bgf
 
-from .lead_models import assert_close, device, ribbon, scatterer, strip, wire
+from ..common import assert_close
+from .lead_models import device, ribbon, scatterer, strip, wire
 
 SQUARE = kwant.lattice.square(norbs=1)
 

@@ -6,7 +6,8 @@ import pytest
 
 import kwant_bgf as bgf
 
-from .lead_models import S0, SY, SZ, chain_selfenergy, diamond, rashba_wire, ssh, wire
+from ..common import S0, SY, SZ
+from .lead_models import chain_selfenergy, diamond, rashba_wire, ssh, wire
 
 
 def test_agreement():

@@ -10,11 +10,8 @@ import pytest
 import kwant_bgf as bgf
 from kwant_bgf._adapter.lead import evaluated
 
+from ..common import S0, SX, SZ, assert_close
 from .lead_models import (
-    S0,
-    SX,
-    SZ,
-    assert_close,
     assert_unitary,
     chain_selfenergy,
     device,

@@ -8,7 +8,8 @@ import tinyarray
 
 from kwant_bgf._adapter.terms import Terms
 
-from .lead_models import S0, SX, SY, assert_close, rashba_wire, wire
+from ..common import S0, SX, SY, assert_close
+from .lead_models import rashba_wire, wire
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not specfying norbs")  # sic
 

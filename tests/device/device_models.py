@@ -5,7 +5,6 @@ import warnings
 import kwant
 import numpy as np
 
-SX, SY, SZ = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 with warnings.catch_warnings(action="ignore"):
     CHAIN = kwant.lattice.chain()  # norbs is left unset on purpose
 SQUARE = kwant.lattice.square(norbs=1)

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
-from .device_models import CHAIN, SQUARE, SX, SY, SZ, disorder, strip, wire
+from ..common import SX, SY, SZ
+from .device_models import CHAIN, SQUARE, disorder, strip, wire
 
 
 def levels(syst, window, **options):
@@ -168,3 +169,27 @@ def test_what_has_no_bound_states_is_refused():
     for window in 1, (3, 2), (0, 1j), (0, np.nan), (0, 1, 2), "ab":
         with pytest.raises((TypeError, ValueError), match="window"):
             bgf.Device(fsyst).bound_states(window)
+
+
+def test_declining_the_bands_costs_no_search_in_them(monkeypatch):
+    searched = []
+    monkeypatch.setattr(
+        "kwant_bgf._levels.system.search",
+        lambda problem, low, high: searched.append((low.energy, high.energy)) or ([], []),
+    )
+    with pytest.warns(bgf.AccuracyWarning, match="embedded=False") as caught:
+        levels(strip(30, 10, disorder), (-9, 9))
+    assert len(caught) == 1
+    assert np.abs(searched).min() > 2 + 2 * np.cos(np.pi / 11)
+
+
+def test_a_level_in_a_large_device():
+    states = levels(wire([1.5], left=0, right=0, add_cells=3000), (2.1, 3))
+    assert_allclose(states.energies, [2.5], rtol=1e-13)
+    assert_allclose(np.abs(states.wave_functions).max() ** 2, 0.6, rtol=1e-10)
+
+
+@pytest.mark.parametrize("embedded", ["yes", np.array([True, False])])
+def test_embedded_is_a_flag(embedded):
+    with pytest.raises(TypeError, match="embedded must be"):
+        levels(wire([1.5]), (1, 2), embedded=embedded)

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
-from .device_models import CHAIN, SQUARE, SX, dense_green, disorder, strip, wire
+from ..common import SX, assert_close
+from .device_models import CHAIN, SQUARE, dense_green, disorder, strip, wire
 
 BOND = np.array([[0, 1], [0, 0]])
 
@@ -242,3 +243,27 @@ def test_shapes_and_bad_input():
         bgf.Device(wire([0, np.inf]).finalized()).ldos(0)
     with pytest.raises(ValueError, match="shape"):
         with_selfenergy(wire([0]), lambda energy, args=(): np.eye(2)).ldos(0)
+
+
+@pytest.mark.parametrize("params", [None, {}, {"other": 1}])
+def test_a_missing_parameter_is_named(params):
+    device = bgf.Device(wire([lambda site, gate: gate], right=0).finalized())
+    with pytest.raises(TypeError, match="gate"):
+        device.ldos(0.1, params=params)
+
+
+@pytest.mark.parametrize("energy", [0, 1, 0.37, -2.5, 0.3 + 1e-3j, 0.3 - 1e-3j])
+def test_a_large_clean_wire_whose_pivots_vanish(energy):
+    """At E = 0 and 1, pieces of the wire have a level."""
+    sites = np.array([0, 17, 3001, 5999])
+    device = bgf.Device(wire([0] * 6000, left=0, right=0).finalized())
+    root = np.sqrt(energy - 2 + 0j) * np.sqrt(energy + 2 + 0j)
+    expected = ((root - energy) / 2) ** abs(sites[:, None] - sites) / root
+    assert_close(device.green(energy, sites), expected)
+
+
+def test_a_pole_of_a_large_closed_wire():
+    device = bgf.Device(wire([0] * 6001).finalized())
+    with pytest.warns(bgf.SingularEnergyWarning):
+        assert np.isnan(device.green(0, [0])).all()
+    assert abs(device.green(0, [1])) < 1e-10  # The state has a node there.

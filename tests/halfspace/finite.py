@@ -2,9 +2,11 @@
 
 import mpmath
 import numpy as np
+import pytest
+
+from ..common import SX, SY, SZ
 
 CHAIN = [-1.0, 0.0, -1.0]
-SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 def square(k):
@@ -16,8 +18,8 @@ def cubic(k):
 
 
 def chern(k):
-    forward = (1j * SIGMA_X - SIGMA_Z) / 2
-    return [forward, (1 - np.cos(k)) * SIGMA_Z + np.sin(k) * SIGMA_Y, forward.conj().T]
+    forward = (1j * SX - SZ) / 2
+    return [forward, (1 - np.cos(k)) * SZ + np.sin(k) * SY, forward.conj().T]
 
 
 def ssh(inside=0.5, between=1.0):
@@ -29,6 +31,15 @@ def diamond():
     """A hub and two rims, with a flat band at zero."""
     forward = np.array([[0, 1, 1], [0, 0, 0], [0, 0, 0]])
     return np.array([forward, forward + forward.T, forward.T])
+
+
+def graphene():
+    kwant = pytest.importorskip("kwant")
+    lattice = kwant.lattice.honeycomb(norbs=1)
+    model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
+    model[lattice.a(0, 0)] = model[lattice.b(0, 0)] = 0
+    model[lattice.neighbors()] = -1
+    return model
 
 
 def random_blocks(size, reach, seed, hermitian=True):
@@ -85,9 +96,3 @@ def exact_green(blocks, energy, cells, bulk=False, potential=0):
         matrix[spans[0], spans[0]] -= left if bulk else potential * mpmath.eye(size)
         matrix[spans[-1], spans[-1]] -= right
         return np.array((matrix**-1)[spans[cells[0]], spans[cells[1]]].tolist(), dtype=complex)
-
-
-def assert_close(actual, expected, tolerance=1e-10):
-    """Equal shapes, and agreement relative to the largest element."""
-    assert np.shape(actual) == np.shape(expected)
-    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
-SX, SY, SZ = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+from ..common import SX, SY, SZ
+from .finite import dense, graphene, ssh
+
 CHAIN = np.array([-1.0, 0, -1]).reshape(3, 1, 1)
 
 
@@ -17,10 +19,6 @@ def half(blocks, overlap=None, potential=None):
 
 def chain_of(cell, *hoppings):
     return np.array([*hoppings[::-1], cell, *(np.conj(h).T for h in hoppings)], complex)
-
-
-def ssh(inside, between):
-    return chain_of(inside * SX, [[0, between], [0, 0]])
 
 
 def together(*parts):
@@ -35,18 +33,13 @@ def random_blocks(rng, size, reach):
     return chain_of(cell + cell.conj().T, *(h / 2**d for d, h in enumerate(hoppings)))
 
 
-def slab(blocks, cells):
-    reach = len(blocks) // 2
-    return sum(np.kron(np.eye(cells, k=i - reach), block) for i, block in enumerate(blocks))
-
-
 def assert_matches_slab(states, blocks, overlap=None, potential=(), cells=60):
     """Each state solves the equation, and a slab has no other short one at this end."""
     size = blocks.shape[-1]
-    hamiltonian = slab(blocks, cells).astype(complex)
+    hamiltonian = dense(blocks, cells).astype(complex)
     extra = la.block_diag(*potential, np.zeros((0, 0)))
     hamiltonian[: len(extra), : len(extra)] += extra
-    metric = np.eye(cells * size) if overlap is None else slab(overlap, cells)
+    metric = np.eye(cells * size) if overlap is None else dense(overlap, cells)
     psi = states.wave_function(np.arange(cells)).reshape(len(states), cells * size).T
     residual = hamiltonian @ psi - metric @ psi * states.energies
     assert abs(residual[: -len(blocks) * size]).max(initial=0) < 1e-11
@@ -92,16 +85,6 @@ def test_checkerboard(doubled):
     assert abs(states.energies - 1.496).min() < 5e-4
     assert not ((states.energies >= 2) & (states.energies < 2.05)).any()
     assert_matches_slab(states, edge.blocks(0.0))
-
-
-def graphene():
-    import kwant
-
-    lattice = kwant.lattice.honeycomb(norbs=1)
-    model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
-    model[[sublattice(0, 0) for sublattice in lattice.sublattices]] = 0
-    model[lattice.neighbors()] = -1
-    return model
 
 
 def test_graphene_terminations():
@@ -188,7 +171,7 @@ def test_tiny_gap_between_grid_points(gap):
 
 def test_state_of_the_other_half_is_not_reported():
     blocks = ssh(0.5, 1)
-    blocks[1] += 0.2 * SZ
+    blocks[1] += 0.2 * SZ.real
     assert_allclose(half(blocks).bound_states().energies, [0.2])
     assert_allclose(half(blocks).reversed().bound_states().energies, [-0.2])
 
@@ -218,7 +201,7 @@ def test_flat_bands():
         states = half(blocks).bound_states()
         flat = -2 if len(blocks[0]) == 2 else 0
         assert (abs(states.energies - flat) > 0.1).all()
-        hamiltonian = slab(blocks, 41)
+        hamiltonian = dense(blocks, 41)
         energies, vectors = la.eigh(hamiltonian)
         here = (abs(vectors[: len(vectors) // 2]) ** 2).sum(axis=0) > 1 - 1e-6
         assert_allclose(states.energies, energies[here & (abs(energies - flat) > 0.1)], atol=1e-9)

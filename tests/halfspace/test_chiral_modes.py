@@ -5,6 +5,8 @@ import pytest
 
 import kwant_bgf as bgf
 
+from ..common import PAULI
+
 
 def chern_number(edge, filled, points=30):
     """The Berry flux of A = i <u|grad u> over 2 pi, with x into the crystal and y along k."""
@@ -73,9 +75,8 @@ def test_bad_energy(energy):
 @pytest.mark.parametrize("seed", range(2))
 def test_random_models_of_range_two(seed):
     """``H = d . sigma`` with a random `d` has a gap at 0, and any Chern number."""
-    pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
     d = np.random.default_rng(seed).normal(size=(3, 5, 6)).view(complex)
-    terms = np.tensordot(d + d[::-1, ::-1].conj(), pauli, 1)
+    terms = np.tensordot(d + d[::-1, ::-1].conj(), PAULI, 1)
     edge = bgf.SemiInfinite.from_blocks(
         lambda k: np.tensordot(np.exp(1j * k * np.arange(-1, 2)), terms, 1)
     )

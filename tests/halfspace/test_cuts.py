@@ -8,7 +8,8 @@ import scipy.linalg
 
 import kwant_bgf as bgf
 
-from .finite import assert_close
+from ..common import assert_close
+from .finite import graphene
 
 kwant = pytest.importorskip("kwant")
 
@@ -27,14 +28,6 @@ def random_crystal(dimension, seed=0):
         for a, b in itertools.product(families, repeat=2):
             if a(*step) != b(*home):
                 model[a(*step), b(*home)] = rng.normal(size=(a.norbs, b.norbs, 2)) @ [0.2, 0.2j]
-    return model
-
-
-def graphene():
-    lattice = kwant.lattice.honeycomb(norbs=1)
-    model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
-    model[lattice.a(0, 0)] = model[lattice.b(0, 0)] = 0
-    model[lattice.neighbors()] = -1
     return model
 
 

@@ -7,19 +7,8 @@ import scipy.special
 
 import kwant_bgf as bgf
 
-from .finite import (
-    CHAIN,
-    SIGMA_X,
-    SIGMA_Y,
-    SIGMA_Z,
-    assert_close,
-    chern,
-    cubic,
-    finite_green,
-    random_blocks,
-    small_overlap,
-    square,
-)
+from ..common import SX, SY, SZ, assert_close
+from .finite import CHAIN, chern, cubic, finite_green, random_blocks, small_overlap, square
 
 half_space = bgf.SemiInfinite.from_blocks
 
@@ -44,7 +33,7 @@ def test_totals_orbitals_and_operators(options, cell, overlap):
         half_space(blocks, overlap),
         finite_green(blocks, energy, 120, overlap)[cell, cell],
     )
-    spectral, spin = 1j * (green - green.conj().T) / (2 * np.pi), SIGMA_Y + 0.5 * SIGMA_Z
+    spectral, spin = 1j * (green - green.conj().T) / (2 * np.pi), SY + 0.5 * SZ
 
     def density(**more):
         return edge.spectral_density(energy, **options, **more)
@@ -64,7 +53,7 @@ def test_a_chain_on_the_real_axis():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"bulk": True}, {"cell": 2, "per_orbital": True}, {"operator": SIGMA_Y}]
+    "options", [{}, {"bulk": True}, {"cell": 2, "per_orbital": True}, {"operator": SY}]
 )
 def test_ldos_is_the_average_over_k(options):
     edge, energy = half_space(chern), np.array([[0.3, -1.5], [2.9, 7.0]]) + [0.05j, -0.1j]
@@ -104,7 +93,7 @@ def test_ldos_of_a_slab_at_a_real_energy_counts_its_subbands():
 
 def test_ldos_resolves_a_gap_far_narrower_than_its_first_broadening():
     def paired(k):
-        return [-SIGMA_Z, -2 * np.cos(k) * SIGMA_Z + 2e-5 * SIGMA_Y, -SIGMA_Z]
+        return [-SZ, -2 * np.cos(k) * SZ + 2e-5 * SY, -SZ]
 
     assert abs(half_space(paired).ldos(0.0, tolerance=1e-5)) < 1e-5
 
@@ -150,9 +139,9 @@ def test_ldos_at_the_weyl_nodes_is_the_weight_of_the_fermi_arc():
     kwant = pytest.importorskip("kwant")
     lattice = kwant.lattice.cubic(norbs=2)
     model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
-    model[lattice(0, 0, 0)] = 2 * SIGMA_Z
-    for step, sigma in zip(np.eye(3, dtype=int), (SIGMA_X, SIGMA_Y, 0), strict=True):
-        model[lattice(*step), lattice(0, 0, 0)] = (1j * sigma - SIGMA_Z) / 2
+    model[lattice(0, 0, 0)] = 2 * SZ
+    for step, sigma in zip(np.eye(3, dtype=int), (SX, SY, 0), strict=True):
+        model[lattice(*step), lattice(0, 0, 0)] = (1j * sigma - SZ) / 2
     expected = (4 - np.pi / 2) / (2 * np.pi) ** 2
     assert_close(bgf.SemiInfinite(model, (1, 0, 0)).ldos(0.0), expected, 1e-3)
 

@@ -5,7 +5,9 @@ import pytest
 
 import kwant_bgf as bgf
 
-from .finite import CHAIN, assert_close, diamond, exact_green, finite_green, ssh
+from ..common import assert_close
+from ..hard_leads import unitary
+from .finite import CHAIN, chern, diamond, exact_green, finite_green, ssh
 
 half_space = bgf.SemiInfinite.from_blocks
 NEAR = [1e-3, 1e-6, -1e-9, 1e-12, 1e-7j]
@@ -13,10 +15,8 @@ NEAR = [1e-3, 1e-6, -1e-9, 1e-12, 1e-7j]
 
 def rotated(blocks):
     """The same model in a basis in which no zero is exact."""
-    unitary = np.linalg.qr(np.random.default_rng(0).normal(size=(*blocks.shape[1:], 2)) @ [1, 1j])[
-        0
-    ]
-    return unitary @ blocks @ unitary.conj().T
+    basis = unitary(np.random.default_rng(0), blocks.shape[-1])
+    return basis @ blocks @ basis.conj().T
 
 
 def assert_one_pole(function, energies, where):
@@ -162,3 +162,25 @@ def test_no_hopping_at_all():
     assert_close(edge.green(3.0, cells=(4, 4)), np.array([[0.5]]))
     assert edge.green(3.0, cells=(4, 1)) == 0
     assert_one_pole(lambda energy: edge.green(energy, cells=(4, 4)), [1.0, 0.0], 0)
+
+
+@pytest.fixture
+def no_careful_route(monkeypatch):
+    """The route that takes milliseconds a point must not be needed."""
+    monkeypatch.setattr("kwant_bgf._halfspace.verdict.careful_end", None)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_points_beside_an_edge_state_are_refined_together(no_careful_route, side):
+    blocks = np.array(chern(0.4))
+    energies = np.sin(0.4) * np.array([-1, 1]) + 1e-4j * side
+    edge = half_space(blocks)
+    expected = [exact_green(blocks, energy, (0, 0), bulk=True) for energy in energies]
+    assert_close(edge.bulk_green(energies), expected)
+    assert_close(edge.green(energies[1], cells=(3, 2)), exact_green(blocks, energies[1], (3, 2)))
+
+
+def test_band_edges_of_the_bulk_are_named_quickly(no_careful_route):
+    with pytest.warns(bgf.SingularEnergyWarning):
+        green = half_space(chern).bulk_green([-1, 0.5, 1], [2.0, 2.5, 3.0])
+    assert np.isnan(green).all(axis=(2, 3)).tolist() == [[True, False, True]] * 3

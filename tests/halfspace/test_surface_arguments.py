@@ -15,7 +15,8 @@ import tinyarray
 
 import kwant_bgf as bgf
 
-from .finite import CHAIN, assert_close, chern, cubic, dense, random_blocks, ssh
+from ..common import assert_close
+from .finite import CHAIN, chern, cubic, dense, random_blocks, ssh
 
 half_space = bgf.SemiInfinite.from_blocks
 
@@ -211,3 +212,21 @@ def test_blocks_need_no_kwant():
         "assert abs(bgf.SemiInfinite.from_blocks([-1, 0, -1]).bulk_green(0) + 0.5j) < 1e-12"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_function_of_more_than_k_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match="blocks must be a function of k alone"):
+        half_space(lambda kx, ky: CHAIN)
+    with pytest.raises(TypeError, match="overlap must be a function of k alone"):
+        half_space(CHAIN, lambda: [0, 1, 0])
+
+
+def test_blocks_check_the_params_that_they_ignore():
+    with pytest.raises(TypeError, match="params must be a dictionary"):
+        half_space(CHAIN).green(1j, params=3)
+
+
+@pytest.mark.parametrize("cell", [-1, 2**63])
+def test_a_wave_function_beyond_the_cells_is_refused(cell):
+    with pytest.raises(ValueError, match=f"got {cell}"):
+        half_space(ssh()).bound_states().wave_function(cell)
