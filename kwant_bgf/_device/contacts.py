@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._core.blocks import EPS, dagger, enlarge
 from .._core.solution import FLA, GOOD, INACCURATE, POLE, TOLERANCE
 from .._core.solver import Solver
-from .._levels.pencil import Matrix, ordinary_size
+from .._levels.linear import Matrix, ordinary_size
 
 # A self-energy this much larger than the hopping is near a pole, and would swamp the device.
 _LARGE = 100

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from .._core.blocks import dagger
 from .._core.inputs import check_result_size
-from .._levels.pencil import Matrix, balance
+from .._levels.linear import Matrix, balance
 
 _THINNEST = 32  # thinner layers are merged, since each one costs some Python
 _GROWTH = 300  # the largest accepted product of a block's inverse and its coupling

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from .._core.blocks import EPS, dagger
 from .._core.solution import GOOD, INACCURATE, POLE, TOLERANCE
-from .._levels.pencil import factorized, ordinary_size, random_vectors
-from .._levels.problem import add_blocks
+from .._levels.linear import add_blocks, factorized, ordinary_size, random_vectors
 from .contacts import Region, Response, channels
 from .diagonal import inverse_diagonal
 

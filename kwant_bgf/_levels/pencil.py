@@ -2,35 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeAlias
-
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core.blocks import EPS, dagger
-from .factors import SparseSolver, unpivoted
-
-#: A NumPy array or a SciPy sparse array.
-Matrix: TypeAlias = Any
-
-
-def ordinary_size(hamiltonian: Matrix) -> float:
-    """Return the size of the matrix elements, disregarding a few hard walls."""
-    if not hamiltonian.shape[0]:
-        return 0.0
-    hoppings = np.abs(sp.triu(hamiltonian, 1).data)
-    if hoppings.any():
-        return float(hoppings.max())
-    return float(np.quantile(np.abs(hamiltonian.diagonal()), 0.5, method="lower"))
-
-
-def balance(matrix: Matrix, scale: float) -> NDArray:
-    """Return weights for rows and columns that stop a hard wall from drowning the other entries."""
-    return np.maximum(1, np.abs(matrix.diagonal()) / scale) ** -0.5
+from .linear import Matrix, balance, factorized, random_vectors, unpivoted
 
 
 def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
@@ -112,22 +90,3 @@ def _projected(matrix: Matrix, metric: Matrix, basis: NDArray) -> tuple[NDArray,
     """Return the eigenpairs within the span of `basis`."""
     values, mixing = la.eigh(dagger(basis) @ (matrix @ basis), dagger(basis) @ (metric @ basis))
     return values, basis @ mixing
-
-
-def factorized(matrix: Matrix, scale: float, shift: complex = 0) -> Callable[[NDArray], NDArray]:
-    """Return a function that solves ``matrix x = b`` for the columns of a 2D array `b`.
-
-    An exactly singular sparse matrix raises `RuntimeError`. `shift` is that of `SparseSolver`.
-    """
-    # Unscaled, a hard wall's row could be the pivot of a neighbour, and spread its rounding.
-    rows = balance(matrix, scale) ** 2
-    if sp.issparse(matrix):
-        solve: Callable[[NDArray], NDArray] = SparseSolver(sp.diags(rows) @ matrix, shift)
-    else:
-        solve = partial(la.lu_solve, la.lu_factor(rows[:, None] * matrix), check_finite=False)
-    return lambda columns: solve(rows[:, None] * columns)
-
-
-def random_vectors(rows: int, columns: int) -> NDArray:
-    """Return generic complex columns, the same ones at each call."""
-    return np.random.default_rng(0).normal(size=(rows, 2 * columns)).view(complex)

@@ -21,7 +21,8 @@ from numpy.typing import NDArray
 
 from .._core.blocks import EPS, dagger
 from .closure import Closure, Frame
-from .pencil import Matrix, inertia, nearest
+from .linear import Matrix, add_blocks
+from .pencil import inertia, nearest
 
 #: Problems up to this size are held as dense matrices.
 DENSE = 160
@@ -160,17 +161,3 @@ class Problem:
             corners[orbitals.tobytes()] = orbitals, earlier + place @ corner @ dagger(place)
         blocks += [(orbitals, orbitals, corner) for orbitals, corner in corners.values()]
         return add_blocks(base, blocks)
-
-
-def add_blocks(base: Matrix, blocks: list[tuple[NDArray, NDArray, NDArray]]) -> Matrix:
-    """Return a dense or sparse matrix plus dense blocks, given as (rows, columns, values)."""
-    if not blocks:
-        return base
-    rows = np.concatenate([np.repeat(i, len(j)) for i, j, _ in blocks])
-    columns = np.concatenate([np.tile(j, len(i)) for i, j, _ in blocks])
-    values = np.concatenate([block.ravel() for _, _, block in blocks])
-    if sp.issparse(base):
-        return base + sp.csc_array((values, (rows, columns)), base.shape)
-    total = base.copy()
-    np.add.at(total, (rows, columns), values)
-    return total

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._core.blocks import EPS, at_energy
 from .._core.report import AccuracyWarning, emit
 from .._core.solution import TOLERANCE
-from .pencil import Matrix, ordinary_size
+from .linear import Matrix, ordinary_size
 from .problem import Joint, Problem
 from .search import Mark, mark_near, search
 from .sectors import MARGIN, Sector, sectors
