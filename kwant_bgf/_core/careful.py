@@ -42,6 +42,7 @@ class Careful:
         lopsided = not passive and forward and backward
         self.skew = 2.0 ** np.round((np.log2(forward) - np.log2(backward)) / 2) if lopsided else 1.0
         cells = cells * np.array([1 / self.skew, 1, self.skew])[:, None, None]
+        self.norms = list(map(_norm, cells))
         self.scale = _balance(cells, floor)
         self.weights = np.outer(self.scale, self.scale)
         self.cells, self.metric, self.passive = cells * self.weights, metric * self.weights, passive
@@ -92,7 +93,7 @@ class Careful:
         return first, error, GOOD if change < 0.1 and (stable or error <= TOLERANCE) else INACCURATE
 
     def selfenergy(self) -> tuple[np.ndarray, float, int]:
-        forward, onsite, backward = map(_norm, self.cells / self.weights)
+        forward, onsite, backward = self.norms
         usual = forward * (backward / (max(forward, onsite, backward) or 1.0))
         value, error, status = self._measure(lambda x: x.selfenergy(self.scale), usual)
         if status != POLE and self.found is not None and self.found.retarded.a.size:

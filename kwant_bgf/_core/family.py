@@ -5,7 +5,7 @@ import numpy as np
 from .blocks import dagger, hermitian_part, passive_sides
 from .fla import Residues
 from .linear import times
-from .solution import FLA, INACCURATE, SCHUR, Modes, Solution, Subspace
+from .solution import FLA, INACCURATE, NAN, SCHUR, Modes, Solution, Subspace
 from .split import Family
 from .threads import checkpoint
 from .unfolding import Unfolding
@@ -70,14 +70,14 @@ class FamilySolver:
         if fla_is_tried(self.method, self.orbitals, self.reach):
             values, error = self.residues.solve(energies, quantity)
         else:
-            values = np.full((*points, 1 if quantity == "trace" else self.size**2), np.nan, complex)
+            values = np.full((*points, 1 if quantity == "trace" else self.size**2), NAN)
             error = np.full(points, np.inf)
         method, status = np.full(points, FLA, np.uint8), np.zeros(points, np.uint8)
         if error.max() <= tolerance:
-            return Solution(values, error, method, status)
-        failed = ~(error <= tolerance)
+            return Solution(values, np.abs(error, out=error), method, status)
+        failed, error = ~(error <= tolerance), abs(error)
         if self.method == "fla":
-            values[~(error < np.inf)] = np.nan
+            values[~(error < np.inf)] = NAN
             status[failed] = INACCURATE
             return Solution(values, error, method, status)
         method[failed] = SCHUR

@@ -25,7 +25,7 @@ class _Frames(NamedTuple):
 
 
 class Residues:
-    """Solves S sets of blocks. Each point's error is estimated, and infinite where FLA gave up."""
+    """Solves S sets of blocks. See the kernel's `run` for the meaning of the errors."""
 
     def __init__(
         self, blocks: np.ndarray, overlap: np.ndarray | None, passive: np.ndarray, floor: float
@@ -38,7 +38,7 @@ class Residues:
             self.kernel = kernel.Kernel(*self.polynomials, TOLERANCE)
 
     def solve(self, energies: np.ndarray, quantity: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values, of shape (S, energies, entries), and the relative errors."""
+        """Return the values, of shape (S, energies, entries), and the kernel's errors."""
         if self.overlap is None:
             return self.kernel.run(energies, quantity)[:2]
         # FLA expands det(E - H), so with an overlap it runs on H - E S, once for each energy.

@@ -130,6 +130,8 @@ class Quick:
         for division in filter(None, self._divisions(cells, cell, energy)):
             matrix = solve(division.basis[:rank].T, division.basis[rank:].T).T
             reflection = Reflection(cell, matrix, division.separation, noise, self.real)
+            if reflection.resonant:
+                return None
             waves = Waves(division.roots, inside[:, :0])
             if quantity == "modes":
                 if not _wave_error(reflection, division) <= TOLERANCE:
@@ -150,7 +152,9 @@ class Quick:
                     return Result(retarded, value, error) if error < 1e-6 else None
                 if not np.linalg.norm(reflection.residual) < 1e-4 * division.separation:
                     break
-                reflection = reflection.refined()
+                before, reflection = reflection.forward, reflection.refined()
+                if not np.linalg.norm(reflection.forward - before) < 0.1 * division.separation:
+                    break  # It may be on its way to another choice of the roots.
         return None
 
 

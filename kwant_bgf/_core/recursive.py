@@ -3,7 +3,7 @@
 import numpy as np
 
 from .blocks import EPS, at_energy, enlarge
-from .solution import GOOD, INACCURATE, POLE, RECURSIVE, TOLERANCE, Solution
+from .solution import GOOD, INACCURATE, NAN, POLE, RECURSIVE, TOLERANCE, Solution
 from .threads import checkpoint
 
 
@@ -14,7 +14,7 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
     except np.linalg.LinAlgError:
         singular = (np.linalg.slogdet(matrices)[0] == 0)[..., None, None]
         regular = np.where(singular, np.eye(matrices.shape[-1]), matrices)
-        return np.where(singular, np.nan, np.linalg.inv(regular))
+        return np.where(singular, NAN, np.linalg.inv(regular))
 
 
 def solve(

@@ -33,9 +33,11 @@ class Reflection:
     ) -> None:
         self.cell, self.matrix, self.symmetric = cell, matrix, symmetric
         self.separation, self.noise, rank = separation, noise, len(matrix)
-        sources = cell.t if symmetric else np.hstack([cell.t, cell.r_back])
+        sources = np.hstack([cell.t, _unit_noise(rank)[:, :2] if symmetric else cell.r_back])
         both = solve(np.eye(rank) - cell.r_back @ matrix, sources)
         self.forward, self.beyond = both[:, :rank], matrix @ both[:, :rank]
+        # Beside a flat band this is large, and R cannot tell the retarded side from the other.
+        self.resonant = not abs(both[:, rank:]).max() < 1e5
         self.backward = self.forward.T
         if not symmetric:
             self.backward = cell.t_back + cell.t_back @ (matrix @ both[:, rank:])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 TOLERANCE = 1e-10
+NAN = complex(np.nan, np.nan)  # With a zero imaginary part, a pole would read as no density.
 
 FLA, SCHUR, RECURSIVE = 1, 2, 4
 """Bit flags of `Solution.method`. A lead that splits into blocks can have several."""

@@ -9,7 +9,7 @@ from . import modes, recursive
 from .blocks import EPS, dagger, enlarge, hermitian_part, is_hermitian
 from .family import FamilySolver, fla_is_tried
 from .inputs import check_method
-from .solution import TOLERANCE, Modes, Solution, Subspace
+from .solution import NAN, TOLERANCE, Modes, Solution, Subspace
 from .split import split
 from .threads import blas_for
 
@@ -50,24 +50,33 @@ class Solver:
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self.blocks, self.overlap, self.method, self.steps)
 
+    def _block_sizes(self) -> list[tuple[int, int]]:
+        """(How many, orbitals). A stack is split only chunk by chunk, so it counts as one block."""
+        if len(self.blocks) > 1 or self.method == "recursive":
+            return [(1, self.blocks.shape[-1])]
+        return [(family.copies, family.orbitals) for family in self._split()]
+
     @property
     def cost(self) -> float:
         """Roughly the seconds that a point takes, for cutting a sweep into chunks."""
-        size = self.size
         if self.method == "recursive":
-            return self.steps * (1e-6 + 2e-9 * size**3)
-        # A stack is split chunk by chunk. One set is split now, as it would be in a moment.
-        sizes = [(1, size // self.reach)]
-        if len(self.blocks) == 1:
-            sizes = [(family.copies, family.orbitals) for family in self._split()]
-        total = 1e-10 * size**3
-        for copies, orbitals in sizes:
+            return self.steps * (1e-6 + 2e-9 * self.size**3)
+        total = 1e-10 * self.size**3
+        for copies, orbitals in self._block_sizes():
             n = orbitals * self.reach
             if fla_is_tried(self.method, orbitals, self.reach):
                 total += copies * (3e-8 * n**2 + 3e-9 * n**3) * (1 if self.overlap is None else 50)
             else:
                 total += copies * (5e-4 + 3e-8 * n**3)
         return total
+
+    @property
+    def gains_from_threads(self) -> bool:
+        """Not if the Schur solver gets small blocks: its short steps would queue for the GIL."""
+        return self.method == "recursive" or all(
+            orbitals * self.reach >= 48 or (self.method != "schur" and orbitals <= 16)
+            for _, orbitals in self._block_sizes()
+        )
 
     def _like(self, index: Any) -> "Solver":
         overlap = None if self.overlap is None else self.overlap[index]
@@ -158,7 +167,7 @@ class Solver:
         found = self.solve(energies, "selfenergy", tolerance, among)
         values = np.zeros((*found.error.shape, self.size, self.size), complex)
         values[:, :, among[:, None], among] = found.values
-        values[np.isnan(found.values).any(axis=(2, 3))] = np.nan
+        values[np.isnan(found.values).any(axis=(2, 3))] = NAN
         return found._replace(values=values)
 
     def subspace(

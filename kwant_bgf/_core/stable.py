@@ -9,7 +9,7 @@ from .blocks import EPS, dagger, enlarge
 from .careful import Careful
 from .quick import Quick, Result
 from .retarded import Retarded
-from .solution import GOOD, Modes, Subspace
+from .solution import GOOD, NAN, Modes, Subspace
 
 
 class Value(NamedTuple):
@@ -92,7 +92,7 @@ class Stable:
             point = self._careful(energy)
             value, error, status = point.selfenergy() if quantity == "selfenergy" else point.green()
             if not value.ndim or point.found is None:
-                return Value(np.full(self.cells.shape[1:], np.nan), error, status)
+                return Value(np.full(self.cells.shape[1:], NAN), error, status)
             retarded = point.found.retarded
         if self.passive.all() and not energy.imag:
             value = _with_channels(value, len(retarded.waves.roots) // 2, error)

@@ -24,6 +24,8 @@ class Sweepable(Protocol):
     def size(self) -> int: ...
     @property
     def cost(self) -> float: ...
+    @property
+    def gains_from_threads(self) -> bool: ...
     def part(self, sets: slice) -> "Sweepable": ...
 
 
@@ -142,7 +144,7 @@ def sweep(
     tasks = _tasks(solver, energies if order is None else energies[order], chunks)
     if executor is not None:
         results = _on_executor(executor, job, tasks, REMOTE_PENDING)
-    elif count > 1 and len(chunks) > 1:
+    elif count > 1 and len(chunks) > 1 and (threads or solver.gains_from_threads):
         results = _on_threads(count, job, tasks)
     else:
         results = _in_this_thread(job, tasks, limit_blas=count == 1)

@@ -1,10 +1,11 @@
 """Avoid the band crossings that enlarging the cell creates.
 
 On a cell of m cells, roots that differ by an m-th root of unity coincide, such as k = +-pi/2 for
-m = 2. The enlarged problem is then ill-conditioned although the lead is not. A cell that is one or
-two cells longer folds the bands elsewhere, and contains the answer.
+m = 2. The enlarged problem is then ill-conditioned although the lead is not. A slightly
+longer cell folds the bands elsewhere, and contains the answer.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -15,6 +16,11 @@ from .solution import INACCURATE, POLE, TOLERANCE, Modes, Subspace
 from .stable import Stable, Value
 
 Result = TypeVar("Result", Value, Subspace, Modes)
+
+
+def _next_prime(number: int) -> int:
+    """The next prime from 5 on. Simple leads have roots at multiples of pi/2 and pi/3 at once."""
+    return next(n for n in itertools.count(max(number + 1, 5)) if all(n % i for i in range(2, n)))
 
 
 class Unfolding:
@@ -31,7 +37,7 @@ class Unfolding:
         best, stable = solve(self.stable), self.stable
         if self.reach == 1 or getattr(best, "status", None) == POLE:
             return best
-        for reach in range(self.reach + 1, self.reach + (3 if self.size <= 40 else 2)):
+        for reach in [self.reach + 1, *([_next_prime(self.reach + 1)] if self.size <= 40 else [])]:
             if best.error <= TOLERANCE:
                 break
             overlap = None if self.overlap is None else padded(self.overlap, reach)

@@ -9,7 +9,7 @@ from kwant_bgf._core.solver import Solver
 
 from .. import fuzz, reference
 from ..hard_leads import direct_sum, from_hoppings, generic, rotated, unitary
-from .leads import CHAIN, DIAMOND, X, chain_selfenergy, distance, kitaev, path, ssh, zigzag
+from .leads import CHAIN, DIAMOND, X, chain_selfenergy, chern, distance, kitaev, path, ssh, zigzag
 
 
 @pytest.fixture(params=["auto", "schur"])
@@ -31,6 +31,7 @@ def half_space(request):
         (0.5 - 1e-300j, 0.25 + 1j * np.sqrt(15) / 4),
         (1e9, 1e-9),
         (1e200, 1e-200),
+        (1e308, 1e-308),
     ],
 )
 def test_chain(half_space, energy, expected):
@@ -130,6 +131,7 @@ EXACT = {
     "opposite movers": (from_hoppings(0 * X, X), 0),
     "folded crossing": (from_hoppings([[0]], [[-1]], [[-0.25]]), 0.5),
     "beside a folded crossing": (from_hoppings([[0]], [[-1]], [[-0.25]]), 0.5 + 1e-11),
+    "folded for two, three and four cells": (from_hoppings([[0]], [[-1]], [[-1]]), 2 + 3e-11),
     "only second neighbours": (from_hoppings([[0]], [[0]], [[-1]]), 0),
     "two velocities crossing": (from_hoppings(np.zeros((2, 2)), [[2j, 1j], [1j, -1j]]), 0),
     "sawtooth": (from_hoppings([[0, 2], [2, 2]], [[1, 2], [0, 0]]), -2),
@@ -201,13 +203,39 @@ def test_units_and_offsets(half_space, unit, offset):
 
 
 def test_fla_alone_says_where_it_gives_up():
-    edge = bgf.SemiInfinite.from_blocks(CHAIN, method="fla")
-    with pytest.warns(bgf.AccuracyWarning, match="E = 2[.]") as caught:
-        sigma = edge.selfenergy([1, 2, 3])
+    edge, energies = bgf.SemiInfinite.from_blocks(ssh(1, 1), method="fla"), [-1, 0, 2]
+    with pytest.warns(bgf.AccuracyWarning, match="at E = 0[.]") as caught:
+        sigma = edge.selfenergy(energies)
     assert len(caught) == 1
-    assert_allclose(sigma[::2, 0, 0], chain_selfenergy([1, 3]))
-    assert list(edge.diagnose([1, 2, 3]).method) == ["fla"] * 3
-    assert list(bgf.SemiInfinite.from_blocks(CHAIN).diagnose([1, 2]).method) == ["fla", "schur"]
+    assert_allclose(sigma[::2, 1, 1], chain_selfenergy([-1, 2]))
+    assert list(edge.diagnose(energies).method) == ["fla"] * 3
+    served = bgf.SemiInfinite.from_blocks(ssh(1, 1)).diagnose(energies).method
+    assert list(served) == ["fla", "schur", "fla"]
+
+
+def test_a_grid_on_band_edges_needs_no_fallback():
+    """The Chern insulator has a band edge at E = -1 for every k."""
+    stack = np.array([chern(1, k) for k in (-3, -2.5, -1, 0.7, 2)])
+    found = Solver(stack, method="fla").solve([-1.0], "green")
+    assert not found.status.any()
+    for blocks, green, error in zip(stack, found.values[:, 0], found.error[:, 0], strict=True):
+        assert distance(green, reference.boundary(blocks, -1)[1]) < min(error, 2e-7)
+
+
+@pytest.mark.parametrize("width", [1e-6, 1e-8, 1e-10])
+def test_the_retarded_side_of_a_very_narrow_band(half_space, width):
+    hopping = np.array([[width, 1], [0, width]])
+    for seed in range(10):
+        blocks = rotated(np.random.default_rng(seed), from_hoppings(0 * X, hopping))
+        assert (
+            distance(half_space(blocks).selfenergy(1), reference.fast_boundary(blocks, 1)[0])
+            < 1e-12
+        )
+
+
+def test_a_pole_is_nan_in_both_parts(half_space):
+    with pytest.warns(bgf.SingularEnergyWarning):
+        assert np.isnan(half_space([0, 1, 0]).green([1, 0])[0].imag).all()
 
 
 def test_recursion_is_a_finite_chain_and_says_so():

@@ -28,6 +28,8 @@ cdef struct Cell:  # One set of blocks on the enlarged cell, the same in every l
 cdef struct Work:
     int columns  # The number of columns of x that are Bloch waves. The others complete the basis.
     int rows
+    Mask edge  # The lanes on a band edge, where Newton's method is singular.
+    Real residual  # The squared norm of V X + A X Z + W X Z^2, if there are such lanes.
     Complex *x
     Complex *y
     Complex *z  # On the enlarged cell: the m-th powers of the next two.
@@ -96,6 +98,8 @@ cdef void newton_step(Cell *cell, Work *work, Complex energy) noexcept nogil:
             work.ax[k] = work.ax[k] - energy * work.x[k]
             work.sigma_x[k] = work.sigma_x[k] * z
             work.spare[k] = add_product(work.spare[k], z, work.ax[k] + work.sigma_x[k])
+    if some(work.edge):
+        work.residual = sum_squares(work.spare, n * n, 1)
     for k in range(cell.orbitals * n, n * n):
         work.spare[k] = zero()
     multiply(work.y, work.spare, work.step, n)
@@ -103,7 +107,7 @@ cdef void newton_step(Cell *cell, Work *work, Complex energy) noexcept nogil:
         for i in range(n):
             if j < work.rows and i < work.columns:
                 z = work.w[j] * reciprocal(one() - work.small_w[j] * work.small_z[i])
-                z = choose(less(0.0, square(work.z[i])), z, zero())
+                z = choose(less(0.0, square(work.z[i])) & invert(work.edge), z, zero())
                 work.step[j * n + i] = work.step[j * n + i] * z
             else:
                 work.step[j * n + i] = zero()
@@ -208,7 +212,7 @@ cdef Errors boundary(
         multiply(work.green, work.y_inverse, work.spare, n)
         errors = propagate(cell, work, a_norm, work.spare, work.m_inverse)
         errors.second_order = errors.second_order / green
-        error = a_norm + cell.w_norm + (cell.v_norm * cell.w_norm * green if work.rows < n else 0)
+        error = a_norm + cell.w_norm + cell.v_norm
         error = 4.0 * DBL_EPSILON * (error * green + 1.0) * frobenius(work.m_inverse, n)
         errors.rounding = errors.rounding + error
         size = green

@@ -206,6 +206,19 @@ cdef class Kernel:
             make_hermitian(m.work.green if of_green else m.work.sigma, self.n, gapped)
         return pick(less(total, INFINITY), total, INFINITY)
 
+    cdef Real edge_error(self, Memory *m, Py_ssize_t s, int quantity, Real size) noexcept nogil:
+        """On a band edge, minus the error that rounding the input causes, if ours is no larger.
+
+        That is so if the waves solve their equation to rounding, and nothing has a pole there.
+        """
+        if quantity == MODES or self.sweeps[s]:
+            return INFINITY
+        cdef Real growth = larger(
+            frobenius(m.work.x_inverse, self.n), m.cell.v_norm * frobenius(m.work.green, self.n)
+        )
+        cdef Mask exact = less(root(m.work.residual), 6.0 * DBL_EPSILON * size) & less(growth, 1e4)
+        return pick(exact, -32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), INFINITY)
+
     cdef void store_lanes(
         self, Memory *m, int quantity, double scale, Mask lanes, int used, double complex *out
     ) noexcept nogil:
@@ -230,7 +243,7 @@ cdef class Kernel:
         cdef Complex given = zero(), energy, previous = zero()
         cdef Mask warm = less(1.0, 0.0), everywhere = less(0.0, 1.0)
         cdef Mask below, passive, sure, gapped, again
-        cdef Real total, second
+        cdef Real total, second, size
         cdef Py_ssize_t start = 0, count = energies.shape[0]
         cdef int i, lane, used
         cdef double scale = self.scale[s]
@@ -249,12 +262,18 @@ cdef class Kernel:
             warm = find_roots(&m.roots, warm, energy - previous, used)
             previous = energy
             sure = warm & choose_retarded(&m.roots, pick(below, -1.0, 1.0), passive)
+            size = m.cell.v_norm + m.cell.h_norm + root(square(energy)) + m.cell.w_norm
+            m.work.edge = merge_at_edge(&m.roots, size)
             gapped = less(0.5, hermitian) & invert(below | less(0.0, given.im))
             for i in range(m.roots.inner):
                 gapped = gapped & invert(propagates(&m.roots, i))
             for i in range(2 * self.copies):
                 self.vectors(m, s, i // 2, i % 2)
             total = pick(sure, self.finish(m, energy, quantity, self.sweeps[s], gapped), INFINITY)
+            if some(m.work.edge):
+                second = self.edge_error(m, s, quantity, size)
+                total = pick(m.work.edge, pick(passive, second, INFINITY), total)
+                sure = sure & invert(m.work.edge)
             self.store_lanes(m, quantity, scale, everywhere, used, &values[s, start, 0])
 
             again = sure & passive & less(self.tolerance, total)
@@ -272,6 +291,7 @@ cdef class Kernel:
     def run(self, const double complex[::1] energies, str quantity):
         """Return (values, relative errors, waves). The error is infinite where FLA gave up.
 
+        A negative error is one that rounding the input would cause as well.
         The values have the shape (sets, energies, entries). "modes" takes one energy, and returns
         Sigma and the waves, of shape (sets, n + 1, 2n), with zeros in the unused columns.
         """

@@ -105,7 +105,7 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
 cdef Mask solve_quadratic(Roots *r) noexcept nogil:
     cdef Complex b = r.p[1], d = b * b - r.p[0] * r.p[2] * 4.0
     cdef Real big = root(0.5 * (root(square(d)) + larger(d.re, -d.re)))
-    cdef Real small = 0.5 * d.im / big
+    cdef Real small = 0.5 * d.im / (big + 1e-300)
     cdef Complex s = choose(less(d.re, 0.0), Complex(small, big), Complex(big, small))
     s = choose(less(b.re * s.re + b.im * s.im, 0.0), -s, s)  # So that b + s does not cancel.
     cdef Complex q = (b + s) * -0.5
@@ -113,6 +113,21 @@ cdef Mask solve_quadratic(Roots *r) noexcept nogil:
     r.slope[0], r.slope[1] = s, -s
     r.facts[0].re = r.facts[1].re = square(r.z[0] - r.z[1])
     return less(0.0, r.facts[0].re)
+
+
+cdef Mask merge_at_edge(Roots *r, Real energy_scale) noexcept nogil:
+    """Where the only two roots meet in a band edge, make them equal. Return those lanes.
+
+    Grids of energies often hit one. At a crossing dP/dE would vanish too, and that is left alone.
+    """
+    cdef Mask edge = less(r.facts[0].re, 1e-10)
+    if r.count != 2 or r.inner != 1 or not some(edge):
+        return less(1.0, 0.0)
+    cdef Complex z = r.p[1] * reciprocal(r.p[2]) * -0.5
+    edge = edge & less(1e-4 * square(r.p[1]), square(horner(r.p_energy, 2, z) * energy_scale))
+    r.z[0], r.z[1] = choose(edge, z, r.z[0]), choose(edge, z, r.z[1])
+    r.facts[0].re = r.facts[1].re = pick(edge, 0.0, r.facts[0].re)
+    return edge
 
 
 cdef Mask find_roots(Roots *r, Mask warm, Complex change, int used) noexcept nogil:
