@@ -68,7 +68,8 @@ cdef double current_defect(
     cdef int i, j
     for i in range(rank + count):
         for j in range(i + 1):
-            current = dot(&before[i, 0], &after[j, 0], rank) - dot(&after[i, 0], &before[j, 0], rank)
+            current = dot(&before[i, 0], &after[j, 0], rank)
+            current = current - dot(&after[i, 0], &before[j, 0], rank)
             if i == j and i < 2 * count:
                 current = current - (1j if i < count else -1j)
             total += square(current)
@@ -98,6 +99,7 @@ def arrange(
     cdef Py_ssize_t[::1] counts = result[3]
     cdef double[::1] defects = result[4]
     cdef double scale
+    cdef number term
     for s in range(sets):
         before, after, psi, rank = vectors[0, s], vectors[1, s], vectors[2, s], ranks[s]
         k = incoming = 0
@@ -128,7 +130,8 @@ def arrange(
                 for i in range(rank):
                     basis[k, i] = after[count + k, i]
                     for j in range(rank):
-                        basis[k, i] = basis[k, i] - sigma[s, j, i].conjugate() * before[count + k, j]
+                        term = sigma[s, j, i].conjugate() * before[count + k, j]
+                        basis[k, i] = basis[k, i] - term
                 orthogonal_unit(basis, k, rank)
             else:
                 extend_basis(basis, k, rank)

@@ -21,13 +21,13 @@ cdef inline void add(int n, number factor, const number *x, number *y) noexcept 
 
 
 cdef inline void subtract_product(
-    int rows, int columns, int inner, number *x, number *t, int stride, number *out
+    int m, int n, int inner, number *x, number *t, int stride, number *out
 ) noexcept nogil:
     cdef number plus = 1, minus = -1
     if number is double:
-        blas.dgemm("N", "N", &rows, &columns, &inner, &minus, x, &rows, t, &stride, &plus, out, &rows)
+        blas.dgemm("N", "N", &m, &n, &inner, &minus, x, &m, t, &stride, &plus, out, &m)
     else:
-        blas.zgemm("N", "N", &rows, &columns, &inner, &minus, x, &rows, t, &stride, &plus, out, &rows)
+        blas.zgemm("N", "N", &m, &n, &inner, &minus, x, &m, t, &stride, &plus, out, &m)
 
 
 cdef bint is_sparse(const number *a, Py_ssize_t size) noexcept nogil:

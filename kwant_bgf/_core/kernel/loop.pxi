@@ -92,7 +92,7 @@ cdef class Kernel:
         cdef int n = self.n, i, j, k
         cdef Complex *cells[3]
         cells[:] = [m.cell.v, m.cell.h, m.cell.w]
-        m.cell.n, m.cell.orbitals = n, self.size
+        m.cell.n, m.cell.orbitals, m.work.edge = n, self.size, less(1.0, 0.0)
         m.cell.v_norm, m.cell.h_norm = self.norms[s, 0], self.norms[s, 1]
         m.cell.w_norm = self.norms[s, 2]
         m.roots.inner, m.roots.count = self.degrees[s, 0], self.degrees[s, 0] + self.degrees[s, 1]
@@ -153,14 +153,20 @@ cdef class Kernel:
             i = k * self.copies + copy
             if outer:
                 m.work.small_w[i] = reciprocal(m.roots.z[m.roots.inner + k])
+                value = m.work.small_w[i]
                 m.work.w[i] = residue_vector(
-                    m.adjugate, degree, size, self.reach, m.work.small_w[i], True, &m.work.y[i * n], 1
+                    m.adjugate, degree, size, self.reach, value, True, &m.work.y[i * n], 1
                 )
             else:
                 m.work.small_z[i] = m.roots.z[k]
                 m.work.z[i] = residue_vector(
                     m.adjugate, degree, size, self.reach, m.roots.z[k], False, &m.work.x[i], n
                 )
+
+    cdef void all_vectors(self, Memory *m, Py_ssize_t s) noexcept nogil:
+        cdef int i
+        for i in range(2 * self.copies):
+            self.vectors(m, s, i // 2, i % 2)
 
     cdef void store_waves(self, Memory *m, double complex[:, ::1] out) noexcept nogil:
         """Store lane 0's propagating waves, incoming ones first: psi, and below it the root."""
@@ -206,18 +212,27 @@ cdef class Kernel:
             make_hermitian(m.work.green if of_green else m.work.sigma, self.n, gapped)
         return pick(less(total, INFINITY), total, INFINITY)
 
-    cdef Real edge_error(self, Memory *m, Py_ssize_t s, int quantity, Real size) noexcept nogil:
-        """On a band edge, minus the error that rounding the input causes, if ours is no larger.
+    cdef Real on_edge(
+        self, Memory *m, Py_ssize_t s, Complex energy, int quantity, Mask real
+    ) noexcept nogil:
+        """Solve the lanes that lie on a band edge, and return minus their error; others get zero.
 
-        That is so if the waves solve their equation to rounding, and nothing has a pole there.
+        The error is no more than rounding the input causes if the waves solve their equation to
+        rounding, and nothing has a pole there.
         """
-        if quantity == MODES or self.sweeps[s]:
-            return INFINITY
+        cdef Real size = m.cell.v_norm + m.cell.h_norm + root(square(energy)) + m.cell.w_norm
+        cdef Mask exact = merge_at_edge(&m.roots, size)
+        if not some(exact):
+            return 0.0
+        m.work.edge = exact
+        self.all_vectors(m, s)
+        self.finish(m, energy, quantity, 0, real)
+        m.work.edge = less(1.0, 0.0)
         cdef Real growth = larger(
             frobenius(m.work.x_inverse, self.n), m.cell.v_norm * frobenius(m.work.green, self.n)
         )
-        cdef Mask exact = less(root(m.work.residual), 6.0 * DBL_EPSILON * size) & less(growth, 1e4)
-        return pick(exact, -32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), INFINITY)
+        exact = exact & less(root(m.work.residual), 6.0 * DBL_EPSILON * size) & less(growth, 1e4)
+        return pick(exact, -32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), 0.0)
 
     cdef void store_lanes(
         self, Memory *m, int quantity, double scale, Mask lanes, int used, double complex *out
@@ -242,8 +257,8 @@ cdef class Kernel:
     ) noexcept nogil:
         cdef Complex given = zero(), energy, previous = zero()
         cdef Mask warm = less(1.0, 0.0), everywhere = less(0.0, 1.0)
-        cdef Mask below, passive, sure, gapped, again
-        cdef Real total, second, size
+        cdef Mask below, passive, sure, real, gapped, again
+        cdef Real total, second
         cdef Py_ssize_t start = 0, count = energies.shape[0]
         cdef int i, lane, used
         cdef double scale = self.scale[s]
@@ -262,18 +277,11 @@ cdef class Kernel:
             warm = find_roots(&m.roots, warm, energy - previous, used)
             previous = energy
             sure = warm & choose_retarded(&m.roots, pick(below, -1.0, 1.0), passive)
-            size = m.cell.v_norm + m.cell.h_norm + root(square(energy)) + m.cell.w_norm
-            m.work.edge = merge_at_edge(&m.roots, size)
-            gapped = less(0.5, hermitian) & invert(below | less(0.0, given.im))
+            gapped = real = less(0.5, hermitian) & invert(below | less(0.0, given.im))
             for i in range(m.roots.inner):
                 gapped = gapped & invert(propagates(&m.roots, i))
-            for i in range(2 * self.copies):
-                self.vectors(m, s, i // 2, i % 2)
+            self.all_vectors(m, s)
             total = pick(sure, self.finish(m, energy, quantity, self.sweeps[s], gapped), INFINITY)
-            if some(m.work.edge):
-                second = self.edge_error(m, s, quantity, size)
-                total = pick(m.work.edge, pick(passive, second, INFINITY), total)
-                sure = sure & invert(m.work.edge)
             self.store_lanes(m, quantity, scale, everywhere, used, &values[s, start, 0])
 
             again = sure & passive & less(self.tolerance, total)
@@ -284,6 +292,13 @@ cdef class Kernel:
                     self.store_lanes(m, quantity, scale, again, used, &values[s, start, 0])
                     total = pick(again, second, total)
                 self.complete(m, s)
+            again = passive & less(self.tolerance, total)
+            if some(again) and quantity != MODES and not self.sweeps[s]:
+                second = self.on_edge(m, s, energy, quantity, real)
+                again = again & less(second, 0.0)
+                if some(again):
+                    self.store_lanes(m, quantity, scale, again, used, &values[s, start, 0])
+                    total = pick(again, second, total)
             for lane in range(used):
                 error[s, start + lane] = get(total, lane)
             start += used

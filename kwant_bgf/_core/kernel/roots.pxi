@@ -126,7 +126,6 @@ cdef Mask merge_at_edge(Roots *r, Real energy_scale) noexcept nogil:
     cdef Complex z = r.p[1] * reciprocal(r.p[2]) * -0.5
     edge = edge & less(1e-4 * square(r.p[1]), square(horner(r.p_energy, 2, z) * energy_scale))
     r.z[0], r.z[1] = choose(edge, z, r.z[0]), choose(edge, z, r.z[1])
-    r.facts[0].re = r.facts[1].re = pick(edge, 0.0, r.facts[0].re)
     return edge
 
 
