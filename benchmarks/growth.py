@@ -1,5 +1,6 @@
 """How time and memory grow: with the threads, the points, the cell and the hopping range."""
 
+import contextlib
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import leads
 import numpy as np
 import peers
 import threadpoolctl
-from sweeps import matrices
+from sweeps import matrices, spread
 from timing import number, race, ratio, row, table
 
 import kwant_bgf as bgf
@@ -31,10 +32,11 @@ def _sweep(blocks: np.ndarray, count: int, threads: int = 1):
 def threads() -> None:
     table("Two threads, and the vector lanes.", "Work", "Times faster")
     with threadpoolctl.threadpool_limits(2):
-        for size, count in [(2, 2_000_000), (8, 100_000), (32, 200), (100, 20)]:
+        for size, count in [(2, 2_000_000), (8, 100_000), (100, 20), (32, 200)]:
             blocks = leads.random_blocks(size)
             (one, _), (two, _) = race(_sweep(blocks, count), _sweep(blocks, count, 2))
-            row(f"Two threads, random N = {size}, {count:,} energies", ratio(one / two, 1.6))
+            floor = None if size == 32 else 1.6  # By default, this size gets one thread.
+            row(f"Two threads, random N = {size}, {count:,} energies", ratio(one / two, floor))
     chosen, times = kernel.Kernel, []
     for build in kernel.builds():
         kernel.Kernel = build.Kernel
@@ -57,14 +59,17 @@ def points() -> None:
 def _per_energy(builder, count: int, rounds: int) -> tuple[float, float]:
     """Microseconds per energy: ours with its set-up, and kwant's."""
     energies, lead = np.linspace(0.1, 2.9, count + 2)[1:-1], bgf.Lead(builder)
-    some = energies[:: -(-count // 4)]
-    theirs = super(bgf.Lead, lead).selfenergy
+    some = energies[spread(energies, 4 if rounds > 1 else 1)]
+
+    def theirs() -> None:
+        for energy in some:
+            with contextlib.suppress(RuntimeError):  # It fails at some, after doing the work.
+                super(bgf.Lead, lead).selfenergy(energy)
+
     (ours, _), (other, _) = race(
-        lambda: bgf.Lead(lead).selfenergy(energies, threads=1),
-        lambda: [theirs(energy) for energy in some[: 1 if rounds == 1 else None]],
-        rounds=rounds,
+        lambda: bgf.Lead(lead).selfenergy(energies, threads=1), theirs, rounds=rounds
     )
-    return 1e6 * ours / count, 1e6 * other / (1 if rounds == 1 else len(some))
+    return 1e6 * ours / count, 1e6 * other / len(some)
 
 
 def ranges() -> None:

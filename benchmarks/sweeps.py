@@ -86,7 +86,7 @@ def maps() -> None:
         "Spectral maps of 400 x 400 points, in seconds.",
         *("Model", "Times decimation", "Ours", "Decimation", "Difference at the same eta"),
     )
-    k, energies = np.linspace(-np.pi, np.pi, 400), np.linspace(-4.1, 3.1, 400)
+    k, energies = np.linspace(-np.pi, np.pi, 400), np.linspace(-3, 3, 400)
     for name, model, normal in [
         ("Chern insulator", bgf.models.chern_insulator(), (1, 0)),
         ("Checkerboard", bgf.models.checkerboard(), (0, 1)),
@@ -140,7 +140,7 @@ def devices() -> None:
         *("Device", "Times faster", "Our leads", "kwant's leads", "No lead solver", "Difference"),
     )
     for name, builder, energies in [
-        ("Nanowire, 200 sites of 4 orbitals", leads.nanowire(), np.linspace(0.01, 0.5, 40)),
+        ("Nanowire, 200 sites of 4 orbitals", leads.nanowire(), np.linspace(0.01, 0.49, 40)),
         ("Point contact, 20 x 100 sites", leads.point_contact(), np.linspace(0.15, 0.6, 10)),
         ("Point contact, 200 x 100 sites", leads.point_contact(100, 200), np.linspace(0.2, 0.6, 3)),
     ]:

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import jupytext
 
+import kwant_bgf
+
 DOCS = Path(__file__).parent
 setup_cfg = configparser.ConfigParser()
 setup_cfg.read(DOCS.parent / "setup.cfg")
 
 project = "kwant_bgf"
-release = setup_cfg["metadata"]["version"]
+release = kwant_bgf.__version__
 author = copyright = setup_cfg["metadata"]["author"]
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]

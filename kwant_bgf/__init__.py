@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ._halfspace.semi_infinite import SemiInfinite
     from ._wannier90.reader import read_wannier90
 
+__version__ = "0.1.0"
+
 __all__ = [
     "AccuracyWarning",
     "Device",

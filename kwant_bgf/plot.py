@@ -283,6 +283,6 @@ def _colours(density: np.ndarray) -> tuple[Any, Any]:
     finite = density[np.isfinite(density)]
     top = float(abs(finite).max(initial=0)) or 1.0
     if finite.min(initial=0) < -top / _CONTRAST:
-        return "RdBu_r", colors.SymLogNorm(10 * top / _CONTRAST, vmin=-top, vmax=top)
+        return "RdBu_r", colors.SymLogNorm(10 * top / _CONTRAST, linscale=1.5, vmin=-top, vmax=top)
     # Clipping gives a colour to the zeros in a gap at eta = 0.
     return "inferno", colors.LogNorm(top / _CONTRAST, top, clip=True)

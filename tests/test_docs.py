@@ -83,8 +83,6 @@ def test_docstring_examples(name, scratch):
     runner = doctest.DocTestRunner(verbose=False)
     module = importlib.import_module(name)
     for test in doctest.DocTestFinder().find(module, extraglobs={"np": np, "bgf": bgf}):
-        for example in test.examples:
-            example.options.pop(doctest.SKIP, None)  # With these two names, every one can run.
         runner.run(test)
     assert runner.tries and not runner.failures
 

@@ -56,6 +56,9 @@ class Device:
         self._syst, self._method = fsyst, method
         self._leads = [adopted(lead, method) for lead in fsyst.leads]
 
+    def __repr__(self) -> str:
+        return f"<Device of {self._syst.graph.num_nodes} sites and {len(self._leads)} leads>"
+
     def green(
         self,
         energy: ArrayLike,
@@ -139,10 +142,11 @@ class Device:
 
         Returns
         -------
-        A record with ``energies`` in ascending order, a degenerate level once per state;
-        ``wave_functions`` on the device, one per row, normalised over the device and the leads;
-        the probabilities ``weights`` in the device and ``lead_weights`` in each lead; the flags
-        ``embedded``; and the method ``lead_wave_function(lead, cells)``.
+        DeviceStates
+            With ``energies`` in ascending order, a degenerate level once per state;
+            ``wave_functions`` on the device, one per row, normalised over the device and the
+            leads; the probabilities ``weights`` in the device and ``lead_weights`` in each lead;
+            the flags ``embedded``; and the method ``lead_wave_function(lead, cells)``.
         """
         ends = as_window(window)
         if not isinstance(embedded, bool | np.bool_ | None):

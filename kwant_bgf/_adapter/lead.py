@@ -88,6 +88,9 @@ class Lead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
         self._engine, self._eta = Engine(lead, method), eta
         self._declarations = Declarations(lead)
 
+    def __repr__(self) -> str:
+        return f"<Lead of {self.cell_size} sites a cell, method={self.method!r}, eta={self.eta}>"
+
     @property
     def method(self) -> str:
         """The method that was asked for. `diagnose` tells which one serves an energy."""

@@ -229,7 +229,7 @@ def _read(model: Any, name: str) -> tuple[tuple[Any, ...], Iterator[_Term]]:
     if not isinstance(model, (kwant.Builder, kwant.builder.InfiniteSystem)):
         raise TypeError(
             f"{name} must be a kwant.Builder with a TranslationalSymmetry or a finalized lead, "
-            f"not {type(model).__name__}."
+            f"not {type(model).__name__}. A finalized system's leads are in its `leads`."
         )
     # Like kwant, a lead accepts a user's own Symmetry class. A surface needs real periods.
     most = 3 if isinstance(model.symmetry, kwant.TranslationalSymmetry) else 1

@@ -42,7 +42,9 @@ def _job(resolvent: Any, energies: NDArray) -> Solution:
 
 
 class _Resolvent:
-    """One quantity of one device. To the sweep it is a solver: `blocks`, `size`, `cost`, `part`."""
+    """One quantity of one device. It is Sweepable, as a solver is."""
+
+    gains_from_threads = True
 
     def __init__(self, region: Region, orbitals: NDArray | None) -> None:
         self._region, self._orbitals = region, orbitals

@@ -66,9 +66,10 @@ class SemiInfinite:
 
     Examples
     --------
-    >>> edge = bgf.SemiInfinite(bgf.models.chern_insulator(), normal=(1, 0))  # doctest: +SKIP
-    >>> k, energy = np.linspace(-np.pi, np.pi, 400), np.linspace(-3, 3, 400)  # doctest: +SKIP
-    >>> edge.spectral_density(energy + 0.01j, k).shape  # doctest: +SKIP
+    >>> import numpy as np, kwant_bgf as bgf
+    >>> edge = bgf.SemiInfinite(bgf.models.chern_insulator(), normal=(1, 0))
+    >>> k, energy = np.linspace(-np.pi, np.pi, 400), np.linspace(-3, 3, 400)
+    >>> edge.spectral_density(energy + 0.01j, k).shape
     (400, 400)
     """
 
@@ -229,7 +230,8 @@ class SemiInfinite:
 
         Returns
         -------
-        A record of the arrays ``method``, ``error``, ``accurate`` and ``pole``. It never warns.
+        Diagnostics
+            The arrays ``method``, ``error``, ``accurate`` and ``pole``. The call never warns.
         """
         energies = as_energies(energy)
         points, shape = arguments.as_momenta(k, self._source.directions)
@@ -361,9 +363,9 @@ class SemiInfinite:
 
         Returns
         -------
-        A record with ``energies`` in ascending order, a degenerate level once per state,
-        ``weights``, each state's probability in cell 0, and the states' wave functions and decay
-        lengths.
+        BoundStates
+            With ``energies`` in ascending order, a degenerate level once per state; ``weights``,
+            each state's probability in cell 0; and the wave functions and decay lengths.
         """
         points, _ = arguments.as_momenta(k, self._source.directions)
         if len(points) != 1:
