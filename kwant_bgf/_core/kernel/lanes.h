@@ -16,13 +16,17 @@ namespace {
 
 #if LANES > 1
 typedef double Doubles __attribute__((vector_size(8 * LANES)));
-typedef decltype(Doubles() < Doubles()) Mask;
-inline bool is_set(Mask m, int lane) { return m[lane] != 0; }
 #else
 typedef double Doubles;
-typedef bool Mask;
-inline bool is_set(Mask m, int) { return m; }
 #endif
+typedef decltype(Doubles() < Doubles()) Flags;
+
+struct Mask {
+    Flags v;
+    Mask() = default;
+    Mask(int) : v() {}  // Cython writes `= 0` on its error paths.
+    static Mask of(Flags v) { Mask m; m.v = v; return m; }
+};
 
 struct Real {
     Doubles v;
@@ -32,9 +36,11 @@ struct Real {
 };
 
 #if LANES > 1
+inline bool is_set(Mask m, int lane) { return m.v[lane] != 0; }
 inline double get(Real x, int lane) { return x.v[lane]; }
 inline void put(Real *x, int lane, double value) { x->v[lane] = value; }
 #else
+inline bool is_set(Mask m, int) { return m.v; }
 inline double get(Real x, int) { return x.v; }
 inline void put(Real *x, int, double value) { x->v = value; }
 #endif
@@ -46,9 +52,11 @@ inline Real operator/(Real a, Real b) { return Real::of(a.v / b.v); }
 inline Real operator-(Real a) { return Real::of(-a.v); }
 
 // Any comparison with NaN is false.
-inline Mask less(Real a, Real b) { return a.v < b.v; }
-inline Mask invert(Mask m) { return !m; }
-inline Real pick(Mask m, Real a, Real b) { return Real::of(m ? a.v : b.v); }
+inline Mask less(Real a, Real b) { return Mask::of(a.v < b.v); }
+inline Mask invert(Mask m) { return Mask::of(m.v == Flags()); }
+inline Mask operator&(Mask a, Mask b) { return Mask::of(a.v & b.v); }
+inline Mask operator|(Mask a, Mask b) { return Mask::of(a.v | b.v); }
+inline Real pick(Mask m, Real a, Real b) { return Real::of(m.v ? a.v : b.v); }
 inline Real smaller(Real a, Real b) { return pick(less(b, a), b, a); }
 inline Real larger(Real a, Real b) { return pick(less(a, b), b, a); }
 
