@@ -13,7 +13,7 @@ from ._adapter.attach import replace_leads
 from ._adapter.availability import require_kwant
 from .models import chern_insulator
 
-_WIDTH, _LENGTH, _DISORDER = 20, 16, 1.5
+_WIDTH, _LENGTH, _DISORDER = 24, 20, 1.5
 _ENERGIES = np.linspace(0.03, 2.43, 49)
 _AGREEMENT = 1e-9
 _PICTURE = "kwant_bgf_demo.png"
@@ -27,12 +27,14 @@ class _Run(NamedTuple):
 
 
 def _ribbon() -> Any:
-    """A ribbon with a random potential, between two clean leads."""
+    """A ribbon with a random potential, between two metal contacts."""
     kwant = require_kwant()
     model = chern_insulator()
     syst, lead = kwant.Builder(), kwant.Builder(kwant.TranslationalSymmetry((-1, 0)))
-    lead.fill(model, lambda site: 0 <= site.tag[1] < _WIDTH, (0, 0))
-    syst.fill(lead, lambda site: 0 <= site.tag[0] < _LENGTH, (0, 0))
+    syst.fill(model, lambda site: 0 <= site.tag[0] < _LENGTH and 0 <= site.tag[1] < _WIDTH, (0, 0))
+    lattice = next(iter(model.sites())).family
+    lead[(lattice(0, y) for y in range(_WIDTH))] = np.diag([1.1, 0.7])
+    lead[lattice.neighbors()] = -np.eye(2)
     random = np.random.default_rng(1)
     for site in sorted(syst.sites()):
         syst[site] = syst[site] + _DISORDER * random.uniform(-0.5, 0.5) * np.eye(2)
@@ -82,7 +84,7 @@ def _save_picture(ours: _Run, theirs: _Run) -> str:
 
 def main() -> int:
     """Run the demo. The exit status is 1 if the two conductances disagree, and else 0."""
-    print(f"A Chern insulator ribbon of {_LENGTH} x {_WIDTH} disordered sites, with clean leads.")
+    print(f"A Chern insulator ribbon of {_LENGTH} x {_WIDTH} disordered sites, with metal leads.")
     print("The one line that changes: fsyst = bgf.replace_leads(fsyst)\n", flush=True)
     syst = _ribbon()
     with threadpool_limits(1):

@@ -15,7 +15,8 @@ def short_demo(monkeypatch, tmp_path):
 def test_demo(capsys, tmp_path):
     assert _demo.main() == 0
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("    0.10"))
-    assert float(row.split()[2]) == pytest.approx(1, abs=1e-6)  # the chiral edge mode
+    # The chiral edge mode, which the metal contacts reflect a little.
+    assert 0.999 < float(row.split()[2]) <= 1
     assert bool(list(tmp_path.glob("*.png"))) == bool(importlib.util.find_spec("matplotlib"))
 
 
@@ -24,7 +25,7 @@ def test_demo_fails_if_the_two_disagree(capsys, monkeypatch):
 
     def miswired(syst):
         result = replace(syst)
-        result.leads.reverse()
+        result.lead_interfaces = [np.roll(sites, 5) for sites in result.lead_interfaces]
         return result
 
     monkeypatch.setattr(_demo, "replace_leads", miswired)
