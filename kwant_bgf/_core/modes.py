@@ -27,6 +27,19 @@ def _diagonal(retarded: Retarded, metric: np.ndarray) -> Waves:
     return Waves(roots, psi)
 
 
+def _normaliser(currents: np.ndarray) -> np.ndarray:
+    """Roughly the inverse square root of the currents between waves that move the same way.
+
+    They are nearly diagonal, unless rounding has split and mixed waves that share a root.
+    """
+    scale = abs(currents.diagonal()) ** -0.5
+    currents = currents * scale * scale[:, None]
+    if abs(currents).sum(axis=0).max(initial=0) < 1.1:
+        return np.diag(scale)
+    values, vectors = np.linalg.eigh(currents)
+    return scale[:, None] * vectors / np.sqrt(np.maximum(abs(values), 1e-6)) @ dagger(vectors)
+
+
 def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Return (mixing, decaying) such that the only currents are -+1, in ``moving @ mixing``.
 
@@ -35,7 +48,9 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, n
     """
     count = moving.shape[1] // 2
     direction, identity = np.repeat([-1.0, 1.0], count), np.eye(2 * count)
-    mixing = identity / np.sqrt(abs(_currents(moving, moving).diagonal()))
+    mixing = np.zeros((2 * count, 2 * count), complex)
+    for side in (np.s_[:count], np.s_[count:]):
+        mixing[side, side] = _normaliser(_currents(moving[:, side], moving[:, side]))
     for _ in range(8):
         unit = moving @ mixing
         defect = direction[:, None] * _currents(unit, unit) - identity

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
 
 import kwant_bgf as bgf
 from kwant_bgf._core.solver import Solver
 
 from .. import fuzz, reference
-from ..hard_leads import direct_sum, from_hoppings, generic, rotated, unitary
+from ..hard_leads import bloch, direct_sum, from_hoppings, generic, kramers, rotated, unitary
 from .leads import CHAIN, DIAMOND, X, chain_selfenergy, chern, distance, kitaev, path, ssh, zigzag
 
 
@@ -176,6 +177,20 @@ def test_flat_band_edges(half_space, blocks, energy, allowed):
     assert distance(half_space(blocks).selfenergy(energy), expected) < error
     modes = Solver(blocks).modes(energy)
     assert fuzz.unitary(modes) and not modes.status
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_both_kramers_partners_propagate_beside_their_band_edge(seed):
+    blocks = kramers(np.random.default_rng(seed))
+
+    def lowest(k):
+        return np.linalg.eigvalsh(bloch(blocks, k))[0]
+
+    k = min(np.linspace(-np.pi, np.pi, 100), key=lowest)
+    bottom = minimize_scalar(lowest, bounds=(k - 0.1, k + 0.1), options={"xatol": 1e-10}).fun
+    for distance_to_edge in (1e-12, 1e-11):
+        modes = Solver(blocks).modes(bottom + distance_to_edge)
+        assert modes.count in (2, 4) and fuzz.unitary(modes) and not modes.status
 
 
 def test_a_tiny_gap_is_not_taken_for_a_crossing(half_space):
