@@ -27,9 +27,7 @@ def _doubled(cell: Scatterer) -> Scatterer:
 
 def _low_rank(*matrices: np.ndarray) -> list[np.ndarray]:
     """Factor each matrix as left @ right, with the least inner size that serves them all."""
-    parts = [
-        scipy.linalg.qr(x, lwork=64 * len(x), pivoting=True, check_finite=False) for x in matrices
-    ]
+    parts = [scipy.linalg.qr(x, pivoting=True, check_finite=False) for x in matrices]
     rank = max(1, *(np.count_nonzero(abs(r.diagonal()) > 4e-15) for _, r, _ in parts))
     return [x for q, r, order in parts for x in (q[:, :rank], r[:rank, np.argsort(order)])]
 
