@@ -43,6 +43,7 @@ def symmetric_modes(
         return modes if _leak(modes[1]) < _UNUSABLE else None
     rows = cell.rows[: cell.interface]
     error = abs(sigma - ours.values[0, 0][rows[:, None], rows]).max() / scale
+    error = np.maximum(error, _leak(modes[1]))
     if error <= max(TOLERANCE, 10 * ours.error[0, 0]):
         return modes
     if not (error < _UNUSABLE and modes[1].nmodes):
@@ -90,10 +91,11 @@ def _selfenergy(stabilized: Any) -> np.ndarray:
 
 
 def _leak(stabilized: Any) -> float:
-    """How far the currents are from one for each outgoing mode, and from zero for the rest."""
-    before, after = _outgoing(stabilized)
+    """How far the currents are from -1 coming in, 1 going out, and zero for all else."""
+    before, after, count = stabilized.vecslmbdainv, stabilized.vecs, stabilized.nmodes
     flow = 1j * before.conj().T @ after
-    return abs(flow + flow.conj().T - np.diag(np.arange(len(flow)) < stabilized.nmodes)).max()
+    expected = np.repeat([-1, 1, 0], [count, count, len(flow) - 2 * count])
+    return abs(flow + flow.conj().T - np.diag(expected)).max()
 
 
 def _residual(sigma: np.ndarray, shifted: np.ndarray, hopping: np.ndarray) -> float:

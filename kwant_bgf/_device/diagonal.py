@@ -57,6 +57,8 @@ def inverse_diagonal(matrix: Matrix, starts: list[NDArray], scale: float) -> NDA
 def _layers(matrix: Matrix, starts: list[NDArray]) -> tuple[NDArray, list[int]]:
     """Return an order of the unknowns and the bounds of the layers, the cheapest of a few."""
     graph = sp.csr_matrix(matrix != 0)
+    # SciPy 1.11's shortest paths take 32-bit indices only.
+    graph.indices, graph.indptr = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
     count, component = connected_components(graph, directed=False)
 
     def depths(start: NDArray) -> NDArray:

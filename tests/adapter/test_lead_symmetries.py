@@ -91,9 +91,35 @@ def test_majorana_invariant(mu, invariant):
 def test_time_reversal_gauge_is_kwants():
     lead = wire(0.1 * S0, -S0 + 0.3j * SY, 0.2j * SZ, time_reversal=1j * SY)
     syst = device(lead, 4, disorder=0.5).finalized()
-    smatrix = kwant.smatrix(bgf.replace_leads(syst), 0.7).data
+    smatrix = kwant.smatrix(bgf.replace_leads(syst), 0.75).data
     assert_close(smatrix, -smatrix.T)
-    assert_close(smatrix, kwant.smatrix(syst, 0.7).data)
+    assert_close(smatrix, kwant.smatrix(syst, 0.75).data)
+
+
+@pytest.mark.filterwarnings("ignore:kwant's mode solver fails")
+def test_a_mode_on_the_zone_boundary():
+    """Where rounding gives a mode and its partner the same k = -pi, kwant pairs the wrong ones."""
+    lead = wire(0.1 * S0, -S0 + 0.3j * SY, 0.2j * SZ, time_reversal=1j * SY)
+    syst = bgf.replace_leads(device(lead, 4, disorder=0.5).finalized())
+    for energy in 0.7 + 1e-16 * np.arange(-10, 10):
+        assert_unitary(kwant.smatrix(syst, energy).data)
+
+
+@pytest.mark.parametrize("column", [0, 2])
+def test_currents_that_kwant_gets_wrong_are_caught(column):
+    """Its self-energy can be right while the scattering matrix is not unitary."""
+    lead = wire(0.1 * S0, -S0 + 0.3j * SY, time_reversal=1j * SY)
+    syst, solve = bgf.replace_leads(device(lead, disorder=0.5).finalized()), kwant.physics.modes
+    expected = kwant.smatrix(syst, 0.7).data
+
+    def faulty(*args, **symmetries):
+        propagating, stabilized = solve(*args, **symmetries)
+        stabilized.vecs[:, column] *= 1.1
+        stabilized.vecslmbdainv[:, column] *= 1.1
+        return propagating, stabilized
+
+    with mock.patch.object(kwant.physics, "modes", faulty), pytest.warns(bgf.AccuracyWarning):
+        assert_close(abs(kwant.smatrix(syst, 0.7).data), abs(expected))
 
 
 def test_chiral_lead_at_its_pole():
