@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.blocks import enlarge
+from .._core.blocks import enlarge, padded
 from .availability import require_kwant
 from .terms import Terms
 
@@ -91,7 +91,7 @@ class Cell:
     def blocks(self, matrices: np.ndarray, norbs: np.ndarray) -> Blocks:
         """Turn what `terms` evaluated to into blocks on the smallest cell."""
         size = matrices.shape[-1]
-        whole = matrices[::-1] if len(matrices) == 3 else np.pad(matrices, [(1, 1), (0, 0), (0, 0)])
+        whole = padded(matrices[::-1], 1)
         interface = int(norbs[: self._interface_sites].sum())
         for count, ranks in self._layerings:
             order = np.argsort(np.repeat(ranks, norbs), kind="stable")

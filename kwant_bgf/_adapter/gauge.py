@@ -35,15 +35,16 @@ def symmetric_modes(
         return None
     # The self-energy may vanish, so the hopping bounds its scale from below.
     scale = max(abs(hopping).max(), abs(sigma).max())
-    if _leak(modes[1]) < _CLEAN and _residual(sigma, shifted, hopping) < _CLEAN * scale:
+    leak = _leak(modes[1])
+    if leak < _CLEAN and _residual(sigma, shifted, hopping) < _CLEAN * scale:
         return modes
 
     ours = solver.solve(np.array([energy], dtype=complex), "selfenergy")
     if ours.status[0, 0] != GOOD:  # at a pole, there is nothing to compare
-        return modes if _leak(modes[1]) < _UNUSABLE else None
+        return modes if leak < _UNUSABLE else None
     rows = cell.rows[: cell.interface]
     error = abs(sigma - ours.values[0, 0][rows[:, None], rows]).max() / scale
-    error = np.maximum(error, _leak(modes[1]))
+    error = np.maximum(error, leak)
     if error <= max(TOLERANCE, 10 * ours.error[0, 0]):
         return modes
     if not (error < _UNUSABLE and modes[1].nmodes):

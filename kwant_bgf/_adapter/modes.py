@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.blocks import enlarge
+from .._core.blocks import enlarge, hermitian_part
 from .._core.report import AccuracyWarning, emit
 from .._core.solution import GOOD
 from .._core.solver import Solver
@@ -156,4 +156,4 @@ def _project(blocks: np.ndarray, basis: np.ndarray) -> np.ndarray:
     if reach > 1 and not np.array_equal(np.kron(np.eye(reach), small), basis):
         blocks, small = enlarge(blocks), basis
     projected = small.conj().T @ blocks @ small
-    return (projected + projected[::-1].conj().swapaxes(1, 2)) / 2
+    return hermitian_part(projected)

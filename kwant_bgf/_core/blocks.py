@@ -4,11 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from .solution import NAN
+
 EPS = float(np.finfo(float).eps)
 
 
 def dagger(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
+
+
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Invert a stack, with NaN for the singular matrices."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
+        regular = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, NAN, np.linalg.inv(regular))
 
 
 def padded(blocks: np.ndarray, reach: int) -> np.ndarray:

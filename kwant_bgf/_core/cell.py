@@ -47,12 +47,12 @@ def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return u, values, vh
 
 
-def factor(forward: np.ndarray, backward: np.ndarray, floor: float = 0.0) -> Hopping:
-    """Factor V and W, without the singular values that are rounding errors (of `floor` or V)."""
+def factor(forward: np.ndarray, backward: np.ndarray) -> Hopping:
+    """Factor V and W, without the singular values that are rounding errors."""
     reciprocal = np.array_equal(dagger(forward), backward)
     matrices = [forward] if reciprocal else [forward, dagger(backward)]
     svds = [_svd(x) for x in matrices]
-    rank = max(np.count_nonzero(s > 2 * EPS * max(s[0], floor)) for _, s, _ in svds)
+    rank = max(np.count_nonzero(s > 2 * EPS * s[0]) for _, s, _ in svds)
     halves = [
         (u[:, :rank] * np.sqrt(s[:rank]), np.sqrt(s[:rank, None]) * vh[:rank]) for u, s, vh in svds
     ]

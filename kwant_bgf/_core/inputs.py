@@ -11,7 +11,7 @@ from .blocks import bloch, is_hermitian, padded
 
 METHODS = ("auto", "fla", "schur", "recursive")
 MAX_ORBITALS = 10_000
-"""The limit on cell size times range. One energy at the limit takes hours and some 25 GB."""
+"""The limit on cell size times range. At the limit, each matrix on the cell takes 1.6 GB."""
 
 
 def check_method(method: Any) -> None:

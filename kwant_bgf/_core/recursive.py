@@ -2,19 +2,9 @@
 
 import numpy as np
 
-from .blocks import EPS, at_energy, enlarge
-from .solution import GOOD, INACCURATE, NAN, POLE, RECURSIVE, TOLERANCE, Solution
+from .blocks import EPS, at_energy, enlarge, inverses
+from .solution import GOOD, INACCURATE, POLE, RECURSIVE, TOLERANCE, Solution
 from .threads import checkpoint
-
-
-def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """Invert a stack, with NaN for the singular matrices."""
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        singular = (np.linalg.slogdet(matrices)[0] == 0)[..., None, None]
-        regular = np.where(singular, np.eye(matrices.shape[-1]), matrices)
-        return np.where(singular, NAN, np.linalg.inv(regular))
 
 
 def solve(
@@ -31,7 +21,7 @@ def solve(
     with np.errstate(all="ignore"):
         for step in range(1, steps + 1):
             checkpoint()
-            previous, green = green, -_inverse(a + w @ green @ v)
+            previous, green = green, -inverses(a + w @ green @ v)
             if step == steps // 2:
                 halfway = green
         last, *earlier = (

@@ -1,6 +1,6 @@
 """What every solver delivers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,24 @@ class Solution(NamedTuple):
     error: np.ndarray
     method: np.ndarray
     status: np.ndarray
+
+    @classmethod
+    def empty(
+        cls, points: tuple[int, ...], shape: tuple[int, ...], dtype: Any, diagnose: bool
+    ) -> "Solution":
+        """Make room for a grid. Without `diagnose`, the errors and methods take no memory."""
+        return cls(
+            np.empty(points + shape, dtype),
+            np.empty(points) if diagnose else np.broadcast_to(np.nan, points),
+            np.empty(points, np.uint8) if diagnose else np.broadcast_to(np.uint8(0), points),
+            np.empty(points, np.uint8),
+        )
+
+    def store(self, where: Any, part: "Solution") -> None:
+        """Copy `part` to the points `where`, in the fields that `empty` made room for."""
+        for whole, piece in zip(self, part, strict=True):
+            if whole.flags.writeable:
+                whole[where] = piece
 
 
 class Subspace(NamedTuple):

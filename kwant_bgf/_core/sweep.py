@@ -149,17 +149,10 @@ def sweep(
     else:
         results = _in_this_thread(job, tasks, limit_blas=count == 1)
 
-    total = Solution(
-        np.empty(points + shape, dtype),
-        np.empty(points) if diagnose else np.broadcast_to(np.nan, points),
-        np.empty(points, np.uint8) if diagnose else np.broadcast_to(np.uint8(0), points),
-        np.empty(points, np.uint8),
-    )
+    total = Solution.empty(points, shape, dtype, diagnose)
     with contextlib.closing(results), progress_bar(progress, math.prod(points)) as advance:
         for (rows, columns), part in results:
-            for whole, piece in zip(total, part, strict=True):
-                if whole.flags.writeable:
-                    whole[rows, columns if order is None else order[columns]] = piece
+            total.store((rows, columns if order is None else order[columns]), part)
             advance(part.status.size)
     return total
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._core.blocks import inverses
+
 # Up to this size, a loop over the points beats one BLAS call per point.
 _SMALL = 3
 
@@ -32,13 +34,7 @@ def inverse(stack: np.ndarray) -> np.ndarray:
     if size == 2:
         (a, b), (c, d) = stack.T
         return (np.array([[d, -b], [-c, a]]) * (1 / (a * d - b * c))).T
-    try:
-        return arrange(np.linalg.inv(stack))
-    except np.linalg.LinAlgError:
-        regular = np.isfinite(np.linalg.slogdet(stack)[1])
-        result = np.full_like(stack, np.nan)
-        result[regular] = np.linalg.inv(stack[regular])
-        return result
+    return arrange(inverses(stack))
 
 
 def plus_identity(stack: np.ndarray, factor: complex | np.ndarray = 1.0) -> np.ndarray:

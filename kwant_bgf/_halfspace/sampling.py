@@ -77,18 +77,11 @@ class Sampler:
         check_result_size(points + shape, dtype)
         if 0 < len(k) <= batch:
             return run(k, self.progress)
-        total = Solution(
-            np.empty(points + shape, dtype),
-            np.empty(points) if diagnose else np.broadcast_to(np.nan, points),
-            np.empty(points, np.uint8),
-            np.empty(points, np.uint8),
-        )
+        total = Solution.empty(points, shape, dtype, diagnose)
         with progress_bar(self.progress, math.prod(points)) as advance:
             for start in range(0, len(k), batch):
                 found = run(k[start : start + batch], False)
-                for whole, part in zip(total, found, strict=True):
-                    if whole.flags.writeable:
-                        whole[start : start + batch] = part
+                total.store(slice(start, start + batch), found)
                 advance(found.status.size)
         return total
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._adapter.terms import Terms
 from .._adapter.values import check_params
+from .._core.blocks import adjoint, hermitian_part
 from .._core.inputs import as_blocks, as_overlap, check_result_size, check_size
 from .arguments import as_integer
 from .cut import as_normal, heights, layers_below, make_cut, planes_between
@@ -123,7 +124,7 @@ class BuilderSource:
         span = self._layers[term] - shifts[row] + shifts[column]
         harmonics = np.zeros((len(steps), 2 * reach + 1, size, size), dtype=complex)
         harmonics[slots.ravel()[term], reach - span, row, column] = matrices[term, row, column]
-        hermitian = np.array_equal(matrices[::-1], matrices.conj().swapaxes(-1, -2))
+        hermitian = np.array_equal(matrices, adjoint(matrices))
         return Crystal(partial(_fourier_sum, steps, harmonics, hermitian), reach, norbs)
 
 
@@ -131,7 +132,7 @@ def _fourier_sum(steps: np.ndarray, harmonics: np.ndarray, hermitian: bool, k: n
     """``<n + d|H|n> = sum_a exp(-i k a) <n + d, a|H|n, 0>``, over the surface's lattice."""
     blocks = np.tensordot(np.exp(-1j * (k @ steps.T)), harmonics, axes=1)
     if hermitian:  # the order of the summation must not leave a non-Hermitian rounding error
-        blocks = (blocks + blocks[:, ::-1].conj().swapaxes(-1, -2)) / 2
+        blocks = hermitian_part(blocks)
     return blocks, None
 
 

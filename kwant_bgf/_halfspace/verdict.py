@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.blocks import EPS
-from .._core.solution import GOOD, INACCURATE, POLE, Solution
+from .._core.solution import GOOD, INACCURATE, NAN, POLE, Solution
 from .elements import FLOOR, Element, Estimate, estimate, natural_size, quick_estimate, relative
 from .ends import REFINABLE, careful_end, plain_end, refined_end
 from .matrices import largest
@@ -45,7 +45,7 @@ def decide(element: Element, points: Points) -> Solution:
                     redone = attempt(element, points.select(doubtful))
                     values[doubtful], error[doubtful], status[doubtful] = redone
                     doubtful = doubtful[status[doubtful] == INACCURATE]
-    values[status == POLE] = complex(np.nan, np.nan)
+    values[status == POLE] = NAN
     return Solution(values, error, method, status)
 
 

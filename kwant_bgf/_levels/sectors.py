@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.blocks import adjoint, at_energy, dagger, enlarge
+from .._core.blocks import at_energy, dagger, enlarge, hermitian_part
 from .._core.solver import Solver
 from .._core.split import split
 from .bands import Bands
@@ -77,6 +77,6 @@ def sectors(
             metric = None if family.overlap is None else family.overlap[0, index]
             own = at_energy(family.blocks[0, index], metric, -family.shift)
             # The rotation's rounding errors can be large beside a weak part's own entries.
-            solver = Solver((own + adjoint(own)) / 2, metric, method)
+            solver = Solver(hermitian_part(own), metric, method)
             parts.append(Sector(solver, basis, scale, window))
     return parts

@@ -34,10 +34,6 @@ class Matrices(NamedTuple):
     vectors: np.ndarray
     matrices: np.ndarray
 
-    def adjoint(self) -> np.ndarray:
-        """Return ``H(-R)^dagger`` for each R, which equals ``H(R)`` for a Hermitian model."""
-        return self.matrices[::-1].conj().swapaxes(1, 2)
-
 
 def describe(vector: np.ndarray, row: int, column: int) -> str:
     """Describe a matrix element as the files do, with orbitals that count from 1."""

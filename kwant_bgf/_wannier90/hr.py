@@ -9,6 +9,7 @@ from itertools import islice
 
 import numpy as np
 
+from .._core.blocks import adjoint
 from .elements import LARGEST_INDEX, Elements, collect, first_repeat, pack
 from .files import Opener
 from .text import Text, fields, last_place, to_number
@@ -148,7 +149,7 @@ def _make_hermitian(text: Text, elements: Elements, open_file: Opener) -> Elemen
     line_at = np.zeros(model.matrices.shape, np.int64)
     line_at.flat[places] = elements.lines
     partner_lines = line_at[::-1].swapaxes(1, 2).flat[places]
-    partners = model.adjoint().flat[places]
+    partners = adjoint(model.matrices).flat[places]
     difference = elements.values - partners
     mismatch = np.maximum(abs(difference.real), abs(difference.imag))
     scale = abs(elements.values).max()

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._adapter.availability import require_kwant
 from .._adapter.crystal import crystal_builder
+from .._core.blocks import hermitian_part
 from .elements import Matrices, collect
 from .files import Opener, open_run
 from .geometry import read_centres, read_win
@@ -121,7 +122,7 @@ def _read_geometry(
 
 def _tidy(model: Matrices, cutoff: float) -> Matrices:
     """Remove the last bit by which sums in another order break Hermiticity, and apply `cutoff`."""
-    matrices = (model.matrices + model.adjoint()) / 2
+    matrices = hermitian_part(model.matrices)
     small = abs(matrices) < cutoff
     np.fill_diagonal(small[len(small) // 2], False)
     matrices[small] = 0

@@ -9,6 +9,7 @@ from array import array
 
 import numpy as np
 
+from .._core.blocks import adjoint
 from .elements import LARGEST_INDEX, Elements, collect, describe, first_repeat, pack
 from .text import Text
 
@@ -90,7 +91,7 @@ def _match(text: Text, heads: np.ndarray, elements: Elements) -> np.ndarray:
 def _check_hermitian(text: Text, shifted: Elements) -> None:
     """Refuse shifts that part an element from its conjugate."""
     model, places = collect(shifted)
-    mismatch = abs(model.matrices - model.adjoint()).flat[places]
+    mismatch = abs(model.matrices - adjoint(model.matrices)).flat[places]
     worst = mismatch.argmax()
     if mismatch[worst] > 1e-12 * abs(shifted.values).max():
         raise text.error(
