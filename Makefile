@@ -71,7 +71,7 @@ sanitize: $(DONE)/kwant $(DONE)/extra-test ## Test the kernel with bounds checks
 	cd build/sanitize && \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
-		"$(PY)" -m pytest --capture=sys tests/core $(ARGS)
+		"$(PY)" -m pytest --capture=sys tests/fla tests/schur tests/lead $(ARGS)
 
 # $(call test_in,NAME,INTERPRETER,PINS). Each has its own copy, since the kernel is built in place.
 test_in = $(call copy_to,build/matrix/$(1)) && \
@@ -98,7 +98,7 @@ $(DONE)/environment:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { echo \
 		"kwant_bgf needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12" >&2; \
 		exit 1; }
-	@"$(PYTHON)" kwant_bgf/_toolchain.py
+	@"$(PYTHON)" kwant_bgf/_commands/toolchain.py
 	@"$(PY)" -m pip --version >/dev/null 2>&1 || "$(PYTHON)" -m venv "$(VENV)"
 	@mkdir -p "$(DONE)" && touch "$@"
 
@@ -118,7 +118,7 @@ $(DONE)/extra-%: $(DONE)/requirements
 
 $(DONE)/package: $(DONE)/requirements setup.py $(KERNEL) $(NEVER_BUILT)
 	@echo "Compiling kwant_bgf"
-	@"$(PY)" kwant_bgf/_toolchain.py
+	@"$(PY)" kwant_bgf/_commands/toolchain.py
 	@$(PIP) --no-build-isolation --editable .
 	@touch "$@"
 

@@ -11,7 +11,8 @@ from glob import glob
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-CORE = "kwant_bgf/_core"
+KERNEL = "kwant_bgf/_fla/kernel"
+OTHERS = ["_common/linear", "_fla/waves", "_schur/arnoldi", "_schur/lapack"]
 SANITIZE = os.environ.get("KWANT_BGF_SANITIZE") == "1"
 GCC_LIKE = sys.platform != "win32"
 
@@ -27,18 +28,18 @@ def extension(name: str, flags: list[str]) -> Extension:
     common = ["-std=c++14", "-O3", "-g0", "-fno-math-errno"] if GCC_LIKE else []
     checks = ["-fsanitize=address", "-fno-omit-frame-pointer", "-O1", "-g"] if SANITIZE else []
     return Extension(
-        f"{CORE}/{name}".replace("/", "."),
-        [f"{CORE}/{name}.pyx"],
+        f"kwant_bgf/{name}".replace("/", "."),
+        [f"kwant_bgf/{name}.pyx"],
         language="c++",
-        include_dirs=[f"{CORE}/kernel"],
-        depends=sorted(glob(f"{CORE}/kernel/*.h")),
+        include_dirs=[KERNEL],
+        depends=sorted(glob(f"{KERNEL}/*.h")),
         extra_compile_args=common + flags + checks,
         extra_link_args=checks,
     )
 
 
-extensions = [extension(f"kernel/{name}", flags) for name, flags in BUILDS.items()]
-extensions += [extension(name, []) for name in ("arnoldi", "channels", "lapack", "linear")]
+extensions = [extension(f"_fla/kernel/{name}", flags) for name, flags in BUILDS.items()]
+extensions += [extension(name, []) for name in OTHERS]
 directives = {
     "language_level": 3,
     "cdivision": True,

@@ -12,7 +12,7 @@ from sweeps import matrices, spread
 from timing import number, race, ratio, row, table
 
 import kwant_bgf as bgf
-from kwant_bgf._core import kernel
+from kwant_bgf._fla import kernel
 
 MAP = """
 import resource, sys, numpy as np, kwant_bgf as bgf

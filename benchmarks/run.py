@@ -13,7 +13,7 @@ def machine() -> str:
     import numpy
     import scipy
 
-    from kwant_bgf._core import kernel
+    from kwant_bgf._fla import kernel
 
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

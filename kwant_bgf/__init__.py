@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import models, plot
-    from ._adapter.attach import attach_lead, replace_leads
-    from ._adapter.device import Device
-    from ._adapter.lead import Lead
-    from ._compare import compare
-    from ._core.faddeev import faddeev_leverrier
-    from ._core.report import AccuracyWarning, SingularEnergyWarning
-    from ._halfspace.semi_infinite import SemiInfinite
+    from ._api.attach import attach_lead, replace_leads
+    from ._api.characteristic import faddeev_leverrier
+    from ._api.compare import compare
+    from ._api.device import Device
+    from ._api.lead import Lead
+    from ._api.semi_infinite import SemiInfinite
+    from ._common.report import AccuracyWarning, SingularEnergyWarning
     from ._wannier90.reader import read_wannier90
 
 __version__ = "0.1.0"
@@ -33,16 +33,16 @@ __all__ = [
 
 # Where each name lives. They are loaded on first use, since some need kwant or matplotlib.
 _HOMES = {
-    "AccuracyWarning": "._core.report",
-    "Device": "._adapter.device",
-    "Lead": "._adapter.lead",
-    "SemiInfinite": "._halfspace.semi_infinite",
-    "SingularEnergyWarning": "._core.report",
-    "attach_lead": "._adapter.attach",
-    "compare": "._compare",
-    "faddeev_leverrier": "._core.faddeev",
+    "AccuracyWarning": "._common.report",
+    "Device": "._api.device",
+    "Lead": "._api.lead",
+    "SemiInfinite": "._api.semi_infinite",
+    "SingularEnergyWarning": "._common.report",
+    "attach_lead": "._api.attach",
+    "compare": "._api.compare",
+    "faddeev_leverrier": "._api.characteristic",
     "read_wannier90": "._wannier90.reader",
-    "replace_leads": "._adapter.attach",
+    "replace_leads": "._api.attach",
 }
 
 

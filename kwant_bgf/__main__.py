@@ -8,7 +8,7 @@ from importlib.machinery import EXTENSION_SUFFIXES, PathFinder
 from pathlib import Path
 
 from ._adapter.availability import require_kwant
-from ._install import install_kwant
+from ._commands.install import install_kwant
 
 
 def _is_compiled() -> bool:
@@ -36,9 +36,9 @@ def _demo() -> int:
     except ImportError as error:
         print(error, file=sys.stderr)
         return 1
-    from . import _demo
+    from ._commands import demo
 
-    return _demo.main()
+    return demo.main()
 
 
 def _main(arguments: Sequence[str] | None = None) -> int:

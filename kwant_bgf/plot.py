@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.inputs import as_energies
-from ._halfspace.semi_infinite import SemiInfinite
+from ._api.semi_infinite import SemiInfinite
+from ._common.arguments import as_energies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,11 +13,11 @@ import sys
 
 import numpy as np
 
-from kwant_bgf._core.solution import GOOD, POLE
-from kwant_bgf._core.solver import Solver
-from kwant_bgf._core.threads import serial_blas
+from kwant_bgf._common.solution import GOOD, POLE
+from kwant_bgf._common.threads import serial_blas
+from kwant_bgf._lead.solver import LeadSolver
 
-from . import hard_leads, reference
+from .support import hard_leads, reference
 
 EPS = np.finfo(float).eps
 FAULTS = ("silently wrong", "false pole", "not unitary")
@@ -80,7 +80,7 @@ def unitary(modes):
 def score(seed):
     """Return (method, verdict, description) for each check of one lead."""
     case, rows = hard_leads.case(seed), []
-    solvers = [Solver(case.blocks, case.overlap, method) for method in ("auto", "fla", "schur")]
+    solvers = [LeadSolver(case.blocks, case.overlap, method) for method in ("auto", "fla", "schur")]
     results = [
         (solver.method, which, solver.solve(case.energies, quantity))
         for solver in solvers

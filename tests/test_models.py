@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from kwant_bgf import models
 
-from .common import SX, SY, SZ
+from .support.checks import SX, SY, SZ
 
 MOMENTA = np.random.default_rng(0).uniform(-pi, pi, (5, 2))
 CHECKERBOARD = {"t": 1.3, "t1": 0.4, "t2": -0.15, "t3": 0.22, "phi": 0.6}

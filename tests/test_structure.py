@@ -10,7 +10,10 @@ import kwant_bgf
 
 ROOT = Path(kwant_bgf.__file__).parent
 # A part may import only those before it. The modules at the top level come after them all.
-ORDER = ["_core", "_levels", "_device", "_adapter", "_halfspace", "_wannier90"]
+ORDER = [
+    *("_common", "_chain", "paper.py", "_fla", "_schur", "_lead", "_bound_states", "_halfspace"),
+    *("_device", "_adapter", "_wannier90", "_api", "models.py", "plot.py", "_commands"),
+]
 
 
 def imports():
@@ -27,7 +30,10 @@ def imports():
 
 
 def rank(part):
-    return ORDER.index(part) if part in ORDER else len(ORDER)
+    names = [name.removesuffix(".py") for name in ORDER]
+    return (
+        names.index(part.removesuffix(".py")) if {part, f"{part}.py"} & set(ORDER) else len(ORDER)
+    )
 
 
 def test_kwant_is_imported_in_one_place():
@@ -35,8 +41,16 @@ def test_kwant_is_imported_in_one_place():
     assert importers == {Path("_adapter/availability.py")}
 
 
+def test_only_the_adapter_gets_hold_of_kwant():
+    """Besides those who build a model or run the demo, as any user of kwant would."""
+    users = {path.parts[0] for path, name in imports() if ".availability" in name}
+    assert users == {"_adapter", "_wannier90", "models.py", "_commands", "__main__.py"}
+
+
 def test_imports_run_one_way():
-    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} == set(ORDER)
+    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} == {
+        x for x in ORDER if x[0] == "_"
+    }
     own = [(path, name) for path, name in imports() if name.startswith("kwant_bgf.")]
     assert own
     assert not [pair for pair in own if rank(pair[1].split(".")[1]) > rank(pair[0].parts[0])]

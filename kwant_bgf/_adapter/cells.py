@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.blocks import enlarge, padded
+from .._chain.blocks import enlarge, padded
 from .availability import require_kwant
 from .terms import Terms
 
@@ -114,7 +114,7 @@ def _small_blocks(whole: np.ndarray, order: np.ndarray, count: int) -> np.ndarra
     small = np.concatenate(
         [[forward[:size, :size]], column[::-1], row[1:], [backward[:size, :size]]]
     )
-    # Element by element, so that no weak term is lost beside a strong one.
+    # GreenBlock by element, so that no weak term is lost beside a strong one.
     return small if np.all(abs(enlarge(small) - whole) <= ROUNDING * abs(whole)) else None
 
 

@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .._core.inputs import as_blocks
-from .._core.solver import Solver
-from .._device.contacts import Border, Opaque, Periodic, Region, from_modes
+from .._chain.inputs import as_blocks
+from .._device.contacts import Border, OpaqueLead, PeriodicLead, Region, from_modes
+from .._lead.solver import LeadSolver
+from . import internals
 from .availability import require_kwant
-from .lead import Lead, evaluated
+from .leads import CachedLead, evaluated
 from .values import check_params
 
 kwant = require_kwant()
@@ -23,11 +24,24 @@ kwant = require_kwant()
 Params = Mapping[str, Any] | None
 
 
-def adopted(lead: Any, method: str) -> Any:
-    """Return a Builder's plain lead as one of ours, and any other lead as it is."""
-    if isinstance(lead, kwant.builder.InfiniteSystem) and _is_plain(lead):
-        return Lead(lead, method=method)
-    return lead
+def adopted_leads(fsyst: Any, method: str) -> list[Any]:
+    """Check a system, and return its leads: a Builder's plain ones as ours, others as they are."""
+    if not isinstance(fsyst, kwant.system.FiniteSystem):
+        raise TypeError(
+            f"fsyst must be a finalized finite system, not {type(fsyst).__name__}. Pass "
+            "syst.finalized(), or use SemiInfinite for a model with a translational symmetry."
+        )
+    if not fsyst.graph.num_nodes:
+        raise ValueError("fsyst has no sites. Add some before you finalize it.")
+    built = kwant.builder.InfiniteSystem
+    return [
+        CachedLead(lead, method) if isinstance(lead, built) and _is_plain(lead) else lead
+        for lead in fsyst.leads
+    ]
+
+
+def is_precalculated(lead: Any) -> bool:
+    return isinstance(lead, kwant.system.PrecalculatedLead)
 
 
 def read(syst: Any, leads: list[Any], method: str, params: Params) -> tuple[Region, NDArray]:
@@ -106,25 +120,25 @@ def _is_plain(lead: Any) -> bool:
 
 def _contact(
     number: int, lead: Any, orbitals: NDArray, method: str, params: Params
-) -> Periodic | Opaque:
-    if isinstance(lead, Lead):
+) -> PeriodicLead | OpaqueLead:
+    if isinstance(lead, CachedLead):
         arrays = evaluated(lead, params)
         _check_interface(number, arrays.cell.interface, len(orbitals))
-        return Periodic(arrays.solver, orbitals, arrays.cell.rows, lead.eta)
+        return PeriodicLead(arrays.solver, orbitals, arrays.cell.rows, lead._eta)
     if _is_plain(lead):
         cell = lead.cell_hamiltonian(params=params)
         hopping = lead.inter_cell_hopping(params=params)
         _check_interface(number, hopping.shape[1], len(orbitals))
         hopping = np.pad(hopping, [(0, 0), (0, len(cell) - len(orbitals))])
         blocks = as_blocks([hopping, cell, hopping.conj().T], f"lead {number}")
-        return Periodic(Solver(blocks, method=method), orbitals, np.arange(len(cell)), 0.0)
-    return Opaque(functools.partial(_ask, number, lead, len(orbitals), params), orbitals)
+        return PeriodicLead(LeadSolver(blocks, method=method), orbitals, np.arange(len(cell)), 0.0)
+    return OpaqueLead(functools.partial(_ask, number, lead, len(orbitals), params), orbitals)
 
 
 def _ask(number: int, lead: Any, size: int, params: Params, energy: complex) -> NDArray | Border:
     """Return the self-energy of a lead that has only its methods to offer."""
     # Modes come first where they are what the lead really has: they stay finite at a pole.
-    precalculated = isinstance(lead, kwant.system.PrecalculatedLead) and lead._modes is not None
+    precalculated = is_precalculated(lead) and internals.holds_modes(lead)
     if (
         precalculated
         or isinstance(lead, kwant.builder.ModesLead)

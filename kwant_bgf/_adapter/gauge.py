@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.report import AccuracyWarning, emit
-from .._core.solution import GOOD, TOLERANCE
-from .._core.solver import Solver
+from .._common.report import AccuracyWarning, emit
+from .._common.solution import GOOD
+from .._common.tolerances import TOLERANCE
+from .._lead.solver import LeadSolver
 from .availability import require_kwant
 from .cells import Blocks
 from .symmetries import Symmetries
@@ -23,7 +24,7 @@ _UNUSABLE = 1e-6
 
 
 def symmetric_modes(
-    cell: Blocks, solver: Solver, symmetries: Symmetries, energy: float
+    cell: Blocks, solver: LeadSolver, symmetries: Symmetries, energy: float
 ) -> tuple[Any, Any] | None:
     """kwant's modes, checked; None if its solver fails or they are of no use."""
     hopping, onsite = cell.in_kwants_order()

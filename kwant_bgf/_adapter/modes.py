@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.blocks import enlarge, hermitian_part
-from .._core.report import AccuracyWarning, emit
-from .._core.solution import GOOD
-from .._core.solver import Solver
+from .._chain.blocks import enlarge, hermitian_blocks
+from .._common.report import AccuracyWarning, emit
+from .._common.solution import GOOD
+from .._lead.solver import LeadSolver
 from .availability import require_kwant
 from .cells import ROUNDING, Blocks
 from .gauge import symmetric_modes
@@ -21,7 +21,7 @@ physics = require_kwant().physics
 class _Sector(NamedTuple):
     """A block of the conservation law. `basis` maps its enlarged cell into kwant's cell."""
 
-    solver: Solver
+    solver: LeadSolver
     basis: np.ndarray
 
 
@@ -31,12 +31,12 @@ class ModeSolver:
     Parameters
     ----------
     cell : Blocks
-    solver : Solver
+    solver : LeadSolver
         The solver of ``cell.blocks``.
     declared : kwant.physics.DiscreteSymmetry or None
     """
 
-    def __init__(self, cell: Blocks, solver: Solver, declared: Any) -> None:
+    def __init__(self, cell: Blocks, solver: LeadSolver, declared: Any) -> None:
         self._cell, self._solver = cell, solver
         self._symmetries = Symmetries(None, {}, [])
         if declared is not None:
@@ -145,7 +145,7 @@ def _sectors(cell: Blocks, projectors: list[Any], method: str) -> list[_Sector]:
             and len(blocks) == len(limit)
             and np.all(abs(solver.blocks[0] - blocks) <= limit)
         )
-        sectors.append(_Sector(next(twins, None) or Solver(blocks, method=method), basis))
+        sectors.append(_Sector(next(twins, None) or LeadSolver(blocks, method=method), basis))
     return sectors
 
 
@@ -156,4 +156,4 @@ def _project(blocks: np.ndarray, basis: np.ndarray) -> np.ndarray:
     if reach > 1 and not np.array_equal(np.kron(np.eye(reach), small), basis):
         blocks, small = enlarge(blocks), basis
     projected = small.conj().T @ blocks @ small
-    return hermitian_part(projected)
+    return hermitian_blocks(projected)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.solution import INACCURATE, POLE
+from .._common.solution import INACCURATE, POLE
 from .availability import require_kwant
-from .lead import Lead, evaluated
+from .leads import CachedLead, evaluated
 
 
 class Attempt(NamedTuple):
@@ -34,7 +34,7 @@ def solve_both(
     lead: Any, energies: np.ndarray, params: Mapping[str, Any] | None, method: str
 ) -> BothSides:
     """Our self-energies and kwant's. Bad input raises; a solver's failure is recorded."""
-    lead = Lead(lead, method=method)
+    lead = CachedLead(lead, method)
     solution = evaluated(lead, params).sweep(energies)
     status = solution.status[0]
     notes = {POLE: "pole: the self-energy is infinite", INACCURATE: "may be inaccurate"}
@@ -50,7 +50,7 @@ def solve_both(
 
 
 def _by_kwant(
-    lead: Lead, energies: np.ndarray, params: Mapping[str, Any] | None, shape: tuple[int, ...]
+    lead: CachedLead, energies: np.ndarray, params: Mapping[str, Any] | None, shape: tuple[int, ...]
 ) -> Attempt:
     selfenergy = require_kwant().system.InfiniteSystem.selfenergy
     values, failures = np.full(shape, np.nan, dtype=complex), {}

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.solution import TOLERANCE
+from .._common.tolerances import TOLERANCE
 from .cells import ROUNDING
+from .internals import declared_values
 
 # kwant's keyword: (its name in kwant's warning, whether antiunitary, the sign that H acquires)
 _DISCRETE = {
@@ -34,10 +35,8 @@ class Declarations:
     """Evaluates what a finalized lead declares: once only, if no function is involved."""
 
     def __init__(self, lead: Any) -> None:
-        operators = [op for op in (*(lead._cons_law or ()), *lead._symmetries) if op is not None]
-        self.empty = not operators
-        # kwant wraps both functions and dictionaries, and keeps the original as `onsite`.
-        self._constant = not any(callable(getattr(op.onsite, "onsite", None)) for op in operators)
+        values = declared_values(lead)
+        self.empty, self._constant = not values, not any(map(callable, values))
         self._known: tuple[Any, Any] | None = None
 
     def evaluate(

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.inputs import check_result_size, check_size
+from .._common.arguments import check_result_size, check_size
 from .availability import require_kwant
+from .internals import stored_values
 from .values import Calls, as_matrix, check_params, describe, parameter_names
 
 
@@ -264,13 +265,10 @@ def _builder_terms(builder: Any, sites: tuple[Any, ...]) -> Iterator[_Term]:
 
 def _lead_terms(lead: Any) -> Iterator[_Term]:
     """The graph holds one cell, then the images of its first sites in the previous cell."""
-    implied = require_kwant().builder.Other  # marks the conjugate of the opposite hopping
     size, sites = lead.cell_size, lead.sites
-    for index, (value, names) in enumerate(lead.onsites):
-        yield _Term(index, index, (0,), (sites[index],), value, names)
-    for (tail, head), (value, names) in zip(lead.graph, lead.hoppings, strict=True):
-        if value is not implied:
-            offset = (tail >= size) - (head >= size)
-            pair = (sites[tail], sites[head])
-            pair = lead.symmetry.to_fd(*pair) if tail >= size else pair
-            yield _Term(tail % size, head % size, (offset,), pair, value, names)
+    for tail, head, value, names in stored_values(lead):
+        pair = (sites[tail],) if tail == head else (sites[tail], sites[head])
+        pair = lead.symmetry.to_fd(*pair) if tail >= size else pair
+        yield _Term(
+            tail % size, head % size, ((tail >= size) - (head >= size),), pair, value, names
+        )

@@ -7,10 +7,10 @@ import operator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._levels.states import State
-from .._levels.system import Levels, Port, solve
-from .._levels.tails import as_cells, lead_values
-from .contacts import Opaque, Periodic, Region
+from .._bound_states.states import State
+from .._bound_states.system import Levels, Port, solve
+from .._bound_states.tails import as_cells, lead_values
+from .contacts import OpaqueLead, PeriodicLead, Region
 
 
 class DeviceStates:
@@ -113,8 +113,8 @@ def _norm(port: Port) -> float:
     return float(np.abs(port.blocks).sum(axis=(0, 2)).max())
 
 
-def _checked(number: int, lead: Periodic | Opaque) -> Periodic:
-    if isinstance(lead, Opaque):
+def _checked(number: int, lead: PeriodicLead | OpaqueLead) -> PeriodicLead:
+    if isinstance(lead, OpaqueLead):
         raise ValueError(
             f"bound_states needs the Hamiltonian of each lead, to find its gaps and to normalise "
             f"the states, but lead {number} gives only a self-energy or modes. Attach a "

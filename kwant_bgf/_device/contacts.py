@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.blocks import EPS, dagger, enlarge
-from .._core.solution import FLA, GOOD, INACCURATE, POLE, TOLERANCE
-from .._core.solver import Solver
-from .._levels.linear import Matrix, ordinary_size
+from .._chain.blocks import enlarge
+from .._common.matrices import dagger
+from .._common.solution import FLA, GOOD, INACCURATE, POLE
+from .._common.sparse import Matrix, ordinary_size
+from .._common.tolerances import EPS, TOLERANCE
+from .._lead.solver import LeadSolver
 
 # A self-energy this much larger than the hopping is near a pole, and would swamp the device.
 _LARGE = 100
@@ -40,10 +42,10 @@ class Response(NamedTuple):
     rough: NDArray  #: where a slower solver would give more digits
 
 
-class Periodic(NamedTuple):
+class PeriodicLead(NamedTuple):
     """A translationally invariant lead, which the core solves."""
 
-    solver: Solver
+    solver: LeadSolver
     orbitals: NDArray  #: the device's interface orbitals
     order: NDArray  #: the place in the solver's enlarged cell of each orbital of the lead's cell
     eta: float
@@ -99,7 +101,7 @@ class Periodic(NamedTuple):
         return Border(pairs[count:], hopping * pairs[:count], hopping * np.eye(count)), error
 
 
-class Opaque(NamedTuple):
+class OpaqueLead(NamedTuple):
     """A lead that is known only through a function of the energy."""
 
     function: Callable[[complex], NDArray | Border]
@@ -135,7 +137,7 @@ def from_modes(coupling: NDArray, before: NDArray, after: NDArray) -> NDArray | 
     return Border(after, root**2 * before, root * dagger(coupling))
 
 
-def channels(selfenergy: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:
+def open_channels(selfenergy: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:
     """Return the eigenpairs of ``i (Sigma - Sigma^H)``, with exact zeros for closed channels.
 
     Left to rounding, a closed channel would give each bound state nearby a false broadening.
@@ -148,7 +150,7 @@ class Region(NamedTuple):
     """A device at given parameters."""
 
     hamiltonian: Matrix  #: sparse
-    leads: list[Periodic | Opaque]
+    leads: list[PeriodicLead | OpaqueLead]
 
     def is_hermitian(self) -> bool:
         """Tell whether the device itself is Hermitian to rounding, element by element."""

@@ -16,9 +16,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from .._core.blocks import dagger
-from .._core.inputs import check_result_size
-from .._levels.linear import Matrix, balance
+from .._common.arguments import check_result_size
+from .._common.matrices import dagger
+from .._common.sparse import Matrix, balance
 
 _THINNEST = 32  # thinner layers are merged, since each one costs some Python
 _GROWTH = 300  # the largest accepted product of a block's inverse and its coupling

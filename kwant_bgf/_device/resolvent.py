@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.blocks import dagger
-from .._core.report import warn
-from .._core.solution import GOOD, POLE, TOLERANCE, Solution
-from .._core.sweep import sweep
-from .contacts import Opaque, Region, Response, channels
-from .point import Point
+from .._common.matrices import dagger
+from .._common.report import warn
+from .._common.solution import GOOD, POLE, Solution
+from .._common.sweep import sweep
+from .._common.tolerances import TOLERANCE
+from .contacts import OpaqueLead, Region, Response, open_channels
+from .factorisation import Factorisation
 
 _DENSE = 64  # up to this size, all energies are inverted together as dense matrices
 
@@ -28,7 +29,7 @@ def evaluate(
     shape, dtype, flat = resolvent.shape, resolvent.dtype, energies.ravel()
     if 0 in shape:
         return np.zeros(energies.shape + shape, dtype)
-    if options["threads"] is None and any(isinstance(lead, Opaque) for lead in region.leads):
+    if options["threads"] is None and any(isinstance(lead, OpaqueLead) for lead in region.leads):
         options["threads"] = 1  # The user's functions need not be safe in threads.
     solution = sweep(_job, resolvent, flat, shape, dtype=dtype, workspace=4, **options)
     warn(solution, flat, "density of states" if orbitals is None else "Green's function")
@@ -57,7 +58,7 @@ class _Resolvent:
         self.size = max([inner if self._is_dense else 1, *(lead.size for lead in region.leads)])
         self.cost = 2e-6 + 1e-9 * inner**3 if self._is_dense else 1e-3 + 1e-5 * inner
         for lead in region.leads:
-            self.cost += 1e-4 if isinstance(lead, Opaque) else lead.solver.cost
+            self.cost += 1e-4 if isinstance(lead, OpaqueLead) else lead.solver.cost
 
     def part(self, sets: slice) -> _Resolvent:
         """Return the only member of this stack of one."""
@@ -83,7 +84,7 @@ class _Resolvent:
         return values, status
 
     def _sparse(self, energy: complex, responses: list[Response], index: int) -> tuple[Any, int]:
-        point = Point(self._region, energy, responses, index)
+        point = Factorisation(self._region, energy, responses, index)
         if self._orbitals is None:
             return point.density(self._hermitian and not energy.imag)
         return point.block(self._orbitals)
@@ -106,9 +107,9 @@ class _Resolvent:
         density = -green.diagonal(axis1=1, axis2=2).imag / np.pi
         if self._hermitian:
             real = np.flatnonzero(energies.imag == 0)
-            density[real] = 0  # and then the diagonal of G^H Gamma G / 2 pi, as in Point
+            density[real] = 0  # and then the diagonal of G^H Gamma G / 2 pi, as in Factorisation
             for lead, response in zip(self._region.leads, responses, strict=True):
-                rates, vectors = channels(response.selfenergy[real], response.noise[real])
+                rates, vectors = open_channels(response.selfenergy[real], response.noise[real])
                 waves = np.abs(dagger(vectors) @ green[real[:, None], lead.orbitals]) ** 2
                 density[real] += np.einsum("ec,eci->ei", rates, waves) / (2 * np.pi)
         return density, doubtful

@@ -7,12 +7,12 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from .._core.blocks import enlarge
-from .._core.solver import Solver
-from .._levels.bands import Bands, unit_blocks
-from .._levels.states import State
-from .._levels.system import Levels, Port, solve
-from .._levels.tails import as_cells, lead_values
+from .._bound_states.states import State
+from .._bound_states.system import Levels, Port, solve
+from .._bound_states.tails import as_cells, lead_values
+from .._chain.bands import Bands
+from .._chain.blocks import enlarge, unit_blocks
+from .._lead.solver import LeadSolver
 
 
 class BoundStates:
@@ -65,12 +65,12 @@ class BoundStates:
         return np.array(values, complex).reshape(len(self), *cells.shape, self._orbitals)
 
 
-def find(solver: Solver, potential: NDArray | None = None) -> BoundStates:
+def find(solver: LeadSolver, potential: NDArray | None = None) -> BoundStates:
     """Return the bound states of the cells 0, 1, 2, ...
 
     Parameters
     ----------
-    solver : Solver
+    solver : LeadSolver
         Holds one set of Hermitian blocks.
     potential : ndarray, shape (pN, pN), optional
         A Hermitian matrix that is added on the cells ``0 ... p - 1``.

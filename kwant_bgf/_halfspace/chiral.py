@@ -18,12 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
-from .._core.blocks import EPS, at_energy, enlarge
-from .._core.report import AccuracyWarning, emit
-from .._core.solver import Solver
-from .._levels.bands import Bands
-from .._levels.closure import FRACTIONS, decaying, mirror_selfenergy
-from .._levels.pencil import inertia
+from .._bound_states.closure import FRACTIONS, decaying, mirror_selfenergy
+from .._bound_states.inertia import inertia
+from .._chain.bands import Bands
+from .._chain.blocks import at_energy, enlarge
+from .._common.report import AccuracyWarning, emit
+from .._common.tolerances import EPS
+from .._lead.solver import LeadSolver
 
 # Generic momenta, since those of high symmetry often hold a level in the middle of the gap.
 _START = 0.0317 + np.linspace(-np.pi, np.pi, 38)
@@ -52,10 +53,10 @@ class _Sample(NamedTuple):
         return at_energy(self.blocks, None, energy)
 
 
-class _Crystal:
+class _GappedLine:
     """Samples of a family of blocks, each checked to have the energy in one and the same gap."""
 
-    def __init__(self, solver_at: Callable[[NDArray], Solver], energy: float) -> None:
+    def __init__(self, solver_at: Callable[[NDArray], LeadSolver], energy: float) -> None:
         self._solver_at, self._energy = solver_at, energy
         self._filled: int | None = None
         self._floor = 0.0
@@ -87,17 +88,17 @@ class _Crystal:
         return sample
 
 
-def net_chiral_modes(solver_at: Callable[[NDArray], Solver], energy: float) -> int:
+def net_chiral_modes(solver_at: Callable[[NDArray], LeadSolver], energy: float) -> int:
     """Return the number of edge modes with ``dE/dk > 0``, less those with ``dE/dk < 0``.
 
     Parameters
     ----------
     solver_at : callable
-        Maps a 1D array of momenta, of period ``2 pi``, to the stacked `Solver` of the half space.
+        Maps a 1D array of momenta, of period ``2 pi``, to the half space's `LeadSolver`.
     energy : float
         Must lie in a gap of the bulk at every momentum.
     """
-    crystal = _Crystal(solver_at, _as_energy(energy))
+    crystal = _GappedLine(solver_at, _as_energy(energy))
     samples = crystal.at(_START)
     _check_pockets(crystal, samples)
     if np.isinf(samples[0].bottom - samples[0].top):
@@ -125,7 +126,7 @@ def _as_energy(energy: object) -> float:
     return complex(number).real
 
 
-def _check_pockets(crystal: _Crystal, samples: list[_Sample]) -> None:
+def _check_pockets(crystal: _GappedLine, samples: list[_Sample]) -> None:
     """Follow each dip of the clearance to its minimum; sampling raises where a band intrudes."""
     ring = [samples[-2]._replace(k=samples[-2].k - 2 * np.pi), *samples]
     for before, here, after in zip(ring, ring[1:], ring[2:], strict=False):
@@ -139,7 +140,7 @@ def _check_pockets(crystal: _Crystal, samples: list[_Sample]) -> None:
             )
 
 
-def _refined(crystal: _Crystal, samples: list[_Sample]) -> list[_Sample]:
+def _refined(crystal: _GappedLine, samples: list[_Sample]) -> list[_Sample]:
     """Halve the steps until the blocks change by much less than the gap in each."""
     done, pending = samples[:1], samples[:0:-1]
     while pending:
@@ -164,7 +165,7 @@ def _refined(crystal: _Crystal, samples: list[_Sample]) -> list[_Sample]:
 def _flow(samples: list[_Sample], fraction: float, trust: bool = False) -> int | None:
     """Add up the crossings of each step; None if a level is too close to the line to tell."""
     total = 0
-    for left, right in pairwise(Solver(sample.centred(fraction)) for sample in samples):
+    for left, right in pairwise(LeadSolver(sample.centred(fraction)) for sample in samples):
         outside = mirror_selfenergy(left, 0.0)
         for sign, solver in ((1, left), (-1, right)):
             blocks = enlarge(solver.blocks[0])

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.blocks import EPS
-from .._core.solution import GOOD, INACCURATE
-from .._core.threads import checkpoint
-from .matrices import arrange, inverse, largest, plus_identity, product, scaled
+from .._chain.scattering import one_cell, refine, reflection
+from .._common.matrices import fast_order, inverse, largest, plus_identity, product, scaled
+from .._common.solution import GOOD, INACCURATE
+from .._common.threads import checkpoint
+from .._common.tolerances import EPS
 from .points import Points
-from .scattering import one_cell, refine, reflection
 
 #: The largest enlarged cell for `refined_end`, whose cost grows as the sixth power of its size.
 REFINABLE = 10
@@ -39,8 +39,8 @@ class End(NamedTuple):
         u, w = self.u, self.w
         if disturbed:
             phases = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 1, *u.shape[1:])))
-            u = u + arrange(scaled(phases[0], self.u_error))
-            w = w + arrange(scaled(phases[1], self.w_error))
+            u = u + fast_order(scaled(phases[0], self.u_error))
+            w = w + fast_order(scaled(phases[1], self.w_error))
         return reflection(u, scaled(w, 1 / unit))
 
     def uncertainty(self, unit: np.ndarray) -> np.ndarray:

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.blocks import EPS, enlarge
-from .._core.solution import TOLERANCE, Solution
-from .._core.solver import Solver
-from .matrices import arrange, inverse, largest, plus_identity, scaled
+from .._chain.blocks import enlarge
+from .._common.matrices import fast_order, inverse, largest, plus_identity, scaled
+from .._common.solution import Solution
+from .._common.tolerances import EPS, TOLERANCE
+from .._lead.solver import LeadSolver
 
 
 class Points:
@@ -24,7 +25,7 @@ class Points:
     """
 
     def __init__(
-        self, solver: Solver, index: np.ndarray, energies: np.ndarray, tolerance: float
+        self, solver: LeadSolver, index: np.ndarray, energies: np.ndarray, tolerance: float
     ) -> None:
         self.solver, self.index, self.energies = solver, index, energies
         self.tolerance = tolerance
@@ -33,15 +34,15 @@ class Points:
         self._selfenergies: dict[bool, Solution] = {}
         blocks = enlarge(solver.blocks)
         if solver.overlap is None:
-            self.v, h, self.w = (arrange(blocks[index, part]) for part in range(3))
+            self.v, h, self.w = (fast_order(blocks[index, part]) for part in range(3))
             self.d = plus_identity(-h, energies)
         else:
             shifted = blocks[index] - energies[:, None, None, None] * enlarge(solver.overlap)[index]
-            self.v, h, self.w = (arrange(shifted[:, part]) for part in range(3))
+            self.v, h, self.w = (fast_order(shifted[:, part]) for part in range(3))
             self.d = -h
 
     @classmethod
-    def grid(cls, solver: Solver, energies: np.ndarray, tolerance: float = TOLERANCE) -> Points:
+    def grid(cls, solver: LeadSolver, energies: np.ndarray, tolerance: float = TOLERANCE) -> Points:
         """Every k of the solver with every energy."""
         count = len(solver.blocks)
         index = np.repeat(np.arange(count), len(energies))
@@ -97,7 +98,7 @@ class Points:
                 values = values[:, self.mirror_order[:, None], self.mirror_order]
             error = np.maximum(found.error, EPS)
             self._selfenergies[mirrored] = Solution(
-                arrange(values), error, found.method, found.status
+                fast_order(values), error, found.method, found.status
             )
         return self._selfenergies[mirrored]
 
@@ -106,7 +107,7 @@ class Points:
         """The other half numbers the m cells of an enlarged cell backwards."""
         return np.arange(self.reach * self.orbitals).reshape(self.reach, -1)[::-1].ravel()
 
-    def _solve(self, solver: Solver) -> Solution:
+    def _solve(self, solver: LeadSolver) -> Solution:
         """The solver works on grids: use the enclosing one unless most of it would be wasted."""
         energies, column = np.unique(self.energies, return_inverse=True)
         rows = np.unique(self.index)

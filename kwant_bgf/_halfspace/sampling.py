@@ -1,4 +1,4 @@
-"""Run a quantity over k points and energies, or average it over k, in bounded memory."""
+"""Run an observable over k points and energies, or average it over k, in bounded memory."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.inputs import check_result_size
-from .._core.report import AccuracyWarning, emit, warn
-from .._core.solution import GOOD, POLE, TOLERANCE, Solution
-from .._core.solver import Solver
-from .._core.sweep import progress_bar, sweep
-from .quantities import Quantity
-from .sources import Crystal
+from .._common.arguments import check_result_size
+from .._common.report import AccuracyWarning, emit, warn
+from .._common.solution import GOOD, POLE, Solution
+from .._common.sweep import progress_bar, sweep
+from .._common.tolerances import TOLERANCE
+from .._lead.solver import LeadSolver
+from .crystal import Crystal
+from .observable import Observable
 from .zone import Zone
 
 
@@ -23,12 +24,12 @@ class Solvers:
 
     def __init__(self, method: str, steps: int) -> None:
         self.method, self.steps = method, steps
-        self._last: Solver | None = None
+        self._last: LeadSolver | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solvers, (self.method, self.steps)
 
-    def at(self, crystal: Crystal, k: np.ndarray) -> Solver:
+    def at(self, crystal: Crystal, k: np.ndarray) -> LeadSolver:
         """The solver of the k points (K, d - 1)."""
         blocks, overlap = crystal.stack(k)
         last = self._last
@@ -36,14 +37,14 @@ class Solvers:
         if last is not None and np.array_equal(last.blocks, blocks):
             if overlap is None or np.all(last.overlap == overlap):
                 return last
-        solver = Solver(blocks, overlap, self.method, self.steps)
+        solver = LeadSolver(blocks, overlap, self.method, self.steps)
         if len(k) == 1:
             self._last = solver
         return solver
 
 
 @dataclass(frozen=True)
-class Sampler:
+class SurfaceSweep:
     """A crystal, how it is solved, and where the work runs."""
 
     crystal: Crystal
@@ -53,21 +54,21 @@ class Sampler:
     progress: bool = False
 
     def grid(
-        self, quantity: Quantity, k: np.ndarray, energies: np.ndarray, diagnose: bool = False
+        self, observable: Observable, k: np.ndarray, energies: np.ndarray, diagnose: bool = False
     ) -> Solution:
-        """The quantity at each of the k points (K, d - 1) and energies (E,)."""
-        shape = quantity.shape(self.crystal.reach, self.crystal.size)
-        dtype = float if quantity.density else complex
+        """The observable at each of the k points (K, d - 1) and energies (E,)."""
+        shape = observable.shape(self.crystal.reach, self.crystal.size)
+        dtype = float if observable.density else complex
         points, batch = (len(k), len(energies)), self.crystal.batch
 
         def run(some: np.ndarray, progress: bool) -> Solution:
             return sweep(
-                quantity,
+                observable,
                 self.solvers.at(self.crystal, some),
                 energies,
                 shape,
                 dtype=dtype,
-                workspace=quantity.workspace,
+                workspace=observable.workspace,
                 diagnose=diagnose,
                 threads=self.threads,
                 executor=self.executor,
@@ -86,14 +87,14 @@ class Sampler:
         return total
 
     def average(
-        self, quantity: Quantity, directions: int, energies: np.ndarray, tolerance: float
+        self, observable: Observable, directions: int, energies: np.ndarray, tolerance: float
     ) -> np.ndarray:
         """The density of a trace or a diagonal, averaged over k; warns where it is doubtful."""
-        shape = quantity.shape(self.crystal.reach, self.crystal.size)
+        shape = observable.shape(self.crystal.reach, self.crystal.size)
         check_result_size((len(energies), *shape), float)
         components = math.prod(shape)
         quiet = replace(self, progress=False)
-        traces = replace(quantity, density=False, tolerance=max(TOLERANCE, tolerance / 20))
+        traces = replace(observable, density=False, tolerance=max(TOLERANCE, tolerance / 20))
         values, errors = np.empty((len(energies), components)), np.empty(len(energies))
         poles = np.empty(len(energies), dtype=bool)
         # Neighbouring energies have their peaks at nearly the same k, and so share the solvers.
@@ -105,7 +106,7 @@ class Sampler:
             return found
 
         size = self.crystal.reach * self.crystal.size
-        zone = Zone(sample, directions, components, size, *self._scales(quantity, directions))
+        zone = Zone(sample, directions, components, size, *self._scales(observable, directions))
         # The number of points is not known ahead; with a total of zero the bar just counts them.
         with progress_bar(self.progress, 0) as advance, np.errstate(invalid="ignore"):
             for start in range(0, len(energies), batch):
@@ -114,7 +115,7 @@ class Sampler:
         _warn_of_average(errors, poles, energies, tolerance)
         return values.reshape(len(energies), *shape)
 
-    def _scales(self, quantity: Quantity, directions: int) -> tuple[float, float]:
+    def _scales(self, observable: Observable, directions: int) -> tuple[float, float]:
         """A bound on the width of the spectrum, and the density of one level spread over it."""
         k = np.outer([0.3, 1.4, -2.1, 2.9], [1.0, -0.7])[:, :directions]
         blocks, overlap = self.crystal.stack(k)
@@ -126,7 +127,7 @@ class Sampler:
         centre = np.einsum("kii->ki", blocks[:, middle]).real.mean() / weight
         norms = np.linalg.norm(blocks - centre * overlap, 2, axis=(-2, -1))
         width = float(2 * norms.sum(axis=1).max() / weight) or abs(centre) or 1.0
-        strength = 1.0 if quantity.operator is None else np.abs(quantity.operator).max() or 1.0
+        strength = 1.0 if observable.operator is None else np.abs(observable.operator).max() or 1.0
         return width, strength / weight / width
 
 

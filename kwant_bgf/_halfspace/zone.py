@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from .._core.solution import INACCURATE, Solution
+from .._common.solution import INACCURATE, Solution
+from .observable import density
 from .quadrature import average
-from .quantities import density
 
 # (k (K, d - 1), energies (E,)) -> complex traces, shape (K, E) or (K, E, C), with their errors
-Sampler = Callable[[np.ndarray, np.ndarray], Solution]
+Traces = Callable[[np.ndarray, np.ndarray], Solution]
 
 _LINE_BATCH, _PLANE_BATCH = 2**18, 2**9
 # Intervals of one energy that may be solved in vain to save a call of the solver.
@@ -43,7 +43,7 @@ class Zone:
 
     def __init__(
         self,
-        sample: Sampler,
+        sample: Traces,
         directions: int,
         components: int,
         size: int,

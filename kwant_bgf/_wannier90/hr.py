@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._core.blocks import adjoint
+from .._chain.blocks import adjoint
 from .elements import LARGEST_INDEX, Elements, collect, first_repeat, pack
 from .files import Opener
 from .text import Text, fields, last_place, to_number

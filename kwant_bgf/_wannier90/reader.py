@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._adapter.availability import require_kwant
-from .._adapter.crystal import crystal_builder
-from .._core.blocks import hermitian_part
+from .._adapter.builders import crystal_builder
+from .._chain.blocks import hermitian_blocks
 from .elements import Matrices, collect
 from .files import Opener, open_run
 from .geometry import read_centres, read_win
@@ -122,7 +122,7 @@ def _read_geometry(
 
 def _tidy(model: Matrices, cutoff: float) -> Matrices:
     """Remove the last bit by which sums in another order break Hermiticity, and apply `cutoff`."""
-    matrices = hermitian_part(model.matrices)
+    matrices = hermitian_blocks(model.matrices)
     small = abs(matrices) < cutoff
     np.fill_diagonal(small[len(small) // 2], False)
     matrices[small] = 0

@@ -9,7 +9,7 @@ from array import array
 
 import numpy as np
 
-from .._core.blocks import adjoint
+from .._chain.blocks import adjoint
 from .elements import LARGEST_INDEX, Elements, collect, describe, first_repeat, pack
 from .text import Text
 

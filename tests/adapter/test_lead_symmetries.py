@@ -6,8 +6,8 @@ import pytest
 
 import kwant_bgf as bgf
 
-from ..common import S0, SX, SY, SZ, assert_close
-from .lead_models import assert_unitary, device, ssh, strip, wire, without_kwants_solver
+from ..support.checks import S0, SX, SY, SZ, assert_close
+from ..support.leads import assert_unitary, device, ssh, strip, wire, without_kwants_solver
 
 
 def alternating(site):

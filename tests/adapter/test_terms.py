@@ -8,8 +8,8 @@ import tinyarray
 
 from kwant_bgf._adapter.terms import Terms
 
-from ..common import S0, SX, SY, assert_close
-from .lead_models import rashba_wire, wire
+from ..support.checks import S0, SX, SY, assert_close
+from ..support.leads import rashba_wire, wire
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not specfying norbs")  # sic
 

@@ -5,7 +5,7 @@ import pytest
 
 import kwant_bgf as bgf
 
-from ..common import PAULI
+from ..support.checks import PAULI
 
 
 def chern_number(edge, filled, points=30):

@@ -8,8 +8,8 @@ import scipy.linalg
 
 import kwant_bgf as bgf
 
-from ..common import assert_close
-from .finite import graphene
+from ..support.checks import assert_close
+from ..support.finite import graphene
 
 kwant = pytest.importorskip("kwant")
 

@@ -7,8 +7,8 @@ import scipy.special
 
 import kwant_bgf as bgf
 
-from ..common import SX, SY, SZ, assert_close
-from .finite import CHAIN, chern, cubic, finite_green, random_blocks, small_overlap, square
+from ..support.checks import SX, SY, SZ, assert_close
+from ..support.finite import CHAIN, chern, cubic, finite_green, random_blocks, small_overlap, square
 
 half_space = bgf.SemiInfinite.from_blocks
 

@@ -7,8 +7,8 @@ import pytest
 
 import kwant_bgf as bgf
 
-from ..common import assert_close
-from .finite import CHAIN, dense, finite_green, random_blocks, small_overlap
+from ..support.checks import assert_close
+from ..support.finite import CHAIN, dense, finite_green, random_blocks, small_overlap
 
 half_space = bgf.SemiInfinite.from_blocks
 CELLS = [(0, 0), (1, 0), (0, 1), (1, 1), (2, 5), (7, 3), (4, 4), (0, 9)]

@@ -5,9 +5,9 @@ import pytest
 
 import kwant_bgf as bgf
 
-from ..common import assert_close
-from ..hard_leads import unitary
-from .finite import CHAIN, chern, diamond, exact_green, finite_green, ssh
+from ..support.checks import assert_close
+from ..support.finite import CHAIN, chern, diamond, exact_green, finite_green, ssh
+from ..support.hard_leads import unitary
 
 half_space = bgf.SemiInfinite.from_blocks
 NEAR = [1e-3, 1e-6, -1e-9, 1e-12, 1e-7j]
@@ -167,7 +167,7 @@ def test_no_hopping_at_all():
 @pytest.fixture
 def no_careful_route(monkeypatch):
     """The route that takes milliseconds a point must not be needed."""
-    monkeypatch.setattr("kwant_bgf._halfspace.verdict.careful_end", None)
+    monkeypatch.setattr("kwant_bgf._halfspace.singular_points.careful_end", None)
 
 
 @pytest.mark.parametrize("side", [1, -1])

@@ -1,0 +1,271 @@
+"""Our self-energy beside kwant's, each judged by the equations that it must satisfy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._adapter.reference import Attempt, solve_both
+from .._common.arguments import as_energies, check_method
+from .._common.tolerances import TOLERANCE
+
+_EPS = np.finfo(float).eps
+_SOUND = 1e-8  # the largest residual or violation of causality that a winner may have
+_MARGIN = 100  # by which factor the loser must be worse
+_ROWS = 20  # printed at most
+_VERDICTS = {
+    "agree": f"the two agree to {TOLERANCE:.0e}",
+    "ours": "ours is right, kwant's is not",
+    "kwant": "kwant's is right, ours is not",
+    "pole": "a pole, with no finite value",
+    "undecided": "they differ, and the checks cannot tell who is right",
+    "neither": "neither is right",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Side:
+    """One solver's results over the energies of a `Comparison`; NaN where it gave no value.
+
+    Attributes
+    ----------
+    selfenergy : ndarray, shape (len(energies), s, s)
+    residual : ndarray
+        ``|Sigma - V^H (E - h - Sigma)^-1 V| / |Sigma|``, in the Frobenius norm.
+    causality : ndarray
+        Zero for the physical branch. Otherwise the larger of two violations: the eigenvalue of
+        ``Im Sigma`` with the wrong sign, relative to ``|Sigma|``, and the growth per cell of the
+        waves that the self-energy sends into the lead. NaN also where gain and loss compete.
+    failures : dict
+        For the index of each energy at which the solver raised or reported a problem, its message.
+    """
+
+    selfenergy: np.ndarray
+    residual: np.ndarray
+    causality: np.ndarray
+    failures: dict[int, str]
+
+    def __repr__(self) -> str:
+        return (
+            f"<largest residual {_largest(self.residual)}, largest violation of causality "
+            f"{_largest(self.causality)}, failures {len(self.failures)}>"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The report of `compare`. Print it, or call `plot`.
+
+    Attributes
+    ----------
+    energies : ndarray
+        One-dimensional.
+    difference : ndarray
+        ``|ours - kwant's| / max(|ours|, |kwant's|)``; NaN where either gives no value.
+    ours, kwant : Side
+    verdict : ndarray of str
+        ``"agree"``; or who is right, ``"ours"`` or ``"kwant"``; or ``"pole"``, ``"neither"``,
+        or ``"undecided"``, as near a band edge, where the residual is blind to a small error.
+    """
+
+    energies: np.ndarray
+    difference: np.ndarray
+    ours: Side
+    kwant: Side
+    verdict: np.ndarray
+
+    def __str__(self) -> str:
+        count = len(self.energies)
+        lines = [
+            f"Self-energy at {count} {'energy' if count == 1 else 'energies'}, ours beside "
+            f"kwant's. Largest relative difference: {_largest(self.difference)}",
+            f"  ours:  {repr(self.ours)[1:-1]}",
+            f"  kwant: {repr(self.kwant)[1:-1]}",
+        ]
+        for verdict, meaning in _VERDICTS.items():
+            if number := np.count_nonzero(self.verdict == verdict):
+                lines.append(f"  at {number}: {meaning}")
+        return "\n".join(lines + self._table())
+
+    __repr__ = __str__
+
+    def _table(self) -> list[str]:
+        """The energies that deserve a look: failures first, then the largest differences."""
+        weight = np.nan_to_num(self.difference, nan=np.inf)
+        weight[list(self.ours.failures)] = np.inf
+        notable = np.flatnonzero((self.verdict != "agree") | np.isinf(weight))
+        if not notable.size:
+            return []
+        shown = np.sort(notable[np.argsort(-weight[notable], kind="stable")[:_ROWS]])
+        labels = [f"{self.energies[index]:.14g}" for index in shown]
+        width = max(6, *map(len, labels))
+        row = ("{:>%d}" % width + "  {:>10}" + "  {:>8} {:>8}" * 2 + "  {}").format  # noqa: UP031
+        lines = [
+            "",
+            " " * (width + 12) + f"  {'residual':>17}  {'causality':>17}",
+            row("energy", "difference", "ours", "kwant", "ours", "kwant", "verdict"),
+        ]
+        columns = [self.difference, self.ours.residual, self.kwant.residual]
+        columns += [self.ours.causality, self.kwant.causality]
+        for index, label in zip(shown, labels, strict=True):
+            lines.append(row(label, *(_largest(c[index]) for c in columns), self.verdict[index]))
+            for name, side in [("ours", self.ours), ("kwant", self.kwant)]:
+                if index in side.failures:
+                    lines.append(f"{'':{width}}    {name}: {side.failures[index][:90]}")
+        if len(notable) > _ROWS:
+            lines.append(f"... and {len(notable) - _ROWS} more: see .verdict and .difference")
+        return lines
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the difference and each side's checks against the energy. Needs matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
+        x, label = self.energies.real, "energy"
+        if np.iscomplexobj(self.energies):
+            along_imaginary = len(x) and np.ptp(self.energies.imag) > np.ptp(x)
+            x, label = (self.energies.imag, "Im energy") if along_imaginary else (x, "Re energy")
+
+        def draw(values: np.ndarray, style: str, name: str, **options: Any) -> None:
+            # Exact zeros would fall off a logarithmic axis.
+            ax.semilogy(x, np.maximum(values, _EPS / 10), style, label=name, ms=4, **options)
+
+        draw(self.difference, "ko", "difference", fillstyle="none")
+        for name, side, colour, top in [
+            ("ours", self.ours, "C0", 1),
+            ("kwant", self.kwant, "C1", 0),
+        ]:
+            draw(side.residual, ".", f"{name}: residual", color=colour)
+            if np.any(acausal := side.causality > TOLERANCE):
+                draw(
+                    np.where(acausal, side.causality, np.nan), "x", f"{name}: acausal", color=colour
+                )
+            if side.failures:
+                ax.vlines(
+                    x[list(side.failures)],
+                    top / 2,
+                    top / 2 + 0.5,
+                    transform=ax.get_xaxis_transform(),
+                    color=colour,
+                    label=f"{name}: pole or failure" if top else f"{name}: failure",
+                )
+        ax.axhline(TOLERANCE, color="grey", linestyle=":", label="tolerance")
+        ax.set(xlabel=label, ylabel="relative error of the self-energy")
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        return ax
+
+
+def compare(
+    lead: Any, energies: ArrayLike, *, params: Mapping[str, Any] | None = None, method: str = "auto"
+) -> Comparison:
+    """Compute a lead's self-energy with our solver and with kwant's, and judge both.
+
+    Poles, inaccurate points and kwant's exceptions become rows of the report, not warnings.
+
+    Parameters
+    ----------
+    lead : kwant.Builder or finalized lead
+        As for `Lead`. Of a `Lead`, only the Hamiltonian is used, not its method or `eta`.
+    energies : array_like
+        Real or complex. They are flattened.
+    params : dict, optional
+        The arguments of the value functions.
+    method : {"auto", "fla", "schur", "recursive"}
+        Our method.
+
+    Returns
+    -------
+    Comparison
+    """
+    points = as_energies(energies).ravel()
+    points = points.copy() if points.imag.any() else points.real.copy()
+    check_method(method)
+    both = solve_both(lead, points, params, method)
+    ours, theirs = (_judged(side, points, both.cell, both.hopping) for side in both[:2])
+    difference = np.array(list(map(_relative, ours.selfenergy, theirs.selfenergy)), dtype=float)
+    flaws = [np.fmax(side.residual, side.causality) for side in (ours, theirs)]
+    verdict = np.array(list(map(_verdict, difference, both.poles, *flaws)), dtype=str)
+    return Comparison(points, difference, ours, theirs, verdict)
+
+
+def _largest(values: np.ndarray) -> str:
+    return "-" if np.isnan(values).all() else f"{np.nanmax(values):.1e}"
+
+
+def _relative(first: np.ndarray, second: np.ndarray) -> float:
+    if not (np.isfinite(first).all() and np.isfinite(second).all()):
+        return np.nan
+    scale = max(np.linalg.norm(first), np.linalg.norm(second))
+    return float(np.linalg.norm(first - second) / scale) if scale else 0.0
+
+
+def _verdict(difference: float, pole: bool, ours: float, theirs: float) -> str:
+    """Who is right, given the worse of each side's two checks (NaN if it gave no value)."""
+    if pole:
+        return "pole"
+    if difference <= TOLERANCE:
+        return "agree"
+    for name, flaw, rival in [("ours", ours, theirs), ("kwant", theirs, ours)]:
+        if flaw <= _SOUND and not rival <= _MARGIN * max(flaw, 10 * _EPS):
+            return name
+    return "undecided" if ours <= _SOUND or theirs <= _SOUND else "neither"
+
+
+def _judged(attempt: Attempt, energies: np.ndarray, cell: np.ndarray, hopping: np.ndarray) -> Side:
+    loss = np.linalg.eigvalsh(0.5j * (cell - cell.conj().T))
+    noise = len(cell) * _EPS * abs(cell).max() if loss.any() else 0
+    checks = np.full((2, len(energies)), np.nan)
+    for index, (energy, sigma) in enumerate(zip(energies, attempt.values, strict=True)):
+        if np.isfinite(sigma).all():
+            # The sign of Im(E - h) tells retarded from advanced; E + i0 counts as positive.
+            damping = energy.imag + np.where(abs(loss) > noise, loss, 0)
+            sign = 1 if damping.min() >= 0 else -1 if damping.max() <= 0 else np.nan
+            checks[:, index] = _check(sigma, energy * np.eye(len(cell)) - cell, hopping, sign)
+    return Side(attempt.values, checks[0], checks[1], attempt.failures)
+
+
+def _check(
+    sigma: np.ndarray, shifted: np.ndarray, hopping: np.ndarray, sign: float
+) -> tuple[float, float]:
+    """The residual of Dyson's equation and the violation of causality; `shifted` is E - h."""
+    size = len(sigma)
+    if not hopping.any():
+        return float(sigma.any()), 0.0
+    inverse_green = shifted - np.pad(sigma, (0, len(shifted) - size))
+    gain = 0.0
+    if sigma.any() and not np.isnan(sign):
+        gain = np.linalg.eigvalsh(sign * (sigma - sigma.conj().T) / 2j)[-1] / np.linalg.norm(sigma)
+
+    found = [(np.inf, np.nan)]
+    # On a flat band g has a pole that Sigma does not see: only least squares finds g V there.
+    for solve in (np.linalg.solve, lambda a, b: np.linalg.lstsq(a, b, rcond=None)[0]):
+        try:
+            transfer = solve(inverse_green, hopping)
+            growth = abs(np.linalg.eigvals(transfer[:size])).max() - 1
+        except np.linalg.LinAlgError:
+            continue
+        terms = np.linalg.norm(inverse_green) * np.linalg.norm(transfer) + np.linalg.norm(hopping)
+        unsolved = np.linalg.norm(inverse_green @ transfer - hopping) / terms
+        # Where Sigma passes through zero, rounding in the hopping still sets its accuracy.
+        error = np.linalg.norm(sigma - hopping.conj().T @ transfer)
+        scale = max(np.linalg.norm(sigma), np.linalg.norm(hopping) * np.linalg.norm(transfer))
+        residual = max(unsolved, error / scale if error else 0.0)
+        found.append((float(residual), np.nan if np.isnan(sign) else float(max(0, gain, growth))))
+        if np.fmax(*found[-1]) <= TOLERANCE:
+            break
+    return min(found, key=lambda pair: np.fmax(*pair))

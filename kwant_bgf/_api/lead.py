@@ -1,0 +1,231 @@
+"""A lead that kwant's solvers accept."""
+
+from __future__ import annotations
+
+import cmath
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._adapter.leads import CachedLead
+from .._adapter.symmetries import Declarations
+from .._common.arguments import as_energies, check_method
+from .._common.report import Diagnostics, warn
+from .._common.solution import GOOD, POLE, Solution
+
+
+def check_options(method: str, eta: float) -> float:
+    """Check the options that all leads take, and return `eta` as a float."""
+    check_method(method)
+    if isinstance(eta, bool) or not isinstance(eta, numbers.Real):
+        raise TypeError(f"eta must be a real number, not {eta!r}. The energy becomes E + i eta.")
+    if not cmath.isfinite(eta):
+        raise ValueError(f"eta must be finite, not {eta!r}. Use 0 for no broadening.")
+    return float(eta)
+
+
+class _UnlessBroadened:
+    """A method that leads with ``eta != 0`` lack: kwant asks ``hasattr(lead, "modes")``."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __get__(self, lead: Any, owner: Any = None) -> Any:
+        if lead is not None and lead.eta:
+            raise AttributeError(
+                f"A lead with eta={lead.eta} has no modes. Use eta=0, or kwant.greens_function "
+                "and precalculate(what='selfenergy'), which need only the self-energy."
+            )
+        return self._function.__get__(lead, owner)
+
+
+class Lead(CachedLead):
+    """A semi-infinite lead, solved by the Faddeev-LeVerrier algorithm and residues.
+
+    It is a finalized kwant lead in every other respect, with kwant's sites, graph and
+    Hamiltonian. It may be shared between threads, and pickles if its values do.
+
+    Parameters
+    ----------
+    lead : kwant.Builder or finalized lead
+        A Builder needs a 1D ``TranslationalSymmetry``. If it hops beyond the next cell, the cell
+        is enlarged as ``Builder.attach_lead`` would. Later changes to it do not affect the lead.
+    method : {"auto", "fla", "schur", "recursive"}
+        ``"auto"`` uses Faddeev-LeVerrier wherever that is accurate, and else ``"schur"``.
+    eta : float
+        `selfenergy` is taken at ``energy + 1j * eta``. A lead with ``eta != 0`` has no `modes`,
+        and acts as a ``kwant.builder.SelfEnergyLead`` does.
+
+    See Also
+    --------
+    attach_lead, replace_leads : Put such leads into a system.
+
+    Examples
+    --------
+    >>> import kwant, kwant_bgf as bgf
+    >>> chain = kwant.lattice.chain(norbs=1)
+    >>> wire = kwant.Builder(kwant.TranslationalSymmetry([1]))
+    >>> wire[chain(0)] = 0
+    >>> wire[chain.neighbors()] = -1
+    >>> bgf.Lead(wire).selfenergy([0, 2.5]).shape
+    (2, 1, 1)
+    """
+
+    def __init__(self, lead: Any, *, method: str = "auto", eta: float = 0.0) -> None:
+        super().__init__(lead, method, check_options(method, eta))
+        self._declarations = Declarations(self)
+
+    def __repr__(self) -> str:
+        return f"<Lead of {self.cell_size} sites a cell, method={self.method!r}, eta={self.eta}>"
+
+    @property
+    def method(self) -> str:
+        """The method that was asked for. `diagnose` tells which one serves an energy."""
+        return self._cache.method
+
+    @property
+    def eta(self) -> float:
+        """The broadening of `selfenergy`."""
+        return self._eta
+
+    def selfenergy(
+        self,
+        energy: ArrayLike = 0,
+        args: Sequence[Any] = (),
+        *,
+        params: Mapping[str, Any] | None = None,
+        threads: int | None = None,
+        executor: Executor | None = None,
+        progress: bool = False,
+    ) -> np.ndarray:
+        """Return the self-energy on the interface, ``V^H (E - h - Sigma)^-1 V``.
+
+        Parameters
+        ----------
+        energy : number or array_like
+            A real energy means ``E + i0``. A complex one is taken as it is: below the real axis,
+            the result is the advanced self-energy.
+        args : sequence
+            Positional arguments of the value functions, as kwant's solvers pass them.
+        params : dict, optional
+            Their arguments by name.
+        threads : int, optional
+            The threads for a sweep. By default, a large one uses the cores the process may use.
+        executor : concurrent.futures.Executor, optional
+            Runs the chunks of a sweep. It is sent arrays, never value functions.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        ndarray, shape ``energy.shape + (s, s)``
+            ``s`` is the number of interface orbitals; their order is kwant's.
+
+        Raises
+        ------
+        ValueError
+            If a single `energy` is a pole. In an array a pole gives NaN, and one
+            `SingularEnergyWarning`.
+        """
+        single = isinstance(energy, (float, complex, int)) and cmath.isfinite(energy)
+        if single and threads is None and executor is None:
+            energies = np.array([energy + 1j * self._eta])  # type: ignore[operator]
+            solution = self._cache.evaluate(args, params).selfenergy(energies)
+            if solution.status[0, 0] == GOOD:
+                return solution.values[0, 0]
+            shape: tuple[int, ...] = ()
+        else:
+            options = {"threads": threads, "executor": executor, "progress": progress}
+            energies, shape, solution = self._sweep(energy, args, params, **options)
+        if not shape and solution.status[0, 0] == POLE:
+            raise ValueError(
+                f"The lead's self-energy has a pole at energy {energy!s}: a state is bound to the "
+                "lead's end. Move the energy or give it an imaginary part (eta), or use "
+                "kwant.smatrix, whose modes stay finite there."
+            )
+        warn(solution, energies, "self-energy")
+        return solution.values.reshape(shape + solution.values.shape[2:])
+
+    def diagnose(
+        self,
+        energy: ArrayLike = 0,
+        args: Sequence[Any] = (),
+        *,
+        params: Mapping[str, Any] | None = None,
+        threads: int | None = None,
+        executor: Executor | None = None,
+        progress: bool = False,
+    ) -> Diagnostics:
+        """Tell which method serves `selfenergy` at each energy, and how accurately.
+
+        It takes the arguments of `selfenergy`, and neither warns nor raises at a pole.
+
+        Returns
+        -------
+        Diagnostics
+            With the arrays ``method``, ``error``, ``accurate`` and ``pole``, shaped like `energy`.
+        """
+        options = {"threads": threads, "executor": executor, "progress": progress}
+        _, shape, solution = self._sweep(energy, args, params, diagnose=True, **options)
+        return Diagnostics.of(solution, shape)
+
+    @_UnlessBroadened
+    def modes(
+        self, energy: Any = 0, args: Sequence[Any] = (), *, params: Mapping[str, Any] | None = None
+    ) -> tuple[Any, Any]:
+        """Return the modes at one real energy, in kwant's order and normalisation.
+
+        Parameters
+        ----------
+        energy : float
+        args, params
+            As for `selfenergy`.
+
+        Returns
+        -------
+        propagating : kwant.physics.PropagatingModes
+        stabilized : kwant.physics.StabilizedModes
+
+        Notes
+        -----
+        The modes are ordered by the blocks of a declared conservation law. Where a declared
+        time-reversal, particle-hole or chiral symmetry fixes their gauge (the last two do at zero
+        energy only), they come from kwant's solver and are checked against our self-energy.
+        """
+        if not (isinstance(energy, float) and cmath.isfinite(energy)):
+            energy = _real_energy(energy)
+        lead = self._cache.evaluate(args, params)
+        declared = key = None
+        if not self._declarations.empty:
+            declared, key = self._declarations.evaluate(self, args, params)
+        return lead.mode_solver(declared, key)(float(energy))
+
+    def _sweep(
+        self,
+        energy: ArrayLike,
+        args: Sequence[Any],
+        params: Mapping[str, Any] | None,
+        **options: Any,
+    ) -> tuple[np.ndarray, tuple[int, ...], Solution]:
+        """The flattened and broadened energies, their original shape, and the self-energies."""
+        given = as_energies(energy)
+        energies = given.ravel() + 1j * self._eta if self._eta else given.ravel()
+        return energies, given.shape, self._cache.evaluate(args, params).sweep(energies, **options)
+
+
+def _real_energy(energy: ArrayLike) -> float:
+    energies = as_energies(energy)
+    if energies.ndim:
+        raise ValueError(
+            f"modes takes one energy, not an array of shape {energies.shape}. Loop over them."
+        )
+    if energies.imag:
+        raise ValueError(
+            f"modes needs a real energy, not {energy!s}: nothing propagates off the real axis. "
+            "Use selfenergy or kwant.greens_function."
+        )
+    return float(energies.real)

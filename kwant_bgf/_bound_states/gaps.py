@@ -1,0 +1,83 @@
+"""The parts of a lead that do not couple to each other, each with its own gaps."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._chain.bands import Bands
+from .._chain.blocks import at_energy, enlarge, hermitian_blocks
+from .._chain.sectors import split
+from .._common.matrices import dagger
+from .._lead.solver import LeadSolver
+from .closure import Closure
+
+#: Levels closer to a band than this, relative to the lead's scale, count as part of the band.
+MARGIN = 1e-12
+
+
+class Sector:
+    """One decoupled part of a lead.
+
+    Attributes
+    ----------
+    basis : ndarray, shape (mN, mN_b)
+        Orthonormal columns that span the part on the enlarged cell.
+    edges : list of (float, float)
+        The gaps that reach into the window.
+    gaps : list of (float, float)
+        The same, less a margin at each end.
+    """
+
+    def __init__(
+        self, solver: LeadSolver, basis: NDArray, scale: float, window: tuple[float, float]
+    ) -> None:
+        self._solver, self._scale = solver, scale
+        self._overlap = None if solver.overlap is None else solver.overlap[0]
+        self.basis = np.kron(np.eye(solver.blocks.shape[1] // 2), basis)
+        margin = MARGIN * scale
+        self._bands = Bands(solver.blocks[0], self._overlap)
+        gaps = self._bands.gaps(*window)
+        self.edges = [(low, high) for low, high in gaps if high - low > 4 * margin]
+        self.gaps = [(low + margin, high - margin) for low, high in self.edges]
+        self._closures: dict[int, Closure] = {}
+
+    def gap_at(self, energy: float) -> int | None:
+        """Return the number of the gap that holds `energy`, or None in a band."""
+        return next((i for i, (low, high) in enumerate(self.gaps) if low < energy < high), None)
+
+    def is_flat_at(self, energy: float) -> bool:
+        """Tell whether a flat band lies at `energy`."""
+        distances = np.abs(self._bands.samples - energy).min(axis=1)
+        return bool(distances.max() < 2 * MARGIN * self._scale)
+
+    def closure(self, gap: int, rivals: int) -> Closure:
+        """Return the boundary condition in the gap of this number; see `Closure`."""
+        if gap not in self._closures:
+            self._closures[gap] = Closure(self._solver, self.edges[gap], self._scale, rivals)
+        return self._closures[gap]
+
+    def entrance(self, energy: float) -> NDArray:
+        """Return the hopping from the joint into this part, scaled to unit size."""
+        hopping = enlarge(self._solver.blocks[0])[0]
+        if self._overlap is not None:
+            hopping = hopping - energy * enlarge(self._overlap)[0]
+        size = np.abs(hopping).max()
+        if size < 0.1 * MARGIN * self._scale:
+            return np.zeros_like(dagger(self.basis))
+        return hopping @ dagger(self.basis) / size
+
+
+def sectors(
+    blocks: NDArray, overlap: NDArray | None, method: str, scale: float, window: tuple[float, float]
+) -> list[Sector]:
+    """Split Hermitian blocks, shape (2m+1, N, N), whose energies are of the order of `scale`."""
+    parts = []
+    for family in split(blocks[None], None if overlap is None else overlap[None]):
+        for index, basis in enumerate(family.basis):
+            metric = None if family.overlap is None else family.overlap[0, index]
+            own = at_energy(family.blocks[0, index], metric, -family.shift)
+            # The rotation's rounding errors can be large beside a weak part's own entries.
+            solver = LeadSolver(hermitian_blocks(own), metric, method)
+            parts.append(Sector(solver, basis, scale, window))
+    return parts

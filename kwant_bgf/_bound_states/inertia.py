@@ -1,0 +1,93 @@
+"""Inertia and the smallest eigenvalues of Hermitian matrices, dense or sparse."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from .._common.matrices import dagger
+from .._common.sparse import Matrix, balance, factorized, random_vectors, unpivoted
+from .._common.tolerances import EPS
+
+
+def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
+    """Return the number of negative eigenvalues, or None if errors could change it.
+
+    `noise` is the uncertainty of each row beyond rounding, and `scale` the size of an ordinary
+    entry.
+    """
+    weights = balance(matrix, scale)  # A congruence keeps the inertia.
+    noise = noise * weights**2 + 16 * EPS * scale
+    if sp.issparse(matrix):
+        balanced = sp.diags(weights) @ matrix @ sp.diags(weights)
+        counts = [_sparse_inertia(balanced + sp.diags(sign * noise)) for sign in (1, -1)]
+    else:
+        balanced = weights[:, None] * matrix * weights
+        if not (np.isfinite(balanced).all() and np.isfinite(noise).all()):
+            return None
+        values = np.linalg.eigvalsh(balanced + np.multiply.outer([1, -1], np.diag(noise)))
+        counts = (values < 0).sum(axis=1).tolist()
+    return counts[0] if counts[0] == counts[1] else None
+
+
+def _sparse_inertia(matrix: Matrix) -> int | None:
+    """Read the inertia off ``L D L^H``, if that factorisation proves accurate enough."""
+    try:
+        factors = unpivoted(matrix)
+    except RuntimeError:
+        return None
+    if not np.array_equal(factors.perm_r, factors.perm_c):
+        return None
+    # Without pivoting the factors may be poor. If iterative refinement with them contracts, no
+    # matrix between their product and the true one is singular, so the two have the same inertia.
+    error = random_vectors(matrix.shape[0], 1)
+    for _ in range(3):
+        error /= np.linalg.norm(error) or 1.0
+        error -= factors.solve(matrix @ error)
+    if not np.linalg.norm(error) < 0.1:
+        return None
+    return int((factors.U.diagonal().real < 0).sum())
+
+
+def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[NDArray, NDArray]:
+    """Estimate the `count` eigenpairs of ``matrix x = value metric x`` that are nearest to zero.
+
+    This is block inverse iteration, which unlike Lanczos' method loses no degenerate copy. Values
+    far closer to zero than the rest come out exact. Values far beyond `scale` are left out.
+
+    Returns
+    -------
+    values : ndarray
+        In ascending order.
+    vectors : ndarray
+        As columns, orthonormal in the metric.
+    """
+    # The imaginary shift keeps the factorisation regular on top of a level. It moves no
+    # eigenvector, and the values come from the unshifted matrix.
+    solve = factorized(matrix - 1j * 64 * EPS * scale * metric, scale)
+    vectors = random_vectors(matrix.shape[0], min(count, matrix.shape[0]))
+    for _ in range(2):
+        for _ in range(2):
+            vectors = la.qr(solve(metric @ vectors), mode="economic", check_finite=False)[0]
+        values, vectors = _projected(matrix, metric, vectors)
+        close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
+        values, vectors = values[close], vectors[:, close]
+    tiny = np.abs(values) < 1e-9 * scale
+    if tiny.any():  # Beside these the other vectors are mostly noise, of which they took a little.
+        purer = la.qr(solve(metric @ vectors[:, tiny]), mode="economic")[0]
+        values[tiny], vectors[:, tiny] = _projected(matrix, metric, purer)
+    # A vector that still mixes eigenvalues of both signs can have any value, zero included.
+    weighted = metric @ vectors
+    parts = np.array([matrix @ vectors - weighted * values, abs(matrix) @ np.abs(vectors)])
+    residuals, terms = np.linalg.norm(balance(matrix, scale)[:, None] ** 2 * parts, axis=1)
+    sizes = np.linalg.norm(weighted, axis=0)
+    true = residuals <= (np.abs(values) + 1e-13 * scale) * sizes + 1e3 * EPS * terms
+    return values[true], vectors[:, true]
+
+
+def _projected(matrix: Matrix, metric: Matrix, basis: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the eigenpairs within the span of `basis`."""
+    values, mixing = la.eigh(dagger(basis) @ (matrix @ basis), dagger(basis) @ (metric @ basis))
+    return values, basis @ mixing

@@ -1,0 +1,159 @@
+"""Find every level in an interval: counting says how many, and Newton's method where."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._common.tolerances import EPS
+from .closure import FRACTIONS, Frame
+from .problem import Linearised, Problem
+
+_BATCH = 8  # the most levels that Newton's method is asked to find from one starting point
+_SPARE = 4  # extra vectors in the inverse iteration
+_CLUSTER = 1e-12  # levels closer than this, relative to the scale, are solved together
+
+
+class Cluster(NamedTuple):
+    """Levels that are equal, or so nearly equal that one linearisation gives them all."""
+
+    energies: NDArray
+    vectors: NDArray
+    error: float
+    frames: list[Frame]
+
+
+class Mark(NamedTuple):
+    """An energy at which the count of levels is certain."""
+
+    energy: float
+    levels: int
+
+
+def mark_near(problem: Problem, energy: float, step: float, limit: float) -> Mark | None:
+    """Return a `Mark` at `energy`, or else as near as possible, within `limit` along `step`."""
+    distance = 0.0
+    while abs(distance) <= limit:
+        count = problem.count(energy + distance)
+        if count is not None:
+            return Mark(energy + distance, count)
+        distance = 7.3 * distance or step
+    return None
+
+
+def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list[tuple]]:
+    """Return the levels between two marks, and the intervals whose levels were not all found."""
+    if problem.is_plain() and high.levels - low.levels > problem.size / 50:
+        energies, vectors = problem.diagonalise(low.levels, high.levels)
+        groups = _groups(energies, _CLUSTER * problem.scale)
+        members = (groups == group for group in range(groups[-1] + 1))
+        return [Cluster(energies[i], vectors[:, i], EPS * problem.scale, []) for i in members], []
+    found: list[Cluster] = []
+    failed = []
+    pending = [(low, high, 0)]
+    while pending:
+        left, right, depth = pending.pop()
+        number, width = right.levels - left.levels, right.energy - left.energy
+        if len(_between(found, left, right)) == number:
+            continue
+        fractions: tuple[float, ...] = FRACTIONS
+        if depth >= 2 and number <= _BATCH and (left is low or right is high):
+            # What Newton's method has missed so far hugs a band edge, so close in on the edge.
+            fractions = (0.113 if left is low else 0.887, *FRACTIONS)
+        cuts = [left.energy + fraction * width for fraction in fractions]
+        if number <= _BATCH or width < 1e-5 * problem.scale:
+            _collect(problem, cuts[0], left, right, found)
+            if len(_between(found, left, right)) == number:
+                continue
+        middle = None
+        if width > 64 * EPS * max(problem.scale, abs(left.energy)):
+            middle = _divide(problem, cuts, left, right)
+        if middle is None:
+            failed.append((left.energy, right.energy))
+        else:
+            pending += [(middle, right, depth + 1), (left, middle, depth + 1)]
+    return found, failed
+
+
+def _between(found: list[Cluster], left: Mark, right: Mark) -> NDArray:
+    energies = np.concatenate([np.zeros(0), *(cluster.energies for cluster in found)])
+    return energies[(left.energy < energies) & (energies < right.energy)]
+
+
+def _divide(problem: Problem, energies: list[float], left: Mark, right: Mark) -> Mark | None:
+    for energy in energies:
+        count = problem.count(energy)
+        if count is not None and left.levels <= count <= right.levels:
+            return Mark(energy, count)
+    return None
+
+
+def _collect(problem: Problem, start: float, left: Mark, right: Mark, found: list[Cluster]) -> None:
+    """Add to `found` the levels that Newton's method reaches from `start`, and from each other."""
+    number = right.levels - left.levels
+    local = problem.linearise(start, number + _SPARE)
+    while local is not None and len(known := _between(found, left, right)) < number:
+        guesses = _guesses(problem, local)
+        guesses = guesses[(left.energy < guesses) & (guesses < right.energy)]
+        for level in known[np.argsort(np.abs(known - local.energy))][: len(guesses)]:
+            guesses = np.delete(guesses, np.abs(guesses - level).argmin())
+        if not len(guesses):
+            return
+        local = _newton(problem, guesses[np.abs(guesses - local.energy).argmin()], left, right)
+        if local is None:
+            return
+        cluster = _cluster(problem, local)
+        apart = np.abs(known[:, None] - cluster.energies)
+        if (apart < _resolution(problem, local.energy, cluster.error) / 2).any():
+            return
+        found.append(cluster)
+
+
+def _guesses(problem: Problem, local: Linearised) -> NDArray:
+    """Take Newton's steps in the square root of the distance from the nearest band edge.
+
+    The decaying solutions are smooth in that variable, and not in the energy. A step that would
+    cross the edge gives NaN.
+    """
+    edge = min(problem.gap, key=lambda edge: abs(edge - local.energy))
+    ratio = local.steps / (local.energy - edge)
+    return np.where(ratio > -2, local.energy + local.steps * (1 + np.minimum(ratio, 1) / 4), np.nan)
+
+
+def _newton(problem: Problem, energy: float, left: Mark, right: Mark) -> Linearised | None:
+    """Follow the nearest level; give up if the steps stop shrinking or leave the interval."""
+    previous = np.inf
+    while left.energy < energy < right.energy:
+        local = problem.linearise(energy, right.levels - left.levels + _SPARE)
+        if local is None or not len(local.steps):
+            break
+        target = int(np.abs(local.steps).argmin())
+        step = abs(local.steps[target])
+        # The tails are those at `energy`: they are off by the step over the distance to a band.
+        room = min(problem.scale, *(abs(edge - energy) for edge in problem.gap))
+        if step <= max(4 * EPS * max(problem.scale, abs(energy)), 1e-13 * room):
+            return local
+        if not step < 0.6 * previous:
+            return local if step <= 4 * local.errors[target] else None
+        energy, previous = _guesses(problem, local)[target], step
+    return None
+
+
+def _cluster(problem: Problem, local: Linearised) -> Cluster:
+    """Return the level on which `local` was taken, with all that cannot be told from it."""
+    target = np.abs(local.steps).argmin()
+    groups = _groups(local.steps, _resolution(problem, local.energy, local.errors[target]))
+    members = groups == groups[target]
+    energies, error = local.energy + local.steps[members], float(local.errors[members].max())
+    return Cluster(energies, local.vectors[:, members], error, local.frames)
+
+
+def _resolution(problem: Problem, energy: float, error: float) -> float:
+    return max(_CLUSTER * max(problem.scale, abs(energy)), 4 * error)
+
+
+def _groups(values: NDArray, resolution: float) -> NDArray:
+    """Number the runs of sorted values that follow each other within `resolution`."""
+    return np.r_[0, np.cumsum(np.diff(values) > resolution)]

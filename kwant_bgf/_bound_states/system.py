@@ -1,0 +1,268 @@
+"""All bound states of a region with leads, in a window of energies.
+
+The band edges of the leads' sectors cut the window into intervals. In each, the gapped sectors
+are solved exactly. The others are left out, and a state is kept only if it does not reach them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from .._chain.blocks import at_energy
+from .._common.report import AccuracyWarning, emit
+from .._common.sparse import Matrix, ordinary_size
+from .._common.tolerances import EPS, TOLERANCE
+from .gaps import MARGIN, Sector, sectors
+from .problem import Joint, Problem
+from .search import Mark, mark_near, search
+from .states import Probe, State, states, without_leaks
+
+# The search starts this far outside the window, since a level may lie on its very end.
+_PADDING = 1.37e-5
+# How far from a band the search may stop without a warning.
+_SLIVER = 1e-9
+# By default the bands are searched if it takes less than this, in units of about ten microseconds.
+_BUDGET = 2e5
+
+
+class Port(NamedTuple):
+    """A Hermitian lead, and where it meets the region."""
+
+    blocks: NDArray  #: shape (2m+1, N, N)
+    overlap: NDArray | None
+    method: str
+    orbitals: NDArray  #: the region's orbitals that the lead couples to
+    rows: NDArray  #: the place of each of them in the lead's enlarged cell
+
+
+class Levels(NamedTuple):
+    """The result of `solve`."""
+
+    states: list[State]  #: in ascending order of energy
+    embedded: NDArray  #: for each state, whether it lies inside a band of a lead
+    doubts: list[str]  #: what could not be certified
+
+    def warn(self) -> None:
+        """Give one `AccuracyWarning` if anything is in doubt."""
+        if self.doubts:
+            emit(" ".join(self.doubts), AccuracyWarning)
+
+
+def solve(
+    hamiltonian: Matrix,
+    overlap: Matrix | None,
+    ports: list[Port],
+    window: tuple[float, float],
+    probe: Probe,
+    embedded: bool | None = None,
+) -> Levels:
+    """Find the bound states with ``window[0] <= energy <= window[1]``.
+
+    Parameters
+    ----------
+    hamiltonian, overlap : sparse array
+        Of the region. An empty region leaves the bare lead.
+    ports : list of Port
+    window : pair of float
+        Finite.
+    probe : callable
+        Chooses the basis among degenerate states.
+    embedded : bool or None
+        Whether to look inside bands. None does so as long as it is cheap.
+    """
+    system = _System(hamiltonian, overlap, ports, window, probe, embedded)
+    if hamiltonian.shape[0]:
+        found = system.states(system.parts)
+    else:  # Nothing joins the sectors, and none can have a level beyond all of its bands.
+        found = [state for part in system.parts for state in system.states([part], bare=True)]
+    found.sort(key=lambda state: state.energy)
+    inside = [
+        any(sector.gap_at(state.energy) is None for _, sector in system.parts) for state in found
+    ]
+    keep = [i for i, flag in enumerate(inside) if not flag or embedded is not False]
+    shifted = [found[i]._replace(energy=found[i].energy + system.shift) for i in keep]
+    return Levels(shifted, np.array(inside, bool)[keep], system.doubts())
+
+
+class _Interval(NamedTuple):
+    """Energies at which each sector is in one gap, or has none."""
+
+    start: float
+    stop: float
+    opened: list[tuple[int, Sector]]  #: each with the number of its lead
+    closed: list[tuple[int, Sector, int]]  #: and with that of its gap
+
+
+class _Bracket(NamedTuple):
+    """An interval that is known to hold levels."""
+
+    interval: _Interval
+    problem: Problem
+    low: Mark
+    high: Mark
+
+
+class _System:
+    """A region and its leads' sectors, with energies measured from `shift`."""
+
+    def __init__(
+        self,
+        hamiltonian: Matrix,
+        overlap: Matrix | None,
+        ports: list[Port],
+        window: tuple[float, float],
+        probe: Probe,
+        embedded: bool | None,
+    ) -> None:
+        self._ports, self._probe = ports, probe
+        self._embedded = embedded
+        self._overlap = sp.identity(hamiltonian.shape[0]) if overlap is None else overlap
+        self.shift = _offset(hamiltonian, ports)
+        self._hamiltonian = hamiltonian - self.shift * self._overlap
+        centred = [at_energy(port.blocks, port.overlap, self.shift) for port in ports]
+        sizes = [ordinary_size(self._hamiltonian), *(np.abs(blocks).max() for blocks in centred)]
+        # What is left of a multiple of the identity sets no scale.
+        sizes = [size * (size > 64 * EPS * abs(self.shift)) for size in sizes]
+        self._scale = float(max(sizes)) or abs(self.shift) or 1.0
+        rounding = 16 * EPS * (self._scale + abs(self.shift))
+        self._window = window[0] - self.shift - rounding, window[1] - self.shift + rounding
+        padding = _PADDING * self._scale
+        self._padded = self._window[0] - padding, self._window[1] + padding
+        self.parts = [
+            (lead, sector)
+            for lead, (port, blocks, size) in enumerate(zip(ports, centred, sizes[1:], strict=True))
+            for sector in sectors(
+                blocks, port.overlap, port.method, size or self._scale, self._padded
+            )
+        ]
+        self._doubts: dict[str, list[tuple[float, float]]] = {}
+
+    def states(self, parts: list[tuple[int, Sector]], bare: bool = False) -> list[State]:
+        """Return the states of the region with these sectors, interval by interval."""
+        intervals = list(self._intervals(parts, bare))
+        gaps = [interval for interval in intervals if not interval.opened]
+        bands = [interval for interval in intervals if interval.opened]
+        brackets = chain(self._brackets(gaps), self._band_brackets(bands))
+        found = (state for bracket in brackets for state in self._solve(bracket))
+        return [state for state in found if self._window[0] <= state.energy <= self._window[1]]
+
+    def doubts(self) -> list[str]:
+        """Describe what could not be certified."""
+        messages = []
+        for text, intervals in self._doubts.items():
+            ends = np.array(intervals) + self.shift
+            if len(ends) > 3:
+                ends = np.array([[ends.min(), ends.max()]])
+            where = ", ".join(f"[{low:.12g}, {high:.12g}]" for low, high in ends)
+            messages.append(text.format(where))
+        return messages
+
+    def _intervals(self, parts: list[tuple[int, Sector]], bare: bool) -> Iterator[_Interval]:
+        low, high = self._padded
+        edges = {edge for _, sector in parts for gap in sector.gaps for edge in gap}
+        for start, stop in pairwise([low, *sorted(e for e in edges if low < e < high), high]):
+            if stop < self._window[0] or start > self._window[1]:
+                continue
+            gaps = [sector.gap_at((start + stop) / 2) for _, sector in parts]
+            if bare and (gaps[0] is None or np.isinf(parts[0][1].gaps[gaps[0]]).any()):
+                continue
+            if None in gaps and stop - start < 4 * MARGIN * self._scale:
+                continue  # a flat band, or one band edge that two sectors round differently
+            pairs = list(zip(parts, gaps, strict=True))
+            opened = [part for part, gap in pairs if gap is None]
+            yield _Interval(start, stop, opened, [(*p, gap) for p, gap in pairs if gap is not None])
+
+    def _brackets(self, intervals: list[_Interval]) -> Iterator[_Bracket]:
+        """Count the levels of each interval, leaving its open sectors out."""
+        for interval in intervals:
+            start, stop, _, closed = interval
+            joints = [self._joint(*part) for part in closed]
+            problem = Problem(self._hamiltonian, self._overlap, joints, self._scale)
+            low, high = self._mark(problem, start, stop), self._mark(problem, stop, start)
+            if low is not None and high is not None and low.levels != high.levels:
+                yield _Bracket(interval, problem, low, high)
+
+    def _band_brackets(self, intervals: list[_Interval]) -> Iterable[_Bracket]:
+        """What to search inside the bands: all or nothing, so that declining takes no time."""
+        if self._embedded is not None:
+            return self._brackets(intervals) if self._embedded else []
+        if 2 * sum(map(self._cost, intervals)) < _BUDGET / 4:
+            brackets = list(self._brackets(intervals))
+            if sum(map(self._effort, brackets)) < _BUDGET:
+                return brackets
+        for start, stop, _, _ in intervals:
+            self._doubt(
+                "The gaps were searched in full. But the energies {} lie in a band of a lead, "
+                "where a state is bound only if it does not couple to that band, and looking for "
+                "one would take long. Pass embedded=False for the gaps alone, or embedded=True.",
+                max(start, self._window[0]),
+                min(stop, self._window[1]),
+            )
+        return []
+
+    def _cost(self, interval: _Interval) -> float:
+        """The effort of one count or one step of Newton's method."""
+        leads = sum(30 + len(sector.basis.T) ** 2 for _, sector, _ in interval.closed)
+        return 100 + self._hamiltonian.shape[0] + leads
+
+    def _effort(self, bracket: _Bracket) -> float:
+        if bracket.problem.is_plain():
+            return bracket.problem.size**3 / 1e4
+        return 5 * self._cost(bracket.interval) * (bracket.high.levels - bracket.low.levels)
+
+    def _solve(self, bracket: _Bracket) -> list[State]:
+        (_, _, opened, closed), problem, low, high = bracket
+        clusters, failed = search(problem, low, high)
+        for ends in failed:
+            self._doubt("Levels in {} could not be told apart, and may be missing.", *ends)
+        found = []
+        for cluster in clusters:
+            energy = cluster.energies[0]
+            if opened:
+                if any(sector.is_flat_at(energy) for _, sector in opened):
+                    continue
+                cluster = without_leaks(cluster, [self._exit(*part, energy) for part in opened])
+            if len(cluster.energies) and cluster.error > TOLERANCE * max(self._scale, abs(energy)):
+                error = cluster.error
+                self._doubt("Levels are only known to lie in {}.", energy - error, energy + error)
+            places = [(lead, sector.basis) for lead, sector, _ in closed]
+            found += states(problem, cluster, places, self._probe)
+        return found
+
+    def _joint(self, lead: int, sector: Sector, gap: int) -> Joint:
+        port = self._ports[lead]
+        return Joint(sector.closure(gap, len(self._ports)), port.orbitals, sector.basis[port.rows])
+
+    def _exit(self, lead: int, sector: Sector, energy: float) -> tuple[NDArray, NDArray]:
+        port = self._ports[lead]
+        return port.orbitals, sector.entrance(energy)[:, port.rows]
+
+    def _mark(self, problem: Problem, end: float, other: float) -> Mark | None:
+        """Count at one end of a interval, or as near to it as the count is certain."""
+        step = np.sign(other - end) * MARGIN * self._scale
+        mark = mark_near(problem, end, step, abs(other - end) / 2)
+        low, high = sorted([end, other if mark is None else mark.energy])
+        low, high = max(low, self._window[0]), min(high, self._window[1])
+        if high - low > _SLIVER * self._scale:
+            self._doubt("Levels in {} could not be counted, and may be missing.", low, high)
+        return mark
+
+    def _doubt(self, text: str, low: float, high: float) -> None:
+        self._doubts.setdefault(text, []).append((low, high))
+
+
+def _offset(hamiltonian: Matrix, ports: list[Port]) -> float:
+    """Return a typical on-site energy, which would only cost digits if it were carried along."""
+    onsite = hamiltonian.diagonal()
+    if ports:
+        blocks, overlap = ports[0].blocks, ports[0].overlap
+        onsite = blocks[len(blocks) // 2].diagonal()
+        if overlap is not None:
+            onsite = onsite / overlap[len(blocks) // 2].diagonal()
+    return float(np.median(onsite.real))

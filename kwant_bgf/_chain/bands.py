@@ -1,0 +1,118 @@
+"""Exact band edges and gaps of a Hermitian chain of blocks."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._common.matrices import dagger
+from .._common.tolerances import EPS
+from .blocks import at_energy
+
+# Generic points off the unit circle, about which the companion pencil is inverted.
+_PIVOT = 0.83 * np.exp(0.71j)
+_ZOOM = np.linspace(-1, 1, 17)
+
+
+class Bands:
+    """The bands of ``H(z) - E S(z)`` on the unit circle, in ascending order at each momentum.
+
+    Parameters
+    ----------
+    blocks, overlap : ndarray, shape (2m+1, N, N)
+        Hermitian blocks; `overlap` may be None.
+    """
+
+    def __init__(self, blocks: NDArray, overlap: NDArray | None = None) -> None:
+        self._blocks, self._overlap = blocks, overlap
+        self._powers = np.arange(len(blocks)) - len(blocks) // 2
+        count = 16 * len(blocks)
+        self._step = 2 * np.pi / count
+        self._grid = self._step * np.arange(count)
+        #: The bands on a uniform grid of momenta, shape (momenta, N).
+        self.samples = self._at(self._grid)
+        self._noise = 4 * EPS * np.abs(self.samples).max()
+
+    def gaps(self, low: float = -np.inf, high: float = np.inf) -> list[tuple[float, float]]:
+        """Return the gaps that reach into ``(low, high)``, the two infinite ones included."""
+        tops = np.r_[-np.inf, self.samples.max(axis=0)]
+        bottoms = np.r_[self.samples.min(axis=0), np.inf]
+        # A true gap lies inside the sampled one, so none is missed here.
+        hopeful = (bottoms - tops > self._noise) & (bottoms > low) & (tops < high)
+        found = (self.gap(filled) for filled in np.flatnonzero(hopeful).tolist())
+        return [(top, bottom) for top, bottom in found if top < bottom]
+
+    def gap(self, filled: int) -> tuple[float, float]:
+        """Return the top of the lowest `filled` bands and the bottom of the others.
+
+        Where the two groups overlap, the first number is not below the second, and neither is
+        exact.
+        """
+        top, bottom = -np.inf, np.inf
+        if filled < self.samples.shape[1]:
+            bottom = self.samples[:, filled].min()
+        if filled > 0:
+            top = self._highest(filled - 1, 1, bottom)
+        if np.isfinite(bottom) and top < bottom:
+            bottom = -self._highest(filled, -1, -top)
+        return float(top), float(bottom)
+
+    def _at(self, momenta: NDArray) -> NDArray:
+        phases = np.exp(1j * np.outer(momenta, self._powers))
+        matrices = np.tensordot(phases, self._blocks, 1)
+        if self._overlap is not None:
+            inverse = np.linalg.inv(np.linalg.cholesky(np.tensordot(phases, self._overlap, 1)))
+            matrices = inverse @ matrices @ dagger(inverse)
+        return np.linalg.eigvalsh(matrices)
+
+    def _highest(self, band: int, sign: int, enough: float) -> float:
+        """Return the maximum of ``sign`` times a band, or any of its values from `enough` up.
+
+        A local maximum is global if the band stays below it between all the momenta at which a
+        slightly higher energy cuts any band. This finds peaks that the grid stepped over.
+        """
+        values = sign * self.samples[:, band]
+        momentum, width = self._grid[values.argmax()], self._step
+        while True:
+            best = self._climb(band, sign, momentum, width)
+            if best >= enough:
+                return best
+            cuts = self._cuts(sign * (best + 16 * self._noise))
+            if not len(cuts):
+                return best
+            halves = np.diff(cuts, append=cuts[0] + 2 * np.pi) / 2
+            values = sign * self._at(cuts + halves)[:, band]
+            peak = values.argmax()
+            if values[peak] <= best + 4 * self._noise:
+                return best
+            momentum, width = cuts[peak] + halves[peak], halves[peak]
+
+    def _climb(self, band: int, sign: int, momentum: float, width: float) -> float:
+        """Zoom in on a local maximum, which is a kink where two bands cross."""
+        best = -np.inf
+        while True:
+            momenta = momentum + width * _ZOOM
+            values = sign * self._at(momenta)[:, band]
+            peak = int(values.argmax())
+            best = max(best, values[peak])
+            if values[peak] - values[max(peak - 1, 0) : peak + 2].min() <= self._noise:
+                return best
+            if width < EPS:
+                return best
+            momentum, width = momenta[peak], width * (_ZOOM[1] - _ZOOM[0])
+
+    def _cuts(self, energy: float) -> NDArray:
+        """Return, sorted, the phases of the roots on or near the unit circle."""
+        blocks = at_energy(self._blocks, self._overlap, energy)
+        blocks = blocks / (np.abs(blocks).max() or 1.0)
+        cell = blocks.shape[-1]
+        size = cell * (len(blocks) - 1)
+        left, right = np.eye(size, k=cell, dtype=complex), np.eye(size, dtype=complex)
+        left[-cell:] = -np.hstack(list(blocks[:-1]))
+        right[-cell:, -cell:] = blocks[-1]
+        try:
+            inverse = np.linalg.eigvals(np.linalg.solve(left - _PIVOT * right, right))
+        except np.linalg.LinAlgError:  # A flat band at this very energy: every z is a root.
+            return self._grid
+        roots = _PIVOT + 1 / inverse[np.abs(inverse) > 0.1]
+        return np.sort(np.angle(roots[np.abs(np.abs(roots) - 1) < 0.1]))

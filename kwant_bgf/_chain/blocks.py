@@ -1,0 +1,92 @@
+"""Operations on the list of blocks H_1 ... H_2m+1. Leading axes are a stack of such lists."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._common.matrices import dagger
+from .._common.tolerances import EPS
+
+
+def padded(blocks: np.ndarray, reach: int) -> np.ndarray:
+    """Add zero blocks until the range is at least `reach`."""
+    extra = reach - blocks.shape[-3] // 2
+    if extra <= 0:
+        return blocks
+    return np.pad(blocks, [(0, 0)] * (blocks.ndim - 3) + [(extra, extra), (0, 0), (0, 0)])
+
+
+def bloch(blocks: np.ndarray, z: Any) -> np.ndarray:
+    """Return H(z) = sum(blocks[i] * z**(i - m)); the shape of `z` broadcasts with the stack."""
+    m = blocks.shape[-3] // 2
+    powers = np.asarray(z, dtype=complex)[..., None] ** np.arange(-m, m + 1)
+    return np.einsum("...d,...dij->...ij", powers, blocks)
+
+
+def enlarge(blocks: np.ndarray) -> np.ndarray:
+    """Return (V, h, W), shape (..., 3, mN, mN): the blocks of a cell made of m cells."""
+    *stack, count, size, _ = blocks.shape
+    m = count // 2
+    if m == 1:
+        return blocks
+    rows = np.zeros((*stack, m, size, 3 * m, size), blocks.dtype)
+    for i in range(m):
+        rows[..., i, :, i : i + count, :] = blocks.swapaxes(-3, -2)
+    return np.ascontiguousarray(rows.reshape(*stack, m * size, 3, m * size).swapaxes(-3, -2))
+
+
+def adjoint(blocks: np.ndarray) -> np.ndarray:
+    """Return the blocks of the Hermitian conjugate of the Hamiltonian."""
+    return dagger(blocks[..., ::-1, :, :])
+
+
+def hermitian_blocks(blocks: np.ndarray) -> np.ndarray:
+    half = 0.5 * blocks
+    return half + adjoint(half)
+
+
+def is_hermitian(blocks: np.ndarray) -> bool:
+    """Whether the Hamiltonian is Hermitian to rounding."""
+    if (blocks == adjoint(blocks)).all():
+        return True
+    defect = abs(blocks - adjoint(blocks))
+    # The largest entry in the stack sets the scale, since a sum over k can cancel in a block.
+    sizes = abs(blocks)
+    m = blocks.shape[-3] // 2
+    onsite = sizes[..., m, :, :].max()
+    sizes[..., m, :, :] = 0
+    limit = np.full(2 * m + 1, sizes.max())
+    limit[m] = max(onsite, limit[m])
+    return bool((defect <= 16 * EPS * limit[:, None, None]).all())
+
+
+def passive_sides(blocks: np.ndarray) -> np.ndarray:
+    """Whether no root meets the unit circle for energies (above, below) the real axis.
+
+    That holds on both sides for Hermitian blocks, above the axis for absorbing on-site terms, and
+    below it for amplifying ones. The result has the shape (..., 2).
+    """
+    m = blocks.shape[-3] // 2
+    gain = (blocks - adjoint(blocks)) / 2j
+    rates = np.linalg.eigvalsh(gain[..., m, :, :])
+    gain[..., m, :, :] = 0
+    slack = 16 * EPS * abs(rates).max(axis=-1)
+    onsite_only = ~gain.any(axis=(-3, -2, -1))
+    sides = np.stack([rates[..., -1] <= slack, rates[..., 0] >= -slack], axis=-1)
+    return sides & onsite_only[..., None]
+
+
+def at_energy(blocks: np.ndarray, overlap: np.ndarray | None, energy: Any) -> np.ndarray:
+    """Return the blocks of H - E S; the shape of `energy` broadcasts with the stack."""
+    if overlap is None:
+        overlap = np.zeros(blocks.shape[-3:])
+        np.fill_diagonal(overlap[len(overlap) // 2], 1)
+    return blocks - np.asarray(energy)[..., None, None, None] * overlap
+
+
+def unit_blocks(like: NDArray) -> NDArray:
+    """Return the blocks of the identity operator, with the shape of `like`."""
+    unit = np.zeros_like(like)
+    unit[len(like) // 2] = np.eye(like.shape[-1])
+    return unit

@@ -1,0 +1,75 @@
+"""Check and normalise the blocks and the overlap that a user gives."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._common.arguments import as_numbers, check_size, finite_copy
+from .blocks import bloch, is_hermitian, padded
+
+
+def as_blocks(blocks: Any, name: str = "blocks") -> np.ndarray:
+    """Return a complex copy of shape (2m + 1, N, N) with m >= 1. Scalars are 1 x 1 blocks."""
+    if scipy.sparse.issparse(blocks):
+        raise ValueError(f"`{name}` must be a list of 2m + 1 matrices, not one sparse matrix.")
+    if isinstance(blocks, list | tuple):
+        for block in blocks:
+            if scipy.sparse.issparse(block):
+                check_size(max(block.shape), len(blocks) // 2)
+        blocks = [b.toarray() if scipy.sparse.issparse(b) else b for b in blocks]
+    array = as_numbers(blocks, name)
+    shape = array.shape
+    if array.ndim == 1:
+        array = array[:, None, None]
+    if array.ndim != 3 or len(array) % 2 == 0 or not 0 < array.shape[1] == array.shape[2]:
+        raise ValueError(
+            f"`{name}` must be an odd number of square matrices of one size, with shape "
+            f"(2m + 1, N, N), but has shape {shape}."
+        )
+    check_size(array.shape[1], len(array) // 2)
+    return padded(finite_copy(array, name), 1)
+
+
+def as_overlap(overlap: Any, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the blocks and the overlap, padded to one range."""
+    overlap = as_blocks(overlap, "overlap")
+    if overlap.shape[-1] != blocks.shape[-1]:
+        raise ValueError(
+            f"`overlap` has {overlap.shape[-1]} orbitals and `blocks` has {blocks.shape[-1]}: "
+            "they must agree."
+        )
+    if not is_hermitian(overlap):
+        raise ValueError("`overlap` must be Hermitian: overlap[i] = overlap[-1 - i]^H.")
+    _check_positive(overlap)
+    reach = max(len(blocks), len(overlap)) // 2
+    return padded(blocks, reach), padded(overlap, reach)
+
+
+def _check_positive(overlap: np.ndarray) -> None:
+    """Prove that S(k) > 0 for all k, by bisection of the intervals that are still in doubt.
+
+    The lowest eigenvalue is a minimum of smooth functions, so between two samples it falls at
+    most ``curvature * width**2 / 8`` below the smaller of them.
+    """
+    m = len(overlap) // 2
+    diagonal = overlap[m].diagonal().real
+    if (diagonal > 0).all():
+        overlap = overlap / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None]
+    curvature = np.linalg.norm(overlap, 2, axis=(1, 2)) @ np.arange(-m, m + 1) ** 2
+    width = np.pi / (2 * m)
+    starts = width * np.arange(4 * m)
+    while len(starts):
+        k, where = np.unique(np.r_[starts, starts + width], return_inverse=True)
+        lowest = np.array([np.linalg.eigvalsh(bloch(overlap, np.exp(1j * x)))[0] for x in k])
+        if lowest.min() <= 1e-14:
+            raise ValueError(
+                f"`overlap` must be positive definite, but at k = {k[lowest.argmin()]:.6g} it has "
+                f"the relative eigenvalue {lowest.min():.3g}. Check the basis for linear "
+                "dependence, or include the overlaps with farther cells."
+            )
+        doubtful = lowest[where].reshape(2, -1).min(axis=0) <= curvature * width**2 / 8
+        width /= 2
+        # A flat, nearly singular band leaves every interval in doubt; follow the lowest ones.
+        order = np.argsort(lowest[where][: len(starts)][doubtful])[:64]
+        starts = np.r_[starts[doubtful][order], starts[doubtful][order] + width]

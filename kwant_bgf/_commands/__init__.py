@@ -1,0 +1,1 @@
+"""The command line: install-kwant and the demo."""

@@ -1,0 +1,76 @@
+"""Check and normalise what the user gives, once, at the door."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+METHODS = ("auto", "fla", "schur", "recursive")
+MAX_ORBITALS = 10_000
+"""The limit on cell size times range. At the limit, each matrix on the cell takes 1.6 GB."""
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"`method` must be one of {', '.join(map(repr, METHODS))}: {method!r}.")
+
+
+def check_size(orbitals: int, reach: int) -> None:
+    size = int(orbitals) * max(int(reach), 1)
+    if size > MAX_ORBITALS:
+        raise ValueError(
+            f"The cell has {orbitals} orbitals and a hopping range of {reach} cells. Their "
+            f"product, {size}, is above the limit of {MAX_ORBITALS}: use a smaller cell or range."
+        )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows, where allocation itself refuses.
+        return math.inf
+
+
+_MEMORY = _physical_memory()
+
+
+def check_result_size(shape: tuple[int, ...], dtype: Any = complex) -> None:
+    size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    if size > 0.8 * _MEMORY:
+        raise ValueError(
+            f"A result of shape {tuple(shape)} needs {size / 1e9:.3g} GB, and this machine has "
+            f"{_MEMORY / 1e9:.3g} GB. Ask for fewer points at a time, or for a trace."
+        )
+
+
+def as_numbers(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is ragged: its parts must all have one shape.") from error
+    if array.dtype.kind == "O" and not any(x is None or isinstance(x, str) for x in array.flat):
+        try:
+            array = array.astype(complex)
+        except (TypeError, ValueError):
+            pass
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"`{name}` must hold numbers, not {value!r:.60}.")
+    return array
+
+
+def finite_copy(array: np.ndarray, name: str) -> np.ndarray:
+    result = np.array(array, dtype=complex, order="C")
+    finite = np.isfinite(result)
+    if not finite.all():
+        where = tuple(np.argwhere(~finite)[0].tolist())
+        place = f" at index {where}" if where else ""
+        raise ValueError(f"`{name}` must be finite, but is {array[where]}{place}.")
+    return result
+
+
+def as_energies(energy: Any) -> np.ndarray:
+    """Return a complex array of the same shape."""
+    array = as_numbers(energy, "energy")
+    check_result_size(array.shape)
+    return finite_copy(array, "energy")

@@ -1,0 +1,103 @@
+"""Tell the user about poles, doubtful points and the method that served."""
+
+import os
+import sys
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from .solution import FLA, GOOD, INACCURATE, POLE, RECURSIVE, SCHUR, Solution
+from .tolerances import TOLERANCE
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class SingularEnergyWarning(RuntimeWarning):
+    """The quantity is infinite at some of the points, and the result is NaN there."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """The result may miss the promised accuracy at some of the points."""
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How each point of a sweep was solved. All the arrays have the shape of the points.
+
+    Attributes
+    ----------
+    method : array of str
+        ``"fla"``, ``"schur"``, ``"recursive"``, or ``"mixed"`` where the lead splits into
+        independent blocks and FLA served only some of them.
+    error : array of float
+        The estimated relative error.
+    accurate : array of bool
+        Whether the point is within 1e-10, or within what the rounding of the input allows.
+    pole : array of bool
+        Whether the quantity is infinite at the point.
+    """
+
+    method: np.ndarray
+    error: np.ndarray
+    accurate: np.ndarray
+    pole: np.ndarray
+
+    @classmethod
+    def of(cls, solution: Solution, shape: tuple[int, ...]) -> "Diagnostics":
+        """Make the record from a solver's result (for the package's own use)."""
+        names = np.full(8, "mixed", dtype="U9")
+        names[[FLA, SCHUR, RECURSIVE]] = "fla", "schur", "recursive"
+        status = solution.status.reshape(shape)
+        return cls(
+            np.asarray(names[solution.method.reshape(shape)]),
+            solution.error.reshape(shape),
+            np.asarray(status == GOOD),
+            np.asarray(status == POLE),
+        )
+
+
+def emit(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the nearest caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _name_points(mask: np.ndarray, energies: np.ndarray, k: np.ndarray | None) -> str:
+    mask = mask.reshape(-1, len(energies))
+    points = np.flatnonzero(mask)
+    names = []
+    for row, column in zip(*np.unravel_index(points[:6], mask.shape), strict=True):
+        energy = complex(energies[column])
+        name = f"E = {energy if energy.imag else energy.real:.12g}"
+        if k is not None:
+            name += " (k = " + ", ".join(f"{x:.8g}" for x in np.ravel(k[row])) + ")"
+        names.append(name)
+    more = f", and {len(points) - len(names)} more points" if len(points) > len(names) else ""
+    return ", ".join(names) + more
+
+
+def warn(
+    solution: Solution, energies: np.ndarray, quantity: str, k: np.ndarray | None = None
+) -> None:
+    """Give at most one warning of each kind, naming the points."""
+    if not solution.status.any():
+        return
+    poles, doubtful = solution.status == POLE, solution.status == INACCURATE
+    if poles.any():
+        emit(
+            f"The {quantity} has a pole at {_name_points(poles, energies, k)}: a bound state, a "
+            "flat band or a band edge lies exactly there. The result is NaN at these points. "
+            "Move the energy, or give it a small imaginary part.",
+            SingularEnergyWarning,
+        )
+    if doubtful.any():
+        emit(
+            f"The {quantity} may be off by more than {TOLERANCE:g} (relative) at "
+            f"{_name_points(doubtful, energies, k)}. "
+            'Use method="auto"; if you do already, move the energy or give it a small imaginary '
+            "part. A lead's `diagnose` gives each point's estimated error.",
+            AccuracyWarning,
+        )

@@ -1,0 +1,40 @@
+"""What every solver delivers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+NAN = complex(np.nan, np.nan)  # With a zero imaginary part, a pole would read as no density.
+
+FLA, SCHUR, RECURSIVE = 1, 2, 4
+"""Bit flags of `Solution.method`. A lead that splits into blocks can have several."""
+
+GOOD, INACCURATE, POLE = 0, 1, 2
+"""Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows."""
+
+
+class Solution(NamedTuple):
+    """Values at some points, with each one's estimated relative error, method and status."""
+
+    values: np.ndarray
+    error: np.ndarray
+    method: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def empty(
+        cls, points: tuple[int, ...], shape: tuple[int, ...], dtype: Any, diagnose: bool
+    ) -> "Solution":
+        """Make room for a grid. Without `diagnose`, the errors and methods take no memory."""
+        return cls(
+            np.empty(points + shape, dtype),
+            np.empty(points) if diagnose else np.broadcast_to(np.nan, points),
+            np.empty(points, np.uint8) if diagnose else np.broadcast_to(np.uint8(0), points),
+            np.empty(points, np.uint8),
+        )
+
+    def store(self, where: Any, part: "Solution") -> None:
+        """Copy `part` to the points `where`, in the fields that `empty` made room for."""
+        for whole, piece in zip(self, part, strict=True):
+            if whole.flags.writeable:
+                whole[where] = piece

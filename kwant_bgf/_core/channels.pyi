@@ -1,5 +1,0 @@
-import numpy as np
-
-def arrange(
-    sigma: np.ndarray, waves: np.ndarray, frame: np.ndarray, frame_w: np.ndarray, ranks: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]: ...

@@ -1,0 +1,234 @@
+"""Blocks <i|G|j> of a half space, a slab or the bulk, each with an estimate of its error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._chain.scattering import Stretch, close, join, one_cell, repeat, respond
+from .._common.matrices import inverse, largest, plus_identity, product, scaled
+from .._common.tolerances import EPS
+from .ends import End, Route, plain_end
+from .points import Points
+
+# A block that vanishes, at a node or in a gap, has no relative error. It is measured against
+# this fraction of the size that is natural for it.
+FLOOR = 1e-3
+# The difference of two runs samples the error and does not bound it.
+_SAFETY = 4.0
+
+
+@dataclass(frozen=True)
+class GreenBlock:
+    """Which block of which Green's function is wanted. Cells are the small ones, of N orbitals.
+
+    Attributes
+    ----------
+    cells : (int, int)
+    bulk : bool
+        The uncut crystal in place of the cells 0, 1, 2, ...
+    thickness : int or None
+        The crystal ends again after this many cells.
+    potential : mapping
+        An (N, N) matrix to add to each of some cells.
+    selfenergy : bool
+        Give ``W G V`` of the enlarged cell 0 in place of a block of G.
+    """
+
+    cells: tuple[int, int] = (0, 0)
+    bulk: bool = False
+    thickness: int | None = None
+    potential: Mapping[int, np.ndarray] = field(default_factory=dict)
+    selfenergy: bool = False
+
+    @property
+    def plain(self) -> bool:
+        """Whether it lies at the surface of the perfect half space, which the core solves."""
+        changed = self.bulk or self.thickness is not None or bool(self.potential)
+        return self.cells == (0, 0) and not changed
+
+    @property
+    def extent(self) -> int:
+        """The number of cells between the walls, potentials and cells that it involves."""
+        if self.bulk:
+            return abs(self.cells[0] - self.cells[1]) + 1
+        return max(*self.cells, *self.potential, self.thickness or 0) + 1
+
+    def small_block(self, enlarged: np.ndarray, size: int) -> np.ndarray:
+        """The wanted (size, size) block of the matrices between the enlarged cells."""
+        row, column = (cell * size % enlarged.shape[-1] for cell in self.cells)
+        return enlarged[..., row : row + size, column : column + size]
+
+
+class Estimate(NamedTuple):
+    """A block at P points, with what is needed to compare it with another evaluation.
+
+    Attributes
+    ----------
+    values : ndarray, shape (P, N, N), or (P, n, n) for a self-energy
+    local : ndarray, shape (P, n, n)
+        The diagonal block in the same column. It shows the error of values that have decayed.
+    natural : ndarray, shape (P,)
+        The size that the values have away from poles and nodes.
+    error, noise : ndarray, shape (P,)
+        The relative error, and the absolute error of `values` alone.
+    """
+
+    values: np.ndarray
+    local: np.ndarray
+    natural: np.ndarray
+    error: np.ndarray
+    noise: np.ndarray
+
+    def distance(self, other: Estimate) -> np.ndarray:
+        """How far another evaluation is from this one, on the scale of `error`."""
+        return np.maximum(
+            relative(largest(other.values - self.values), self.values, self.natural),
+            relative(largest(other.local - self.local), self.local, self.natural),
+        )
+
+
+def relative(error: np.ndarray, values: np.ndarray, natural: np.ndarray) -> np.ndarray:
+    """An absolute error made relative; infinite where anything is not a number."""
+    ratio = error / np.maximum(largest(values), FLOOR * natural)
+    return np.where(np.isnan(ratio), np.inf, ratio)
+
+
+def quick_estimate(block: GreenBlock, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their relative error, by the shortest route from the core's self-energies."""
+    row, column = (cell // points.reach for cell in block.cells)
+    if block.bulk:
+        local = row == column
+    else:
+        local = block.thickness is None and block.extent <= points.reach
+    if local:
+        return _dyson(block, points)
+    found = estimate(block, points, plain_end)
+    return found.values, found.error
+
+
+def estimate(block: GreenBlock, points: Points, route: Route) -> Estimate:
+    """The block from scattering amplitudes.
+
+    The error is the change in a second run, with another reference energy so that every rounding
+    differs, and with the inputs disturbed by their own errors. Bounds by norms would grow
+    exponentially with the distance, and so reject nearly every point.
+    """
+    right = None if block.thickness is not None else route(points, False)
+    left = route(points, True) if block.bulk else None
+    natural = natural_size(block, points, np.abs(points.unit))
+    zero = np.zeros_like(natural)
+
+    def run(disturbed: bool) -> Estimate:
+        distant, local = _Chain(block, points, disturbed).solve(left, right)
+        values = _extract(block, points, distant)
+        return Estimate(values, values if block.selfenergy else local, natural, zero, zero)
+
+    found, again = run(False), run(True)
+    noise = largest(again.values - found.values)
+    return found._replace(error=_SAFETY * found.distance(again), noise=noise)
+
+
+def _dyson(block: GreenBlock, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """``G = (E - h - U - Sigma_right - Sigma_left)^-1`` on one enlarged cell."""
+    matrix = _with_potential(block, points, 0)
+    uncertainty = EPS * largest(matrix)
+    for mirrored in (False, True) if block.bulk else (False,):
+        sigma = points.selfenergy(mirrored)
+        matrix = matrix - sigma.values
+        uncertainty = uncertainty + sigma.error * largest(sigma.values)
+    factor = 1 / points.scale  # keeps determinants within range in any units
+    green = scaled(inverse(scaled(matrix, factor)), factor)
+    size = largest(green)
+    error = green.shape[-1] * (uncertainty * size) * size
+    if block.selfenergy:
+        error = error * largest(points.w) * largest(points.v)
+    values = _extract(block, points, green)
+    return values, relative(error, values, natural_size(block, points, points.scale))
+
+
+def _extract(block: GreenBlock, points: Points, green: np.ndarray) -> np.ndarray:
+    if block.selfenergy:
+        return product(points.w, product(green, points.v))
+    return block.small_block(green, points.orbitals)
+
+
+def natural_size(block: GreenBlock, points: Points, energy: np.ndarray) -> np.ndarray:
+    """The size of the block if that of the Green's function is ``1 / energy``."""
+    if not block.selfenergy:
+        return 1 / energy
+    return np.maximum(largest(points.w) / energy * largest(points.v), np.finfo(float).tiny)
+
+
+def _with_potential(block: GreenBlock, points: Points, enlarged: int) -> np.ndarray:
+    """``E - h - U`` of one enlarged cell."""
+    d, size = points.d.copy(order="K"), points.orbitals
+    for place in range(points.reach):
+        potential = block.potential.get(enlarged * points.reach + place)
+        if potential is not None:
+            orbitals = slice(place * size, (place + 1) * size)
+            d[:, orbitals, orbitals] -= potential
+    return d
+
+
+class _Chain:
+    """The crystal as a row of enlarged cells, all alike but for a few."""
+
+    def __init__(self, block: GreenBlock, points: Points, disturbed: bool) -> None:
+        self.block, self.points, self.disturbed = block, points, disturbed
+        self.unit = points.unit * (1.37 if disturbed else 1.0)
+        self.special = {cell // points.reach for cell in block.potential}
+        if block.thickness is not None and block.thickness % points.reach:
+            self.special.add(block.thickness // points.reach)
+        self.hermitian = points.solver.hermitian
+        self.perfect = self._scatterer(points.v, points.d, points.w)
+
+    def solve(self, left: End | None, right: End | None) -> tuple[np.ndarray, np.ndarray]:
+        """The wanted block of G, and the diagonal block of its column. None is a hard wall."""
+        row, column = (cell // self.points.reach for cell in self.block.cells)
+        first, last = min(row, column) + 1, max(row, column) + 1  # the bonds to their right
+        identity = plus_identity(np.zeros_like(self.points.d))
+        if left is None:
+            before = self._stretch(0, first)
+            to_left, _ = close(before and before.flipped(), -identity)
+        else:
+            to_left = left.reflection(self.unit, self.disturbed)
+        if right is None:
+            stop, end = -(-(self.block.thickness or 0) // self.points.reach), identity
+        else:
+            stop = max([last, *(cell + 1 for cell in self.special)])
+            end = right.reflection(self.unit, self.disturbed)
+        to_right, _ = close(self._stretch(last, stop), end)
+
+        between = self._stretch(first, last)
+        if row >= column:
+            distant, local = respond(to_left, between, to_right)
+        else:
+            distant, local = respond(to_right, between and between.flipped(), to_left)
+        return scaled(distant, 1 / self.unit), scaled(local, 1 / self.unit)
+
+    def _stretch(self, start: int, stop: int) -> Stretch | None:
+        total = None
+        for cell in sorted(cell for cell in self.special if start <= cell < stop):
+            total = join(join(total, repeat(self.perfect, cell - start)), self._special_cell(cell))
+            start = cell + 1
+        return join(total, repeat(self.perfect, stop - start))
+
+    def _special_cell(self, enlarged: int) -> Stretch:
+        points, thickness = self.points, self.block.thickness
+        v, d, w = points.v, _with_potential(self.block, points, enlarged), points.w
+        if thickness is not None and thickness // points.reach == enlarged:
+            # The slab ends within this cell. What lies beyond is cut off and given a damped level.
+            inside = np.arange(d.shape[-1]) < thickness % points.reach * points.orbitals
+            v, w = v * inside[:, None], w * inside
+            d = d * np.outer(inside, inside) + scaled(np.diag(~inside)[None], 1j * self.unit)
+        return self._scatterer(v, d, w)
+
+    def _scatterer(self, v: np.ndarray, d: np.ndarray, w: np.ndarray) -> Stretch:
+        if self.disturbed:
+            d = plus_identity(d, 1j * EPS * self.points.side * self.points.scale)
+        factor = 1 / self.unit
+        return one_cell(scaled(v, factor), scaled(d, factor), scaled(w, factor), self.hermitian)

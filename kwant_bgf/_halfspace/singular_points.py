@@ -1,0 +1,172 @@
+"""Right, or it says so: decide each point of a derived observable, and redo the doubtful ones."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._common.matrices import largest
+from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
+from .._common.tolerances import EPS
+from .ends import REFINABLE, careful_end, plain_end, refined_end
+from .green_block import (
+    FLOOR,
+    Estimate,
+    GreenBlock,
+    estimate,
+    natural_size,
+    quick_estimate,
+    relative,
+)
+from .points import Points
+
+# Distances from the real axis, relative to the size of the Hamiltonian: one that is no more than
+# the rounding of the input, and one whose effect stands well clear of that.
+_NEAR, _FAR = 32 * EPS, 2**15 * EPS
+# A value that changes by this fraction within the rounding has no digit to offer.
+_UNDETERMINED = 0.3
+# Where extrapolations to the real axis start, relative to the level spacing.
+_LIFTS = (2.0**-11, 2.0**-15, 2.0**-19)
+# The accuracy of self-energies that only have to show whether a value grows.
+_ROUGH = 1e-6
+
+#: The values, errors and status of some points. Those that are INACCURATE go to the next attempt.
+Verdict = tuple[Any, Any, Any]
+
+
+def decide(block: GreenBlock, points: Points) -> Solution:
+    """The block at each point, with its status."""
+    with np.errstate(all="ignore"):
+        values, error = quick_estimate(block, points)
+        status = np.full(len(error), GOOD, dtype=np.uint8)
+        method = np.zeros_like(status)
+        if block.thickness is None:
+            method = points.selfenergy(False).method
+        if block.thickness is None and points.solver.method == "recursive":
+            status[:] = _status_of_recursion(block, points, values)
+        else:
+            doubtful = np.flatnonzero(error > points.tolerance)
+            for attempt in _refine, _find_poles, _redo:
+                if doubtful.size:
+                    redone = attempt(block, points.select(doubtful))
+                    values[doubtful], error[doubtful], status[doubtful] = redone
+                    doubtful = doubtful[status[doubtful] == INACCURATE]
+    values[status == POLE] = NAN
+    return Solution(values, error, method, status)
+
+
+def _status_of_recursion(block: GreenBlock, points: Points, values: np.ndarray) -> np.ndarray:
+    """The baseline is shown as it is, with the core's opinion of its self-energies."""
+    status = points.selfenergy(False).status
+    if block.bulk:
+        status = np.maximum(status, points.selfenergy(True).status)
+    return np.where(np.isfinite(largest(values)), status, POLE)
+
+
+def _best(block: GreenBlock, points: Points) -> Estimate:
+    return estimate(block, points, plain_end if points.solver.method == "fla" else careful_end)
+
+
+def _refine(block: GreenBlock, points: Points) -> Verdict:
+    """Settle together the points that only lost digits, most of them near a pole of a lead."""
+    if block.thickness is not None or points.d.shape[-1] > REFINABLE:
+        return np.nan, np.inf, INACCURATE
+    found = estimate(block, points, refined_end)
+    status = np.where(found.error <= points.tolerance, GOOD, INACCURATE)
+    return found.values, _shown_error(block, points, found.error), status
+
+
+def _find_poles(block: GreenBlock, points: Points) -> Verdict:
+    """Name the plain poles and band edges, for which a few digits beside the axis suffice."""
+    status = np.full(len(points.energies), INACCURATE)
+    (left,) = np.nonzero(points.energies.imag == 0)
+    floor = 1e3 * natural_size(block, points, points.scale)
+    # The value must be large, and go on growing right down to the rounding of the energy.
+    for lift, allowed, growth in (_FAR, _UNDETERMINED, 7), (4 * _NEAR, 1, 3):
+        if not left.size:
+            break
+        some = points.select(left)
+        found = estimate(block, some.lifted(lift * some.scale, _ROUGH), plain_end)
+        height = largest(found.values)
+        grows = (found.error < allowed) & (height > floor[left])
+        floor[left] = growth * height
+        left = left[grows]
+    if left.size:
+        height = largest(quick_estimate(block, points.select(left))[0])
+        status[left[~(height <= floor[left])]] = POLE
+    return np.nan, np.inf, status
+
+
+def _shown_error(block: GreenBlock, points: Points, error: np.ndarray) -> np.ndarray:
+    """Users see a self-energy's error, so it includes what the input's rounding does to it."""
+    if not block.selfenergy:
+        return error
+    sigma = points.selfenergy(False)
+    return np.fmax(error, np.where(sigma.status, 0, sigma.error))
+
+
+def _redo(block: GreenBlock, points: Points) -> Verdict:
+    """Take the careful route, and judge what even that leaves in doubt."""
+    found = _best(block, points)
+    status = np.full(len(found.error), GOOD, dtype=np.uint8)
+    left = np.flatnonzero(found.error > points.tolerance)
+    if left.size:
+        some = Estimate(*(part[left] for part in found))
+        status[left] = _judge(block, points.select(left), some)
+        found.values[left], found.error[left] = some.values, some.error
+    return found.values, _shown_error(block, points, found.error), status
+
+
+def _judge(block: GreenBlock, points: Points, found: Estimate) -> np.ndarray:
+    """The status of points that miss the tolerance; mends `found` where a limit exists.
+
+    Moving the energy a little shows how much the rounding of the input allows, and whether the
+    value grows without bound.
+    """
+    near = _best(block, points.lifted(_NEAR * points.scale))
+    far = _best(block, points.lifted(_FAR * points.scale))
+    undetermined = np.maximum(found.error, found.distance(near)) > _UNDETERMINED
+    allowed = found.distance(far) / 64
+    good = ~undetermined & np.isfinite(allowed) & (found.error <= allowed)
+    # A pole of the diagonal block excuses no error in a block that it leaves alone.
+    slack = points.tolerance * np.maximum(largest(found.values), FLOOR * found.natural)
+    good &= found.noise <= np.maximum(slack, largest(far.values - found.values) / 64)
+    status = np.where(good, GOOD, INACCURATE).astype(np.uint8)
+
+    height = largest(far.values)
+    singular = undetermined & (largest(near.values) > 8 * height)
+    large = height > 1e3 * natural_size(block, points, points.scale)
+    status[singular & large & (far.error < _UNDETERMINED)] = POLE
+
+    # The pole may belong to a neighbouring block only, and leave this one finite. Over too many
+    # cells there is no telling, since the rounding alone scrambles the phase.
+    resolved = 16 * _FAR * points.scale * block.extent < np.abs(points.unit)
+    left = np.flatnonzero((status == INACCURATE) & resolved)
+    for lift in _LIFTS:
+        if not left.size:
+            break
+        limit, error = _extrapolate(block, points.select(left), lift)
+        agrees = largest(limit - found.values[left]) <= 30 * found.noise[left] + slack[left]
+        exists = (error <= points.tolerance) & (undetermined[left] | agrees)
+        mended, left = left[exists], left[~exists]
+        found.values[mended], found.error[mended] = limit[exists], error[exists]
+        status[mended] = GOOD
+    status[left[singular[left]]] = POLE
+    return status
+
+
+def _extrapolate(block: GreenBlock, points: Points, lift: float) -> tuple[np.ndarray, np.ndarray]:
+    """The limit towards the real axis by Richardson's method, and its relative error."""
+    step = lift * np.abs(points.unit) / block.extent
+    samples = [_best(block, points.lifted(step * 2**level)) for level in range(6)]
+    table = [sample.values for sample in samples]
+    for order in range(1, len(samples)):
+        previous = table[0]
+        table = [a + (a - b) / (2**order - 1) for a, b in itertools.pairwise(table)]
+    limit, noise = table[0], samples[0].noise
+    change = largest(limit - previous)
+    # A pole is infinite however small its residue: a change beyond the noise must be small itself.
+    settled = change <= np.maximum(points.tolerance * largest(limit), 10 * noise)
+    return limit, np.where(settled, relative(change, limit, samples[0].natural), np.inf)

@@ -1,0 +1,1 @@
+"""One half-infinite chain by any method: the ordered attempts, and the sum over sectors."""

@@ -1,0 +1,162 @@
+"""One ordinary point of the "schur" method: the cheapest way to the roots that passes the check."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._chain.blocks import bloch
+from .._chain.cell import Scatterer, bordered, factor, scatterer
+from .._chain.reflection import Reflection
+from .._chain.retarded import Retarded, Waves
+from .._common.linear import solve, times
+from .._common.tolerances import EPS, TOLERANCE
+from . import cayley, doubling, halving
+from .cayley import RetardedSubspace
+
+
+class Result(NamedTuple):
+    retarded: Retarded  # In the solver's unit of energy.
+    value: np.ndarray  # Sigma or g, if one of them was asked for.
+    error: float
+
+
+def _evaluate(
+    quantity: str, retarded: Retarded, reflection: Reflection, size: float
+) -> tuple[np.ndarray, Callable[[np.ndarray], float]]:
+    """Return the quantity, and the function that turns an error of R into its relative error."""
+    hopping, n = retarded.hopping, len(retarded.onsite)
+
+    def b_error(error: np.ndarray) -> np.ndarray:
+        return 0.5j * reflection.backward @ error @ reflection.forward
+
+    if quantity in ("selfenergy", "modes"):  # kwant also takes Sigma from the modes.
+        inverse = solve(retarded.a, np.eye(len(retarded.a)))
+        sigma = retarded.b @ inverse
+        value = sigma
+        if quantity == "selfenergy":
+            value = times(hopping.w_left, times(hopping.v_right.T, sigma.T).T)
+        # The factors are orthogonal but for these weights, so norms can be taken without them.
+        weights = hopping.weights
+        scale = max(np.linalg.norm(weights * sigma), weights.max() ** 2 / size)
+        return value, lambda error: float(
+            np.linalg.norm(weights * ((b_error(error) - 0.5 * sigma @ error) @ inverse)) / scale
+        )
+    if quantity == "green":
+        system = bordered(retarded.onsite, hopping, retarded.a, retarded.b)
+        inverse = solve(system, np.eye(len(system)))
+        value, left = -inverse[:n, :n], times(hopping.w_left.T, inverse[:n, :n].T).T
+        scale = np.linalg.norm(value)
+        return value, lambda error: float(
+            np.linalg.norm((left @ b_error(error) - inverse[:n, n:] @ error / 2) @ inverse[n:, :n])
+            / scale
+            + 4 * EPS * size * scale
+        )
+    return reflection.matrix, lambda error: float(np.linalg.norm(error))
+
+
+def _wave_error(reflection: Reflection, division: RetardedSubspace) -> float:
+    """The error of the propagating waves, unless their residual is that of rounding."""
+    before, after = reflection.cell.sides(division.waves / np.linalg.norm(division.waves, axis=0))
+    residual = np.linalg.norm(before - after * division.roots, axis=0).max(initial=0)
+    rounding = 8 * reflection.noise * np.sqrt(len(before))
+    return 0.0 if residual <= rounding else residual / division.separation
+
+
+class CayleySolver:
+    """Solves (V, h - E, W) at or above the real axis, in units in which the hopping is about one.
+
+    `floor` is the size of the matrices whose rounding errors the cells carry.
+    """
+
+    def __init__(self, cells: np.ndarray, passive: bool, floor: float) -> None:
+        cells = cells if cells.imag.any() else cells.real
+        largest = abs(cells[::2]).max()
+        self.unit = 4.0 ** np.round(np.log2(largest) / 2) if largest else 1.0
+        with np.errstate(over="ignore"):
+            self.cells, self.floor = cells * (1 / self.unit), floor / self.unit
+        v, h, w = self.cells
+        self.hopping, self.passive = factor(v, w), passive
+        self.currents = passive and self.hopping.reciprocal
+        symmetric = self.currents and np.array_equal(h, h.T)
+        self.real = symmetric and np.isrealobj(self.hopping.v_left)
+        self.real_bloch = symmetric and not h.imag.any() and np.array_equal(v, v.T)
+        self._bands: np.ndarray | None = None
+
+    def _few_modes(self, energy: complex) -> bool:
+        """Guess whether a good share of the modes decays, from the bands at four momenta."""
+        rank, size = self.hopping.v_right.shape
+        if size > 3 * rank or energy.imag > 0.1:
+            return True
+        if self._bands is None:
+            self._bands = np.linalg.eigvalsh(bloch(self.cells, np.array([1, 1j, -1, -1j])))
+        below = (self._bands < energy.real).sum(axis=1)
+        return abs(below - np.roll(below, 1)).sum() < 1.4 * rank
+
+    def _divisions(
+        self, cells: np.ndarray, cell: Scatterer, energy: complex
+    ) -> Iterator[RetardedSubspace | None]:
+        """Try the shortcut that the lead's structure allows, and then the plain Schur form."""
+        hopping = self.hopping
+        rank, size = hopping.v_right.shape
+        if self.real:
+            if rank >= 16:
+                yield halving.divide(cayley.transfer_cayley(cells, hopping))
+        elif self.real_bloch and rank == size and not energy.imag:
+            yield cayley.divide(cayley.real_bloch_cayley(cells, hopping), True, True)
+        elif self.currents and rank >= 18 and self._few_modes(energy):
+            yield doubling.divide(cell)
+        yield cayley.divide(cayley.transfer_cayley(cells, hopping), self.passive, self.currents)
+
+    def solve(self, energy: complex, quantity: str) -> Result | None:
+        """Find "selfenergy", "green", "subspace" or "modes". Return None if it is too hard."""
+        if not self.hopping.v_right.size:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                return self._solve(np.complex128(energy) / self.unit, quantity)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _solve(self, energy: complex, quantity: str) -> Result | None:
+        cells = self.cells.astype(complex if energy.imag else self.cells.dtype)
+        cells[1].flat[:: len(cells[1]) + 1] -= energy if energy.imag else energy.real
+        size = np.sqrt(_squared_rows(cells).max(axis=1)).sum() + self.floor
+        if not size < 1e60:
+            return None
+        hopping, rank = self.hopping, len(self.hopping.v_right)
+        cell, inside = scatterer(cells[1], hopping)
+        noise = EPS * (1 + size * _squared_rows(inside.T).max())
+        for division in filter(None, self._divisions(cells, cell, energy)):
+            matrix = solve(division.basis[:rank].T, division.basis[rank:].T).T
+            reflection = Reflection(cell, matrix, division.separation, noise, self.real)
+            if reflection.resonant:
+                return None
+            waves = Waves(division.roots, inside[:, :0])
+            if quantity == "modes":
+                if not _wave_error(reflection, division) <= TOLERANCE:
+                    continue
+                alpha, beta = np.split(division.waves, 2)
+                waves = Waves(division.roots, inside @ np.vstack([alpha / division.roots, beta]))
+            for _ in range(3):
+                psi = inside[:, :rank] + inside[:, rank:] @ reflection.beyond
+                a = 0.5 * (np.eye(rank) + reflection.matrix)
+                retarded = Retarded(cells[1], hopping, a, psi, waves)
+                value, relative = _evaluate(quantity, retarded, reflection, size)
+                for estimate in reflection.errors():
+                    error = relative(estimate) + 32 * EPS
+                    if error <= TOLERANCE:
+                        return Result(retarded, value, error)
+                if reflection.backward_stable and noise < 1000 * EPS:
+                    # The lead is this sensitive. Unless it is singular, nothing will do better.
+                    return Result(retarded, value, error) if error < 1e-6 else None
+                if not np.linalg.norm(reflection.residual) < 1e-4 * division.separation:
+                    break
+                before, reflection = reflection.forward, reflection.refined()
+                if not np.linalg.norm(reflection.forward - before) < 0.1 * division.separation:
+                    break  # It may be on its way to another choice of the roots.
+        return None
+
+
+def _squared_rows(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("...j,...j->...", matrices, matrices.conj()).real
