@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._chain.blocks import enlarge, padded
+from .._common.tolerances import ROUNDING
 from .availability import require_kwant
 from .terms import Terms
-
-ROUNDING = 8 * np.finfo(float).eps
 
 
 def hopping_range(builder: Any) -> int:

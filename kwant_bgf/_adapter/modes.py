@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._chain.blocks import enlarge, hermitian_blocks
+from .._chain.modes import joined
 from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD
-from .._lead.solver import LeadSolver
+from .._common.tolerances import ROUNDING
+from .._lead.solver import LeadSolver, Sector
 from .availability import require_kwant
-from .cells import ROUNDING, Blocks
+from .cells import Blocks
 from .gauge import symmetric_modes
 from .symmetries import Symmetries, validate
 
 physics = require_kwant().physics
-
-
-class _Sector(NamedTuple):
-    """A block of the conservation law. `basis` maps its enlarged cell into kwant's cell."""
-
-    solver: LeadSolver
-    basis: np.ndarray
 
 
 class ModeSolver:
@@ -41,7 +36,7 @@ class ModeSolver:
         self._symmetries = Symmetries(None, {}, [])
         if declared is not None:
             self._symmetries = validate(declared, *cell.in_kwants_order())
-        self._sectors: list[_Sector] | None = None
+        self._sectors: list[Sector] | None = None
 
     def __call__(self, energy: float) -> tuple[Any, Any]:
         cell, symmetries = self._cell, self._symmetries
@@ -67,13 +62,17 @@ class ModeSolver:
         cell, symmetries = self._cell, self._symmetries
         if symmetries.projectors is None:
             parts = [self._solver.modes(energy)]
-            propagating, stabilized = _single(parts[0], cell)
+            modes, rows = parts[0], cell.rows
         else:
             if self._sectors is None:
                 self._sectors = _sectors(cell, symmetries.projectors, self._solver.method)
             solved = {s: s.modes(energy) for s in {sector.solver for sector in self._sectors}}
-            parts = [solved[sector.solver] for sector in self._sectors]
-            propagating, stabilized = _joined(parts, self._sectors, cell.interface)
+            parts = [solved[solver].placed(basis) for solver, basis in self._sectors]
+            modes, rows = joined(parts), np.arange(len(cell.rows))
+        waves = modes.wave_functions.take(rows, axis=0)
+        coupling = modes.coupling.take(rows[: cell.interface], axis=0)
+        propagating = physics.PropagatingModes(waves, modes.velocities, modes.momenta)
+        stabilized = physics.StabilizedModes(modes.after, modes.before, modes.count, coupling)
         propagating.block_nmodes = [part.count for part in parts]
         if errors := [part.error for part in parts if part.status != GOOD]:
             emit(
@@ -89,50 +88,12 @@ class ModeSolver:
         return propagating, stabilized
 
 
-def _single(modes: Any, cell: Blocks) -> tuple[Any, Any]:
-    wave_functions = modes.wave_functions.take(cell.rows, axis=0)
-    coupling = modes.coupling.take(cell.rows[: cell.interface], axis=0)
-    return (
-        physics.PropagatingModes(wave_functions, modes.velocities, modes.momenta),
-        physics.StabilizedModes(modes.after, modes.before, modes.count, coupling),
-    )
-
-
-def _joined(parts: list[Any], sectors: list[_Sector], interface: int) -> tuple[Any, Any]:
-    """Join the sectors' modes: incoming, outgoing, then evanescent, each by sector."""
-    kinds = np.array(
-        [
-            (column >= part.count) + (column >= 2 * part.count)
-            for part in parts
-            for column in range(part.after.shape[1])
-        ]
-    )
-    moving, every = kinds[kinds < 2].argsort(kind="stable"), kinds.argsort(kind="stable")
-    pairs = [(sector.basis, part) for sector, part in zip(sectors, parts, strict=True)]
-    propagating = physics.PropagatingModes(
-        np.concatenate([basis @ part.wave_functions for basis, part in pairs], axis=1)[:, moving],
-        np.concatenate([part.velocities for part in parts])[moving],
-        np.concatenate([part.momenta for part in parts])[moving],
-    )
-    coupling = np.concatenate([basis[:interface] @ part.coupling for basis, part in pairs], axis=1)
-    # scipy.linalg.block_diag would take longer than finding the modes of a small lead.
-    after, before = np.zeros((2, coupling.shape[1], len(kinds)), dtype=complex)
-    row = column = 0
-    for part in parts:
-        height, width = part.after.shape
-        place = np.s_[row : row + height, column : column + width]
-        after[place], before[place] = part.after, part.before
-        row, column = row + height, column + width
-    count = len(moving) // 2
-    return propagating, physics.StabilizedModes(after[:, every], before[:, every], count, coupling)
-
-
-def _sectors(cell: Blocks, projectors: list[Any], method: str) -> list[_Sector]:
-    """Project the blocks. Equal sectors share a solver, which gives them equal modes."""
+def _sectors(cell: Blocks, projectors: list[Any], method: str) -> list[Sector]:
+    """Project the blocks, with bases in kwant's cell. Equal sectors share a solver and modes."""
     order = np.argsort(cell.rows)
     site_starts = np.repeat(cell.rows[np.cumsum(cell.norbs) - cell.norbs], cell.norbs)
     limit = ROUNDING * abs(cell.blocks).max(axis=(1, 2), keepdims=True)
-    sectors: list[_Sector] = []
+    sectors: list[Sector] = []
     for projector in projectors:
         basis = projector.toarray()
         # Each column lives on one site: order the columns as the solver orders the sites.
@@ -145,7 +106,7 @@ def _sectors(cell: Blocks, projectors: list[Any], method: str) -> list[_Sector]:
             and len(blocks) == len(limit)
             and np.all(abs(solver.blocks[0] - blocks) <= limit)
         )
-        sectors.append(_Sector(next(twins, None) or LeadSolver(blocks, method=method), basis))
+        sectors.append(Sector(next(twins, None) or LeadSolver(blocks, method=method), basis))
     return sectors
 
 

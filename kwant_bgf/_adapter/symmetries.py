@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common.tolerances import TOLERANCE
-from .cells import ROUNDING
+from .._common.tolerances import ROUNDING, TOLERANCE
 from .internals import declared_values
 
 # kwant's keyword: (its name in kwant's warning, whether antiunitary, the sign that H acquires)

@@ -1,7 +1,6 @@
 """Exact bound states of a finite region with semi-infinite leads, for half spaces and devices.
 
-Data flows through the modules in this order: ``bands`` finds the gaps, ``sectors`` splits a lead
-into decoupled parts, ``closure`` turns a gapped part into a boundary condition without poles,
-``pencil`` counts and linearises, ``search`` isolates the levels, and ``system`` joins these steps.
-``linear`` holds the matrix tools, which devices use too.
+Data flows through the modules in this order: ``gaps`` finds those of each sector of a lead,
+``closure`` turns a gapped sector into a boundary condition without poles, ``problem`` counts levels
+by the ``inertia`` of a matrix, ``search`` isolates them, and ``system`` joins these steps.
 """

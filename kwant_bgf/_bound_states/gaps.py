@@ -6,18 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.bands import Bands
-from .._chain.blocks import at_energy, enlarge, hermitian_blocks
-from .._chain.sectors import split
+from .._chain.blocks import enlarge
 from .._common.matrices import dagger
-from .._lead.solver import LeadSolver
+from .._lead.solver import Sector
 from .closure import Closure
 
 #: Levels closer to a band than this, relative to the lead's scale, count as part of the band.
 MARGIN = 1e-12
 
 
-class Sector:
-    """One decoupled part of a lead.
+class SectorGaps:
+    """The gaps of one sector of a lead, whose energies are of the order of `scale`.
 
     Attributes
     ----------
@@ -29,12 +28,10 @@ class Sector:
         The same, less a margin at each end.
     """
 
-    def __init__(
-        self, solver: LeadSolver, basis: NDArray, scale: float, window: tuple[float, float]
-    ) -> None:
+    def __init__(self, sector: Sector, scale: float, window: tuple[float, float]) -> None:
+        solver, self.basis = sector
         self._solver, self._scale = solver, scale
         self._overlap = None if solver.overlap is None else solver.overlap[0]
-        self.basis = np.kron(np.eye(solver.blocks.shape[1] // 2), basis)
         margin = MARGIN * scale
         self._bands = Bands(solver.blocks[0], self._overlap)
         gaps = self._bands.gaps(*window)
@@ -66,18 +63,3 @@ class Sector:
         if size < 0.1 * MARGIN * self._scale:
             return np.zeros_like(dagger(self.basis))
         return hopping @ dagger(self.basis) / size
-
-
-def sectors(
-    blocks: NDArray, overlap: NDArray | None, method: str, scale: float, window: tuple[float, float]
-) -> list[Sector]:
-    """Split Hermitian blocks, shape (2m+1, N, N), whose energies are of the order of `scale`."""
-    parts = []
-    for family in split(blocks[None], None if overlap is None else overlap[None]):
-        for index, basis in enumerate(family.basis):
-            metric = None if family.overlap is None else family.overlap[0, index]
-            own = at_energy(family.blocks[0, index], metric, -family.shift)
-            # The rotation's rounding errors can be large beside a weak part's own entries.
-            solver = LeadSolver(hermitian_blocks(own), metric, method)
-            parts.append(Sector(solver, basis, scale, window))
-    return parts

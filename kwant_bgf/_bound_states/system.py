@@ -14,11 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .._chain.blocks import at_energy
+from .._chain.blocks import at_energy, hermitian_blocks
 from .._common.report import AccuracyWarning, emit
 from .._common.sparse import Matrix, ordinary_size
 from .._common.tolerances import EPS, TOLERANCE
-from .gaps import MARGIN, Sector, sectors
+from .._lead.solver import LeadSolver
+from .gaps import MARGIN, SectorGaps
 from .problem import Joint, Problem
 from .search import Mark, mark_near, search
 from .states import Probe, State, states, without_leaks
@@ -95,8 +96,8 @@ class _Interval(NamedTuple):
 
     start: float
     stop: float
-    opened: list[tuple[int, Sector]]  #: each with the number of its lead
-    closed: list[tuple[int, Sector, int]]  #: and with that of its gap
+    opened: list[tuple[int, SectorGaps]]  #: each with the number of its lead
+    closed: list[tuple[int, SectorGaps, int]]  #: and with that of its gap
 
 
 class _Bracket(NamedTuple):
@@ -135,15 +136,13 @@ class _System:
         padding = _PADDING * self._scale
         self._padded = self._window[0] - padding, self._window[1] + padding
         self.parts = [
-            (lead, sector)
+            (lead, SectorGaps(sector, size or self._scale, self._padded))
             for lead, (port, blocks, size) in enumerate(zip(ports, centred, sizes[1:], strict=True))
-            for sector in sectors(
-                blocks, port.overlap, port.method, size or self._scale, self._padded
-            )
+            for sector in LeadSolver(hermitian_blocks(blocks), port.overlap, port.method).sectors()
         ]
         self._doubts: dict[str, list[tuple[float, float]]] = {}
 
-    def states(self, parts: list[tuple[int, Sector]], bare: bool = False) -> list[State]:
+    def states(self, parts: list[tuple[int, SectorGaps]], bare: bool = False) -> list[State]:
         """Return the states of the region with these sectors, interval by interval."""
         intervals = list(self._intervals(parts, bare))
         gaps = [interval for interval in intervals if not interval.opened]
@@ -163,7 +162,7 @@ class _System:
             messages.append(text.format(where))
         return messages
 
-    def _intervals(self, parts: list[tuple[int, Sector]], bare: bool) -> Iterator[_Interval]:
+    def _intervals(self, parts: list[tuple[int, SectorGaps]], bare: bool) -> Iterator[_Interval]:
         low, high = self._padded
         edges = {edge for _, sector in parts for gap in sector.gaps for edge in gap}
         for start, stop in pairwise([low, *sorted(e for e in edges if low < e < high), high]):
@@ -235,11 +234,11 @@ class _System:
             found += states(problem, cluster, places, self._probe)
         return found
 
-    def _joint(self, lead: int, sector: Sector, gap: int) -> Joint:
+    def _joint(self, lead: int, sector: SectorGaps, gap: int) -> Joint:
         port = self._ports[lead]
         return Joint(sector.closure(gap, len(self._ports)), port.orbitals, sector.basis[port.rows])
 
-    def _exit(self, lead: int, sector: Sector, energy: float) -> tuple[NDArray, NDArray]:
+    def _exit(self, lead: int, sector: SectorGaps, energy: float) -> tuple[NDArray, NDArray]:
         port = self._ports[lead]
         return port.orbitals, sector.entrance(energy)[:, port.rows]
 

@@ -1,9 +1,12 @@
 """Arrange Bloch waves and decaying solutions as kwant's solvers expect them."""
 
+from __future__ import annotations
+
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._common.linear import times
 from .._common.matrices import dagger
@@ -30,6 +33,11 @@ class Modes(NamedTuple):
     method: int
     status: int
     error: float
+
+    def placed(self, basis: np.ndarray) -> Modes:
+        """The same modes in a larger cell, in which the columns of `basis` span theirs."""
+        waves, coupling = times(basis, self.wave_functions), times(basis, self.coupling)
+        return self._replace(wave_functions=waves, coupling=coupling)
 
 
 def _currents(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -97,7 +105,7 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, n
 def from_retarded(
     retarded: Retarded, metric: np.ndarray, scale: np.ndarray, error: float, status: int
 ) -> Modes:
-    """The unsorted modes of a stable solver's result, whose psi is `scale` times too small."""
+    """The unsorted modes of the Schur route's result, whose psi is `scale` times too small."""
     hopping, (roots, psi) = retarded.hopping, _diagonal(retarded, metric)
     a, b, moving = retarded.a, retarded.b, as_waves(hopping, roots, psi)
     basis = np.linalg.qr(np.vstack([a + 1j * b, a - 1j * b]))[0] if a.size else moving
@@ -132,24 +140,37 @@ def from_retarded(
     )
 
 
-def merged(parts: list[Modes]) -> Modes:
-    """Join the modes of independent blocks, put them in kwant's order, and fix their phases."""
-    whole = parts[0]
-    if len(parts) > 1:
-        moving = np.concatenate([np.arange(p.before.shape[1]) < 2 * p.count for p in parts])
-        columns = np.argsort(~moving, kind="stable")
-        whole = Modes(
-            np.hstack([part.wave_functions for part in parts]),
-            np.concatenate([part.velocities for part in parts]),
-            np.concatenate([part.momenta for part in parts]),
-            scipy.linalg.block_diag(*(part.after for part in parts))[:, columns],
-            scipy.linalg.block_diag(*(part.before for part in parts))[:, columns],
-            sum(part.count for part in parts),
-            np.hstack([part.coupling for part in parts]),
-            int(np.bitwise_or.reduce([part.method for part in parts])),
-            max(part.status for part in parts),
-            max(part.error for part in parts),
-        )
+def joined(parts: list[Modes]) -> Modes:
+    """Join the modes of sectors: incoming, outgoing, then decaying, each in the parts' order."""
+    if len(parts) == 1:
+        return parts[0]
+    coupling = np.hstack([part.coupling for part in parts])
+    # scipy.linalg.block_diag would take longer than finding the modes of a small lead.
+    after, before = np.zeros((2, coupling.shape[1], sum(x.after.shape[1] for x in parts)), complex)
+    kinds, row, column = np.full(after.shape[1], 2), 0, 0
+    for part in parts:
+        height, width = part.after.shape
+        place = np.s_[row : row + height, column : column + width]
+        after[place], before[place] = part.after, part.before
+        kinds[column : column + 2 * part.count] = part.velocities > 0
+        row, column = row + height, column + width
+    moving, every = kinds[kinds < 2].argsort(kind="stable"), kinds.argsort(kind="stable")
+    return Modes(
+        np.hstack([part.wave_functions for part in parts])[:, moving],
+        np.concatenate([part.velocities for part in parts])[moving],
+        np.concatenate([part.momenta for part in parts])[moving],
+        after[:, every],
+        before[:, every],
+        len(moving) // 2,
+        coupling,
+        functools.reduce(operator.or_, (part.method for part in parts)),
+        max(part.status for part in parts),
+        max(part.error for part in parts),
+    )
+
+
+def in_kwants_order(whole: Modes) -> Modes:
+    """Sort the propagating modes as kwant does, and fix their phases."""
     if not whole.count:
         return whole
     direction = np.sign(whole.velocities)

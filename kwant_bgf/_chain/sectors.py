@@ -1,255 +1,84 @@
-"""Split a lead into independent blocks, which carries FLA to wide leads and removes double roots.
+"""Independent parts of a lead, stacked so that one call solves all those of one size."""
 
-A subspace that all the blocks leave invariant is spanned by eigenvectors of any polynomial in
-them. So we diagonalise a random Hermitian one, see which eigenvectors the blocks connect, and keep
-the split only where all that it leaves out is rounding error.
-"""
-
-import functools
-import itertools
-from typing import Any, NamedTuple
+from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csgraph, csr_matrix
 
+from .._common.linear import times
 from .._common.matrices import dagger
-from .._common.tolerances import EPS
-
-CANDIDATE = 1e-10  # Couplings below this may be errors of the eigenvectors; polishing will tell.
-NEGLIGIBLE = 12 * EPS
+from .._common.threads import once
+from .blocks import hermitian_blocks, passive_sides
 
 
-class Sectors(NamedTuple):
-    """B independent blocks of b orbitals each, for each of the K sets of a stack."""
+class Sectors:
+    """B sectors of b orbitals each, for each of K sets of blocks, as one flat stack.
 
-    basis: np.ndarray  # (B, N, b)
-    blocks: np.ndarray  # (K, B, 2m + 1, b, b), less `shift` times the overlap.
-    overlap: np.ndarray | None
-    shift: float
-    floor: float  # The size of the matrices whose rounding errors the blocks carry.
-
-
-def _labels(linked: Any) -> np.ndarray:
-    """Number the connected components of a graph."""
-    linked = linked | linked.T
-    if linked[0, 1:].all() or linked.diagonal(1).all():
-        return np.zeros(len(linked), int)
-    columns, starts = np.nonzero(linked)[1], np.cumsum([0, *linked.sum(axis=1)])
-    graph = csr_matrix((np.ones(len(columns)), columns, starts), shape=linked.shape)
-    return csgraph.connected_components(graph, connection="strong")[1]
-
-
-def _members(labels: np.ndarray) -> list[np.ndarray]:
-    order = np.argsort(labels, kind="stable")
-    bounds = [0, *(np.flatnonzero(np.diff(labels[order])) + 1).tolist(), len(labels)]
-    return [order[start:end] for start, end in itertools.pairwise(bounds)]
-
-
-@functools.lru_cache(maxsize=32)
-def _coefficients(rows: int, columns: int, real: bool) -> np.ndarray:
-    numbers = np.random.default_rng(2021).normal(size=(rows, columns, 2))
-    return numbers[..., 0] if real else numbers.view(complex)[..., 0]
-
-
-def _align_copies(values: np.ndarray, basis: np.ndarray, coupling: np.ndarray) -> bool:
-    """Within degenerate eigenvalues, give each copy of a repeated block its own eigenvectors.
-
-    Between two eigenspaces of the copies any coupling is a multiple of a unitary matrix. Making it
-    a multiple of the identity along a spanning tree makes it so everywhere. Return whether there
-    was any degeneracy.
+    Parameters
+    ----------
+    basis : ndarray, shape (B, N, b)
+    blocks, overlap : ndarray, shape (K, B, 2m + 1, b, b)
+        The blocks are those of ``H - shift * S``. The overlap may be None.
+    floor : float
+        The size of the matrices that the blocks were computed from, whose rounding they carry.
     """
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > CANDIDATE * abs(values).max())
-    if len(starts) == len(values):
-        return False
-    sizes = np.diff(starts, append=len(values))
-    weights = abs(dagger(basis) @ coupling @ basis) ** 2
-    weights = np.add.reduceat(np.add.reduceat(weights, starts, axis=0), starts, axis=1)
-    alike = (sizes == sizes[:, None]) & (sizes > 1) & (weights > 1e-12)
-    tree = csgraph.minimum_spanning_tree(csr_matrix(np.triu(alike, 1) / (weights + 1e-12)))
-    labels = csgraph.connected_components(tree, directed=False)[1]
-    for members in (members for members in _members(labels) if len(members) > 1):
-        order, parents = csgraph.breadth_first_order(tree, members[0], directed=False)
-        for node in order[1:]:
-            child, parent = (slice(starts[i], starts[i] + sizes[i]) for i in (node, parents[node]))
-            u, _, vh = np.linalg.svd(dagger(basis[:, child]) @ coupling @ basis[:, parent])
-            basis[:, child] = basis[:, child] @ u @ vh
-    return True
 
+    def __init__(
+        self,
+        basis: np.ndarray,
+        blocks: np.ndarray,
+        overlap: np.ndarray | None,
+        hermitian: bool,
+        shift: float = 0.0,
+        floor: float = 0.0,
+    ) -> None:
+        self.basis, self.hermitian, self.shift, self.floor = basis, hermitian, shift, floor
+        self.sets, self.copies, count, self.orbitals, _ = blocks.shape
+        self.reach, self.size = count // 2, count // 2 * self.orbitals
+        self.whole = basis.shape[1] == self.orbitals
+        blocks = blocks.reshape(-1, *blocks.shape[2:])
+        self.blocks = hermitian_blocks(blocks) if hermitian else blocks
+        self.overlap = None if overlap is None else hermitian_blocks(overlap).reshape(blocks.shape)
+        self.passive = np.ones((len(blocks), 2), bool) if hermitian else passive_sides(blocks)
 
-def _polish(rotated: np.ndarray, outside: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """The small rotation X that best cancels the outside entries: [inside, X] = -outside.
+    @classmethod
+    def unsplit(
+        cls, blocks: np.ndarray, overlap: np.ndarray | None, hermitian: bool, floor: float = 0.0
+    ) -> Sectors:
+        """Each set of a stack (K, 2m + 1, N, N) as a single sector."""
+        overlap = None if overlap is None else overlap[:, None]
+        return cls(np.eye(blocks.shape[-1])[None], blocks[:, None], overlap, hermitian, 0.0, floor)
 
-    Two eigenvectors are mixed by eps / gap. The closest pairs are few and all but independent, so
-    preconditioned conjugate gradients, on ever more pairs, need few steps and few digits.
-    """
-    single = np.float32 if np.isrealobj(rotated) else np.complex64
-    inside, residual = (
-        (rotated * ~outside).astype(single),
-        (rotated * outside / -EPS).astype(single),
-    )
-    inside[abs(inside) < 1e-7] = 0
-    adjoint = np.ascontiguousarray(dagger(inside))
-    levels, squares = inside.diagonal(axis1=1, axis2=2), (abs(inside) ** 2).sum(axis=0)
-    np.fill_diagonal(squares, 0)
-    links = squares.sum(axis=0) + squares.sum(axis=1)
-    stiffness = 2 * (abs(levels[:, :, None] - levels[:, None]) ** 2).sum(axis=0)
-    stiffness += links + links[:, None] + 1e-10
-    rotation = np.zeros_like(inside[0])
-    for widest, steps in ((3e-4, 2), (3e-3, 3), (3e-2, 4), (0.3, 6), (3.0, 12)):
-        weights, direction, previous = (outside & (gaps < widest)) / stiffness, rotation, np.inf
-        for _ in range(steps):
-            if abs(residual).max() < 0.7 * NEGLIGIBLE / EPS:
-                return EPS * rotation.astype(rotated.dtype)
-            gradient = (adjoint @ residual - residual @ adjoint).sum(axis=0)
-            gradient = gradient - dagger(gradient)
-            steepness = float(np.vdot(gradient, weights * gradient).real)
-            if steepness < 10:
-                break
-            direction = weights * gradient + steepness / previous * direction
-            change = inside @ direction - direction @ inside
-            step, previous = steepness / float(np.vdot(change, change).real) / 2, steepness
-            rotation, residual = rotation + step * direction, residual - step * change
-    return EPS * rotation.astype(rotated.dtype)
+    @once
+    def bases(self) -> np.ndarray:
+        """Each sector's basis on the enlarged cell."""
+        return np.kron(np.eye(self.reach), self.basis) if self.reach > 1 else self.basis
 
-
-def _mirror_bases(basis: np.ndarray, labels: np.ndarray) -> list[np.ndarray] | None:
-    """If the two blocks are the even and odd states of a swap of orbitals, their exact bases.
-
-    Those need no polishing, and keep a lattice's blocks sparse.
-    """
-    swap = (basis * (1 - 2 * labels)) @ dagger(basis)
-    exact = np.rint(swap.real)
-    if abs(swap - exact).max() > CANDIDATE:
-        return None
-    first = abs(exact).argmax(axis=0) >= np.arange(len(exact))
-    parts = [(np.eye(len(exact)) + sign * exact)[:, first] for sign in (1, -1)]
-    parts = [part[:, part.any(axis=0)] for part in parts]
-    return [part / np.linalg.norm(part, axis=0) for part in parts]
-
-
-def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
-    """Bases of subspaces that the generators (of norm about one) seem to leave invariant."""
-    real, size = np.isrealobj(generators), generators.shape[-1]
-    mixtures = np.tensordot(_coefficients(4, len(generators), real), generators, 1)
-    polynomial = mixtures[0] + mixtures[1] @ dagger(mixtures[2]) / 4
-    values, basis = np.linalg.eigh(polynomial + dagger(polynomial))
-    coupling = mixtures[3] + 0.7 * dagger(mixtures[2])
-    degenerate = _align_copies(values, basis, coupling)
-    if len(generators) % 2 and np.array_equal(generators, dagger(generators[::-1])):
-        generators = generators[: len(generators) // 2 + 1]  # The rest tell nothing new.
-    rotated = dagger(basis) @ generators @ basis
-    labels = _labels(abs(rotated).max(axis=0) > CANDIDATE)
-    outside = labels != labels[:, None]
-    bases = [np.eye(size)]
-    mirror = _mirror_bases(basis, labels) if labels.max() == 1 else None
-    if mirror is not None:
-        bases = mirror
-    elif outside.any():
-        basis = basis @ (1.5 * np.eye(size) - 0.5 * dagger(basis) @ basis)
-        rotated = dagger(basis) @ generators @ basis
-        rotation = _polish(rotated, outside, abs(values - values[:, None]) / abs(values).max())
-        if abs(rotation).max() < 1e-8:
-            basis = basis + basis @ rotation
-        bases = [basis[:, members] for members in _members(labels)]
-    if not (real and degenerate):
-        return bases
-    # A real block can hold two complex ones, such as the momenta k and -k around a cylinder.
-    result = []
-    for basis in bases:
-        parts = []
-        if basis.shape[1] > 1:
-            parts = _invariant_bases((basis.T @ generators @ basis).astype(complex))
-        result += [basis @ part for part in parts] if len(parts) > 1 else [basis]
-    return result
-
-
-def _norms(matrices: np.ndarray) -> np.ndarray:
-    """A cheap estimate of the spectral norm of each kind of matrix in a stack (K, kinds, N, N)."""
-    sizes = abs(matrices)
-    top = sizes.max(axis=(0, 2, 3))
-    sizes /= np.where(top > 0, top, 1)[:, None, None]
-    row = np.sqrt((sizes**2).sum(axis=-1).max(axis=(0, 2)))
-    return top * np.minimum(sizes.sum(axis=-1).max(axis=(0, 2)), 2 * row)
-
-
-def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Return (basis, rotated matrices, labels of the blocks), or None if nothing splits off."""
-    norms = _norms(matrices)
-    sample = matrices
-    if len(matrices) > 1:
-        sample = np.tensordot(_coefficients(2, len(matrices), True), matrices, 1)
-        sample /= np.sqrt(len(matrices))
-    used = norms > 0
-    generators = sample[:, used] / norms[used, None, None]
-    if not generators.size:
-        return None
-    bases = _invariant_bases(generators.reshape(-1, *matrices.shape[-2:]))
-    if len(bases) == 1:
-        return None
-    basis = np.hstack(bases)
-    rotated = dagger(basis) @ matrices @ basis
-    significant = abs(rotated) > NEGLIGIBLE * norms[:, None, None]
-    labels = np.repeat(np.arange(len(bases)), [part.shape[1] for part in bases])
-    labels = _labels(significant.any(axis=(0, 1)) | (labels == labels[:, None]))
-    if not labels.any():
-        return None
-    # What is left of a zero, such as the hopping of a flat band, must be zero again.
-    return basis, rotated * significant, labels
-
-
-def _families(
-    basis: np.ndarray,
-    matrices: np.ndarray,
-    labels: np.ndarray,
-    count: int,
-    shift: float,
-    floor: float,
-) -> list[Sectors]:
-    """Collect the blocks of equal size. The first `count` matrices are H, and any others S."""
-    families, members = [], _members(labels)
-    for size in sorted(set(map(len, members))):
-        index = np.array([indices for indices in members if len(indices) == size])
-        parts = matrices[:, :, index[:, :, None], index[:, None, :]].swapaxes(1, 2).astype(complex)
-        overlap = parts[:, :, count:] if matrices.shape[1] > count else None
-        vectors = np.ascontiguousarray(basis[:, index].swapaxes(0, 1))
-        families.append(Sectors(vectors, parts[:, :, :count], overlap, shift, floor))
-    return families
-
-
-def split(blocks: np.ndarray, overlap: np.ndarray | None) -> list[Sectors]:
-    """Split a stack of shape (K, 2m + 1, N, N) in a way that holds for all of its sets."""
-    count, size = blocks.shape[1:3]
-    m, identity = count // 2, np.eye(size)
-    matrices = blocks if overlap is None else np.concatenate([blocks, overlap], axis=1)
-    matrices = matrices if matrices.imag.any() else np.ascontiguousarray(matrices.real)
-    # Orbitals that no entry connects need no rotation, and so suffer no rounding.
-    labels = _labels(matrices.any(axis=(0, 1)))
-    families, unrotated = [], np.ones(size, bool)
-    for members in _members(labels):
-        if len(members) == 1:
-            continue
-        part = matrices.take(members, axis=2).take(members, axis=3)
-        levels = part[:, m].diagonal(axis1=1, axis2=2).real
-        if overlap is None:
-            shift = float(levels.mean())
-            part[:, m] -= shift * np.eye(len(members))
-        else:
-            shift = float((levels / part[:, count + m].diagonal(axis1=1, axis2=2).real).mean())
-            part[:, :count] -= shift * part[:, count:]
-        found = _rotate(part)
-        if found is not None:
-            basis, floor = (
-                np.zeros((size, len(members)), found[0].dtype),
-                _norms(part[:, :count]).max(),
-            )
-            basis[members] = found[0]
-            families += _families(basis, *found[1:], count, shift, floor)
-            unrotated[members] = False
-    if unrotated.all() and not labels.any():
-        parts = blocks[:, None], None if overlap is None else overlap[:, None]
-        return [Sectors(identity[None], *parts, 0.0, 0.0)]
-    if unrotated.any():
-        rest = np.flatnonzero(unrotated)
-        part = matrices[:, :, rest[:, None], rest]
-        families += _families(identity[:, rest], part, labels[rest], count, 0.0, 0.0)
-    return families
+    def embed(self, values: np.ndarray, among: np.ndarray | None) -> np.ndarray:
+        """Sum U x U^H over the sectors, for x of shape (K, B, energies, entries)."""
+        sets, copies, count, entries = values.shape
+        bases = self.bases if among is None else self.bases[:, among]
+        n = bases.shape[1]
+        if not n:
+            return np.zeros((sets, count, 0, 0), complex)
+        if copies * entries * n**2 <= 1 << 13:  # One product serves all the points of a small lead.
+            table = np.einsum("bik,bjl->bklij", bases, bases.conj())
+            rows = values.swapaxes(1, 2).reshape(sets * count, -1)
+            return (rows @ table.reshape(copies * entries, n * n)).reshape(sets, count, n, n)
+        blocks = values.swapaxes(1, 2).reshape(sets * count, copies, self.size, self.size)
+        if self.size > 24:
+            return np.array(
+                [
+                    sum(times(u, times(u.conj(), x.T).T) for u, x in zip(bases, point, strict=True))
+                    for point in blocks
+                ]
+            ).reshape(sets, count, n, n)
+        left, right = bases.swapaxes(0, 1).reshape(n, -1), dagger(bases).astype(complex, order="C")
+        result = np.empty((sets * count, n, n), complex)
+        out = result if np.iscomplexobj(left) else result.view(float)
+        batch = max(1, (1 << 14) // n**2)  # What stays in the cache.
+        for start in range(0, sets * count, batch):
+            part = blocks[start : start + batch]
+            halves = np.multiply(part, right, order="C") if self.size == 1 else part @ right
+            halves = np.ascontiguousarray(halves).reshape(len(part), -1, n).view(out.dtype)
+            np.matmul(left, halves, out=out[start : start + batch])
+        return result.reshape(sets, count, n, n)

@@ -1,16 +1,39 @@
-"""What every solver delivers."""
+"""What every solver is asked, and what it delivers."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .tolerances import TOLERANCE
+
 NAN = complex(np.nan, np.nan)  # With a zero imaginary part, a pole would read as no density.
 
 FLA, SCHUR, RECURSIVE = 1, 2, 4
-"""Bit flags of `Solution.method`. A lead that splits into blocks can have several."""
+"""Bit flags of `Solution.method`. A lead that splits into sectors can have several."""
 
 GOOD, INACCURATE, POLE = 0, 1, 2
 """Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows."""
+
+
+class Request(NamedTuple):
+    """A quantity of the half space, on the enlarged cell, at some complex energies.
+
+    ============  =================================================================================
+    "selfenergy"  Sigma, flattened.
+    "green"       g, flattened.
+    "trace"       The trace of g over cell 0.
+    "subspace"    Orthonormal (psi[0], psi[1]) of the retarded solutions, 2n x n and flattened.
+    "modes"       A `Modes` in the whole lead's basis. Sectors that are solved together share one.
+    ============  =================================================================================
+
+    A result within `tolerance` is good enough. If `backward_stable`, it must be exact for blocks
+    that differ by rounding errors only: no flat band nearby then amplifies its errors unduly.
+    """
+
+    quantity: str
+    energies: np.ndarray
+    tolerance: float = TOLERANCE
+    backward_stable: bool = False
 
 
 class Solution(NamedTuple):

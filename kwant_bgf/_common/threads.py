@@ -4,11 +4,13 @@ import contextlib
 import numbers
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import threadpoolctl
+
+T = TypeVar("T")
 
 worker = threading.local()
 """In a worker thread, ``worker.stop`` is the Event that asks it to give up."""
@@ -32,6 +34,18 @@ def thread_count(threads: Any) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     return max(1, min(cores or 1, int(limit)) if limit.isdecimal() else cores or 1)
+
+
+class once(Generic[T]):
+    """A cached property without the lock of Python 3.11's, which a fork could inherit held."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self._function = function
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return instance.__dict__.setdefault(self._function.__name__, self._function(instance))
 
 
 class _SerialBlas:

@@ -7,10 +7,8 @@ import numpy as np
 
 from .._chain.blocks import adjoint, bloch, enlarge
 from .._common.matrices import dagger
-from .._common.tolerances import EPS
+from .._common.tolerances import ZERO
 from .recurrence import middle, recurrence
-
-NULL = 16 * EPS  # Relative to the blocks, what is smaller than this is a rounded zero.
 
 
 class Polynomials(NamedTuple):
@@ -88,6 +86,7 @@ def _degrees(det: np.ndarray, sizes: np.ndarray, noise: np.ndarray) -> np.ndarra
     return degree - np.stack([present.argmax(axis=1), present[:, ::-1].argmax(axis=1)], axis=1)
 
 
+@np.errstate(all="ignore")
 def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomials:
     """Run FLA on a stack (S, 2m + 1, N, N) that carries the rounding errors of size `floor`."""
     sets, count, size, _ = blocks.shape
@@ -102,7 +101,7 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     hoppings = cells[:, :1] if hermitian.all() else np.stack([cells[:, 0], dagger(cells[:, 2])], 1)
     _, values, rows = np.linalg.svd(hoppings)
     values, rows = values[:, [0, -1]], rows[:, [0, -1]]
-    ranks = (values > NULL * np.maximum(values[..., :1], floors[:, None, None])).sum(axis=-1)
+    ranks = (values > ZERO * np.maximum(values[..., :1], floors[:, None, None])).sum(axis=-1)
 
     # No power of z in the determinant or the adjugate exceeds the rank.
     copies = _degeneracy(blocks) if hermitian.all() else 1
@@ -124,7 +123,7 @@ def prepare(blocks: np.ndarray, passive: np.ndarray, floor: float) -> Polynomial
     sizes = np.sqrt((abs(blocks) ** 2).sum(axis=(2, 3)) / size)
     onsite = sizes[:, m].copy()
     sizes[:, m] = np.maximum(onsite, 0.5)
-    degrees = np.minimum(_degrees(det, sizes, NULL * np.maximum(floors, 1)), ranks // copies)
+    degrees = np.minimum(_degrees(det, sizes, ZERO * np.maximum(floors, 1)), ranks // copies)
     dropped = degrees * copies < ranks
     completion = np.where(dropped[..., None, None], generic, rows)
     completion[:, 0] = dagger(completion[:, 0])

@@ -1,20 +1,22 @@
-"""The "fla" method for a stack of small sets of blocks: the kernel's caller."""
+"""The FLA route's front: it prepares the polynomials once, and calls the kernel."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._chain.blocks import at_energy
+from .._chain.blocks import at_energy, enlarge
 from .._chain.modes import Modes
-from .._common.matrices import dagger
-from .._common.solution import FLA, GOOD
-from .._common.tolerances import TOLERANCE
+from .._chain.sectors import Sectors
+from .._common.matrices import dagger, largest, plus_identity
+from .._common.solution import FLA, GOOD, INACCURATE, NAN, Request, Solution
+from .._common.threads import once
+from .._common.tolerances import SAFETY, ZERO
 from . import kernel
-from .polynomials import NULL, prepare
+from .polynomials import Polynomials, prepare
 from .waves import normalised_waves
 
 _OVERLAP_BATCH = 1 << 18  # Entries of adjugates that are held at a time.
-_ZERO = np.zeros(1, complex)
+_NO_ENERGY = np.zeros(1, complex)
 
 
 class _Frames(NamedTuple):
@@ -27,56 +29,91 @@ class _Frames(NamedTuple):
     root_scale: np.ndarray
 
 
+def fla_is_tried(orbitals: int, reach: int, alone: bool) -> bool:
+    """Past these sizes FLA passes its check too seldom to pay, or if `alone` has no digit left."""
+    most_orbitals, most_enlarged = (40, 100) if alone else (20, 40)
+    return orbitals <= most_orbitals and orbitals * reach <= most_enlarged
+
+
 class FLASolver:
-    """Solves S sets of blocks. See the kernel's `run` for the meaning of the errors."""
+    """Solves all the sectors at all the energies. If `alone`, no other solver comes after it."""
 
-    def __init__(
-        self, blocks: np.ndarray, overlap: np.ndarray | None, passive: np.ndarray, floor: float
-    ) -> None:
-        self.blocks, self.overlap, self.passive, self.floor = blocks, overlap, passive, floor
-        self._frames: _Frames | None = None
-        if overlap is None:
-            with np.errstate(all="ignore"):
-                self.polynomials = prepare(blocks, passive, floor)
-            self.kernel = kernel.Kernel(*self.polynomials, TOLERANCE)
+    def __init__(self, sectors: Sectors, alone: bool = False) -> None:
+        self._sectors, self._alone = sectors, alone
 
-    def solve(self, energies: np.ndarray, quantity: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values, of shape (S, energies, entries), and the kernel's errors."""
-        if self.overlap is None:
-            return self.kernel.run(energies, quantity)[:2]
+    def improve(self, best: Solution, request: Request) -> None:
+        sectors, quantity = self._sectors, request.quantity
+        best.method.fill(FLA)
+        # The waves get no Newton step, so FLA gives them accurately for fewer orbitals.
+        orbitals = 3 * sectors.orbitals // 2 if quantity == "modes" else sectors.orbitals
+        if fla_is_tried(orbitals, sectors.reach, self._alone) and not request.backward_stable:
+            if quantity == "subspace":
+                self._subspace(best, request)
+            elif quantity != "modes":
+                self._boundary(best, request)
+            elif sectors.overlap is None:
+                self._modes(best, request)
+        if self._alone and quantity != "modes":
+            best.values[~(best.error < np.inf)] = NAN
+
+    @once
+    def _polynomials(self) -> Polynomials:
+        return prepare(self._sectors.blocks, self._sectors.passive, self._sectors.floor)
+
+    @once
+    def _kernel(self) -> Any:
+        return kernel.Kernel(*self._polynomials)
+
+    def _boundary(self, best: Solution, request: Request) -> None:
+        sectors, (quantity, energies, tolerance, _) = self._sectors, request
+        if sectors.overlap is None:
+            self._kernel.run(energies, quantity, tolerance, best.values, best.error, best.status)
+            return
         # FLA expands det(E - H), so with an overlap it runs on H - E S, once for each energy.
-        sets, points = len(self.blocks), len(self.blocks) * len(energies)
-        batch = max(1, _OVERLAP_BATCH // (self.blocks[0].size * self.blocks.shape[-1]))
-        parts = []
-        for start in range(0, points, batch):
-            s, j = np.divmod(np.arange(start, min(start + batch, points)), len(energies))
-            blocks = at_energy(self.blocks[s], self.overlap[s], energies[j])
-            below = energies[j].imag < 0
+        batch = max(1, _OVERLAP_BATCH // (sectors.blocks[0].size * sectors.orbitals))
+        values, error, _, status = (x.reshape(best.error.size, 1, *x.shape[2:]) for x in best)
+        for start in range(0, len(error), batch):
+            some = np.s_[start : start + batch]
+            s, j = np.divmod(np.arange(len(error))[some], len(energies))
+            blocks = at_energy(sectors.blocks[s], sectors.overlap[s], energies[j])
+            below, sides = energies[j].imag < 0, sectors.passive
             blocks[below] = blocks[below].conj()
-            passive = np.stack([self.passive[s, below.astype(int)], self.passive[s].all(axis=1)], 1)
+            passive = np.stack([sides[s, below.astype(int)], sides[s].all(axis=1)], 1)
             passive[:, 1] &= energies[j].imag == 0
-            values, error = FLASolver(blocks, None, passive, self.floor).solve(_ZERO, quantity)
-            values[below] = values[below].conj()
-            parts.append((values, error))
-        values, error = (np.concatenate(x) for x in zip(*parts, strict=True))
-        return values.reshape(sets, len(energies), -1), error.reshape(sets, -1)
+            found = kernel.Kernel(*prepare(blocks, passive, sectors.floor))
+            found.run(_NO_ENERGY, quantity, tolerance, values[some], error[some], status[some])
+            values[some][below] = values[some][below].conj()
 
-    def _hopping_frames(self) -> _Frames:
-        if self._frames is None:
-            cells, scale = self.polynomials.cells, self.polynomials.scale
-            _, values, rows = np.linalg.svd(cells[:, 0])
-            hops = values > NULL * np.maximum(values[:, 0], self.floor / scale)[:, None]
-            rows, roots = rows * hops[..., None], np.sqrt(scale)[:, None, None]
-            self._frames = _Frames(rows, rows @ cells[:, 2], dagger(rows) / roots**2, hops, roots)
-        return self._frames
+    def _subspace(self, best: Solution, request: Request) -> None:
+        """The span of (1, F), with the transfer matrix F = g V. It is poor only beside a pole."""
+        sectors, shape = self._sectors, (*best.error.shape, self._sectors.size, self._sectors.size)
+        green = np.empty(shape, complex)
+        found = best._replace(values=green.reshape(*shape[:2], -1))
+        self._boundary(found, request._replace(quantity="green"))
+        overlap = None if sectors.overlap is None else sectors.overlap[:, None]
+        v = enlarge(at_energy(sectors.blocks[:, None], overlap, request.energies))[:, :, 0]
+        with np.errstate(all="ignore"):
+            best.error[...] *= np.maximum(1, sectors.size * largest(green) * largest(v))
+        served = best.error <= request.tolerance
+        best.status[...] = np.where(served, GOOD, INACCURATE)
+        if served.any():
+            transfer = green[served] @ v[served]
+            pairs = np.concatenate([plus_identity(0 * transfer), transfer], axis=1)
+            best.values[served] = np.linalg.qr(pairs)[0].reshape(len(pairs), -1)
 
-    def modes(self, energy: complex, bases: np.ndarray) -> tuple[Modes, np.ndarray]:
-        """Return the unsorted modes of the sets that pass the checks, and the mask of those sets.
+    @once
+    def _frames(self) -> _Frames:
+        cells, scale = self._polynomials.cells, self._polynomials.scale
+        _, values, rows = np.linalg.svd(cells[:, 0])
+        hops = values > ZERO * np.maximum(values[:, 0], self._sectors.floor / scale)[:, None]
+        rows, roots = rows * hops[..., None], np.sqrt(scale)[:, None, None]
+        return _Frames(rows, rows @ cells[:, 2], dagger(rows) / roots**2, hops, roots)
 
-        `bases`, of shape (S, orbitals, n), places each set in the whole lead.
-        """
-        sigma, error, waves = self.kernel.run(np.array([energy]), "modes")
-        rows, rows_w, columns, hops, root_scale = self._hopping_frames()
+    def _modes(self, best: Solution, request: Request) -> None:
+        """Give the sectors that pass the checks one unsorted `Modes` for them all."""
+        (rows, rows_w, columns, hops, root_scale), bases = self._frames, self._sectors.bases
+        sigma = np.empty((len(rows), 1, rows[0].size), complex)
+        waves = self._kernel.run(request.energies, "modes", 0.0, sigma, best.error, best.status)
         ranks, n = hops.sum(axis=1), hops.shape[1]
         with np.errstate(all="ignore"):  # The sets that failed hold anything.
             sigma = rows @ sigma.reshape(rows.shape) @ columns
@@ -85,10 +122,13 @@ class FLASolver:
             )
             psi = bases @ (vectors[2].swapaxes(1, 2) / root_scale)
         coupling, speeds = bases @ (columns * root_scale**3), speeds * root_scale[:, 0] ** 2
-        error = np.maximum(error[:, 0], 4 * defects)
-        served = error <= TOLERANCE
+        error = np.maximum(best.error[:, 0], SAFETY * defects, out=best.error[:, 0])
+        served = error <= request.tolerance
+        best.status[:, 0] = np.where(served, GOOD, INACCURATE)
+        if not served.any():
+            return
 
-        if len(served) == 1 and served[0]:
+        if len(served) == 1:
             rank, count = ranks[0], counts[0]
             before, after = vectors[:2, 0, : rank + count, :rank].swapaxes(1, 2)
             moving: tuple[Any, ...] = 0, slice(2 * count)
@@ -102,6 +142,7 @@ class FLASolver:
             before, after = vectors[:2, sets, mode, row[:, None]] * (row_sets[:, None] == sets)
             psi, coupling = psi[moving[0], :, moving[1]].T, coupling[row_sets, :, row].T
         momenta = np.angle(roots[moving])
-        method, worst = (FLA, float(error[served].max())) if served.any() else (0, 0.0)
         found = psi, speeds[moving], momenta, after, before, len(momenta) // 2, coupling
-        return Modes(*found, method, GOOD, worst), served
+        modes = np.empty((), object)
+        modes[()] = Modes(*found, FLA, GOOD, float(error[served].max()))
+        best.values[served] = modes

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from .._chain.blocks import enlarge
 from .._common.matrices import fast_order, inverse, largest, plus_identity, scaled
 from .._common.solution import Solution
+from .._common.threads import once
 from .._common.tolerances import EPS, TOLERANCE
 from .._lead.solver import LeadSolver
 
@@ -62,23 +61,23 @@ class Points:
         energies = self.energies + 1j * self.side * distance
         return Points(self.solver, self.index, energies, tolerance or self.tolerance)
 
-    @cached_property
+    @once
     def side(self) -> np.ndarray:
         """1 for retarded points and -1 for advanced ones."""
         return np.where(self.energies.imag < 0, -1.0, 1.0)
 
-    @cached_property
+    @once
     def hopping(self) -> np.ndarray:
         """The size of the hopping between cells."""
         return np.maximum(largest(self.v), largest(self.w))
 
-    @cached_property
+    @once
     def scale(self) -> np.ndarray:
         """The size of the equation's coefficients, to which their rounding is proportional."""
         scale = np.maximum(self.hopping, largest(self.d))
         return np.where(scale > 0, scale, 1.0)
 
-    @cached_property
+    @once
     def unit(self) -> np.ndarray:
         """The scatterers' reference energy: the hopping, or how far the cell's levels are.
 
@@ -102,7 +101,7 @@ class Points:
             )
         return self._selfenergies[mirrored]
 
-    @cached_property
+    @once
     def mirror_order(self) -> np.ndarray:
         """The other half numbers the m cells of an enlarged cell backwards."""
         return np.arange(self.reach * self.orbitals).reshape(self.reach, -1)[::-1].ravel()

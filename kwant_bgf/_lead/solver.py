@@ -1,22 +1,30 @@
-"""The solver's front: split the lead, solve its blocks, and put the results together."""
+"""The solver's front: split the lead, solve its sectors, and put the results together."""
 
-import numbers
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._chain import modes
-from .._chain.blocks import enlarge, hermitian_blocks, is_hermitian
-from .._chain.modes import Modes
+from .._chain.blocks import at_energy, enlarge, hermitian_blocks, is_hermitian
+from .._chain.modes import Modes, in_kwants_order, joined
 from .._chain.retarded import Subspace
-from .._chain.sectors import split
-from .._common.arguments import check_method
+from .._chain.sectors import Sectors
+from .._chain.splitting import split
 from .._common.matrices import dagger
-from .._common.solution import NAN, Solution
-from .._common.threads import blas_for
-from .._common.tolerances import EPS, TOLERANCE
-from . import recursion
-from .attempts import SectorSolver, fla_is_tried
+from .._common.solution import NAN, Request, Solution
+from .._common.threads import blas_for, once
+from .._common.tolerances import EPS, SHARP, TOLERANCE
+from .._fla.solver import fla_is_tried
+from .attempts import Attempts
+
+
+class Sector(NamedTuple):
+    """A part of a lead that couples to no other."""
+
+    solver: LeadSolver
+    basis: np.ndarray  # Orthonormal columns: its enlarged cell within the whole one.
 
 
 class LeadSolver:
@@ -33,9 +41,6 @@ class LeadSolver:
         method: str = "auto",
         steps: int = 100,
     ) -> None:
-        check_method(method)
-        if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps < 1:
-            raise ValueError(f"`steps` must be a positive integer, not {steps!r}.")
         blocks = np.asarray(blocks, complex)
         blocks = blocks[None] if blocks.ndim == 3 else blocks
         self.hermitian: bool = not len(blocks) or is_hermitian(blocks)
@@ -45,21 +50,20 @@ class LeadSolver:
             overlap = hermitian_blocks(np.asarray(overlap, complex))
             self.overlap = np.broadcast_to(overlap, blocks.shape)
         self.method: str = method
-        self.steps: int = int(steps)
+        self.steps: int = steps
         self.reach: int = blocks.shape[1] // 2
         self.size: int = self.reach * blocks.shape[-1]
-        self._families: list[SectorSolver] | None = None
-        self._hopping_orbitals: np.ndarray | None = None
+        self._attempts: dict[str, list[Attempts]] = {}
         self._mirrored: LeadSolver | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LeadSolver, (self.blocks, self.overlap, self.method, self.steps)
 
-    def _block_sizes(self) -> list[tuple[int, int]]:
-        """(How many, orbitals). A stack is split only chunk by chunk, so it counts as one block."""
+    def _sector_sizes(self) -> list[tuple[int, int]]:
+        """(How many, orbitals). A stack is split only chunk by chunk, so it counts as one."""
         if len(self.blocks) > 1 or self.method == "recursive":
             return [(1, self.blocks.shape[-1])]
-        return [(family.copies, family.orbitals) for family in self._split()]
+        return [(x.sectors.copies, x.sectors.orbitals) for x in self._split(self.method)]
 
     @property
     def cost(self) -> float:
@@ -67,9 +71,9 @@ class LeadSolver:
         if self.method == "recursive":
             return self.steps * (1e-6 + 2e-9 * self.size**3)
         total = 1e-10 * self.size**3
-        for copies, orbitals in self._block_sizes():
+        for copies, orbitals in self._sector_sizes():
             n = orbitals * self.reach
-            if fla_is_tried(self.method, orbitals, self.reach):
+            if self.method != "schur" and fla_is_tried(orbitals, self.reach, self.method == "fla"):
                 total += copies * (3e-8 * n**2 + 3e-9 * n**3) * (1 if self.overlap is None else 50)
             else:
                 total += copies * (5e-4 + 3e-8 * n**3)
@@ -80,30 +84,46 @@ class LeadSolver:
         """Not if the Schur solver gets small blocks: its short steps would queue for the GIL."""
         return self.method == "recursive" or all(
             orbitals * self.reach >= 48 or (self.method != "schur" and orbitals <= 16)
-            for _, orbitals in self._block_sizes()
+            for _, orbitals in self._sector_sizes()
         )
 
-    def _like(self, index: Any) -> "LeadSolver":
+    def _like(self, index: Any) -> LeadSolver:
         overlap = None if self.overlap is None else self.overlap[index]
         return LeadSolver(self.blocks[index], overlap, self.method, self.steps)
 
-    def part(self, sets: slice) -> "LeadSolver":
+    def part(self, sets: slice) -> LeadSolver:
         """The solver of some of the stack."""
         count = len(self.blocks)
         return self if sets.indices(count) == (0, count, 1) else self._like(sets)
 
-    def mirrored(self) -> "LeadSolver":
+    def mirrored(self) -> LeadSolver:
         """The solver of the other half of the cut, whose cells count away from it."""
         if self._mirrored is None:
             self._mirrored = self._like(np.s_[:, ::-1])
         return self._mirrored
 
-    def _split(self) -> list[SectorSolver]:
-        if self._families is None:
+    def _split(self, method: str) -> list[Attempts]:
+        if method not in self._attempts:
+            arguments = self.blocks, self.overlap, self.hermitian
             with blas_for(self.blocks.shape[-1]):
-                families = split(self.blocks, self.overlap)
-            self._families = [SectorSolver(x, self.method, self.hermitian) for x in families]
-        return self._families
+                found = (
+                    [Sectors.unsplit(*arguments)] if method == "recursive" else split(*arguments)
+                )
+            self._attempts[method] = [Attempts(sectors, method, self.steps) for sectors in found]
+        return self._attempts[method]
+
+    def sectors(self) -> Iterator[Sector]:
+        """The independent parts of a single Hermitian set of blocks, each with its own solver."""
+        for stack in (attempts.sectors for attempts in self._split(self._exact)):
+            for index, basis in enumerate(stack.bases):
+                overlap = None if stack.overlap is None else stack.overlap[index]
+                blocks = at_energy(stack.blocks[index], overlap, -stack.shift)
+                yield Sector(LeadSolver(blocks, overlap, self._exact), basis)
+
+    @property
+    def _exact(self) -> str:
+        """The method for what must get past poles, which the recursion and FLA alone cannot."""
+        return "schur" if self.method == "schur" else "auto"
 
     def solve(
         self,
@@ -124,24 +144,18 @@ class LeadSolver:
             shape = () if quantity == "trace" else 2 * (self.size if among is None else len(among),)
             flags = np.zeros(points, np.uint8)
             return Solution(np.zeros(points + shape, complex), np.zeros(points), flags, flags)
-        if self.method == "recursive":
-            total = recursion.solve(self.blocks, self.overlap, energies, quantity, self.steps)
-            rows = np.s_[...] if among is None else np.s_[..., among[:, None], among]
-            return total._replace(values=total.values[rows])
         with blas_for(self.size):
-            return self._sum_of_blocks(energies, quantity, tolerance, among)
+            return self._sum_of_sectors(Request(quantity, energies, tolerance), among)
 
-    def _sum_of_blocks(
-        self, energies: np.ndarray, quantity: str, tolerance: float, among: np.ndarray | None
-    ) -> Solution:
-        first, *others = self._split()
-        if first.whole:
-            return first.solve(energies, quantity, tolerance, among)
+    def _sum_of_sectors(self, request: Request, among: np.ndarray | None) -> Solution:
+        (first, *others), quantity = self._split(self.method), request.quantity
+        if first.sectors.whole:
+            return first.total(request, among)
         if quantity == "selfenergy" and among is None and len(self._interface) < 0.8 * self.size:
-            return self._through_interface(energies, tolerance)
-        total = first.solve(energies, quantity, tolerance, among)
-        for family in others:
-            part = family.solve(energies, quantity, tolerance, among)
+            return self._through_interface(request)
+        total = first.total(request, among)
+        for attempts in others:
+            part = attempts.total(request, among)
             total = Solution(
                 np.add(total.values, part.values, out=total.values),
                 np.maximum(total.error, part.error),
@@ -149,57 +163,54 @@ class LeadSolver:
                 np.maximum(total.status, part.status),
             )
         if total.error.size == 1 and quantity == "selfenergy" and self.hermitian:
-            # In a gap each block's Sigma is Hermitian. kwant needs the sum to be exactly so too.
+            # In a gap each sector's Sigma is Hermitian. kwant needs the sum to be exactly so too.
             sigma = total.values[0, 0]
             if abs(sigma.diagonal().imag).sum() < 8 * EPS * abs(sigma).max(initial=0) * len(sigma):
                 if abs(sigma - dagger(sigma)).max() < 8 * EPS * abs(sigma).max():
                     sigma[...] = (sigma + dagger(sigma)) / 2
         return total
 
-    @property
+    @once
     def _interface(self) -> np.ndarray:
         """The orbitals that hop to the next enlarged cell. Sigma is zero on the others."""
-        if self._hopping_orbitals is None:
-            linked = self.blocks.any(axis=0)
-            if self.overlap is not None:
-                linked = linked | self.overlap.any(axis=0)
-            forward, _, backward = enlarge(np.asarray(linked))
-            self._hopping_orbitals = np.flatnonzero(forward.any(axis=0) | backward.any(axis=1))
-        return self._hopping_orbitals
+        linked = self.blocks.any(axis=0)
+        if self.overlap is not None:
+            linked = linked | self.overlap.any(axis=0)
+        forward, _, backward = enlarge(np.asarray(linked))
+        return np.flatnonzero(forward.any(axis=0) | backward.any(axis=1))
 
-    def _through_interface(self, energies: np.ndarray, tolerance: float) -> Solution:
+    def _through_interface(self, request: Request) -> Solution:
         among = self._interface
-        found = self.solve(energies, "selfenergy", tolerance, among)
+        found = self._sum_of_sectors(request, among)
         values = np.zeros((*found.error.shape, self.size, self.size), complex)
         values[:, :, among[:, None], among] = found.values
         values[np.isnan(found.values).any(axis=(2, 3))] = NAN
         return found._replace(values=values)
 
-    def subspace(
-        self, energy: complex, index: int = 0, *, backward_stable: bool = False
-    ) -> Subspace:
-        """The retarded solutions of one set of the stack, in a form that has no poles.
-
-        If `backward_stable`, they are those of blocks that differ by rounding errors only. That is
-        slower, but no flat band nearby amplifies such errors more than those of the input.
-        """
-        if len(self.blocks) > 1:
-            return self.part(slice(index, index + 1)).subspace(
-                energy, backward_stable=backward_stable
-            )
+    def subspace(self, energy: complex, *, backward_stable: bool = False) -> Subspace:
+        """The retarded solutions of a single set of blocks, in a form that has no poles."""
+        request = Request("subspace", np.array([energy], complex), SHARP, backward_stable)
+        columns, error = [], 0.0
         with blas_for(self.size):
-            parts = [
-                x for f in self._split() for x in f.subspaces(complex(energy), backward_stable)
-            ]
-        return Subspace(
-            np.hstack([part.first for part in parts]),
-            np.hstack([part.second for part in parts]),
-            max(part.error for part in parts),
-        )
+            for attempts in self._split(self._exact):
+                found, bases = attempts.solve(request), attempts.sectors.bases
+                pairs = found.values.reshape(len(bases), 2, -1, bases.shape[-1])
+                columns += list(bases[:, None] @ pairs)
+                error = max(error, float(found.error.max()))
+        first, second = np.concatenate(columns, axis=-1)
+        return Subspace(first, second, error)
 
     def modes(self, energy: float) -> Modes:
         """The modes of a single Hermitian set of blocks at a real energy."""
         if len(self.blocks) != 1 or not self.hermitian or complex(energy).imag:
             raise ValueError("Only a Hermitian lead at a real energy has modes.")
+        request = Request("modes", np.array([energy], complex))
         with blas_for(self.size):
-            return modes.merged([part for f in self._split() for part in f.modes(complex(energy))])
+            solved = [attempts.solve(request).values for attempts in self._split(self.method)]
+            parts = list({id(part): part for values in solved for part in values.flat}.values())
+            if any(part is None for part in parts):
+                raise ValueError(
+                    f'method="{self.method}" cannot find accurate modes at the energy {energy}. '
+                    'Use method="auto", or kwant.greens_function, which needs no modes.'
+                )
+            return in_kwants_order(joined(parts))

@@ -1,18 +1,24 @@
-"""One ordinary point of the "schur" method: the cheapest way to the roots that passes the check."""
+"""An ordinary point: the cheapest way to the roots that passes the check."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._chain.blocks import bloch
+from .._chain.blocks import bloch, enlarge
 from .._chain.cell import Scatterer, bordered, factor, scatterer
+from .._chain.modes import from_retarded
 from .._chain.reflection import Reflection
 from .._chain.retarded import Retarded, Waves
+from .._chain.sectors import Sectors
 from .._common.linear import solve, times
+from .._common.solution import GOOD, Request
 from .._common.tolerances import EPS, TOLERANCE
 from . import cayley, doubling, halving
 from .cayley import RetardedSubspace
+from .point import Answer, PointSolver, orthonormal
 
 
 class Result(NamedTuple):
@@ -55,15 +61,58 @@ def _evaluate(
     return reflection.matrix, lambda error: float(np.linalg.norm(error))
 
 
-def _wave_error(reflection: Reflection, division: RetardedSubspace) -> float:
+def _wave_error(reflection: Reflection, subspace: RetardedSubspace) -> float:
     """The error of the propagating waves, unless their residual is that of rounding."""
-    before, after = reflection.cell.sides(division.waves / np.linalg.norm(division.waves, axis=0))
-    residual = np.linalg.norm(before - after * division.roots, axis=0).max(initial=0)
+    before, after = reflection.cell.sides(subspace.waves / np.linalg.norm(subspace.waves, axis=0))
+    residual = np.linalg.norm(before - after * subspace.roots, axis=0).max(initial=0)
     rounding = 8 * reflection.noise * np.sqrt(len(before))
-    return 0.0 if residual <= rounding else residual / division.separation
+    return 0.0 if residual <= rounding else residual / subspace.separation
 
 
-class CayleySolver:
+class CayleySolver(PointSolver):
+    """Leaves to the next solver every point that is singular, or fails its check."""
+
+    def __init__(self, sectors: Sectors) -> None:
+        super().__init__(sectors)
+        self._prepared: dict[tuple[int, bool], _Prepared] = {}
+
+    def answer(self, index: int, energy: complex, request: Request, error: float) -> Answer | None:
+        if request.backward_stable:
+            return None
+        quantity = "green" if request.quantity == "trace" else request.quantity
+        prepared, rest = self._prepare(index, energy)
+        result, unit = prepared.solve(rest, quantity), prepared.unit
+        if result is None:
+            return None
+        retarded, value, error = result
+        if quantity == "subspace":
+            return Answer(orthonormal(retarded.pairs(), energy), error, GOOD)
+        if quantity == "modes":
+            scale = np.full(self.sectors.size, unit**-0.5)
+            modes = from_retarded(retarded, self.metric(index) / unit, scale, error, GOOD)
+            return Answer(modes, error, GOOD) if modes.status == GOOD else None
+        value = value * (unit if quantity == "selfenergy" else 1 / unit)
+        return self.matrix(index, energy, Answer(value, error, GOOD), retarded)
+
+    def _prepare(self, index: int, energy: complex) -> tuple[_Prepared, complex]:
+        """Return a sector's set-up, and the energy that it still lacks."""
+        sectors, below = self.sectors, energy.imag < 0
+        if sectors.overlap is not None:
+            cells, _, passive = self.equation(index, energy)
+            return _Prepared(cells, passive, sectors.floor), 0j
+        prepared = self._prepared.get((index, below))
+        if prepared is None:
+            cells, passive = enlarge(sectors.blocks[index]), sectors.passive[index, int(below)]
+            prepared = _Prepared(cells.conj() if below else cells, bool(passive), sectors.floor)
+            # A stack over k is used once, and could be large.
+            kept = {
+                key: x for key, x in self._prepared.items() if sectors.sets == 1 or key[0] == index
+            }
+            self._prepared = {**kept, (index, below): prepared}
+        return prepared, energy.conjugate() if below else energy
+
+
+class _Prepared:
     """Solves (V, h - E, W) at or above the real axis, in units in which the hopping is about one.
 
     `floor` is the size of the matrices whose rounding errors the cells carry.
@@ -93,7 +142,7 @@ class CayleySolver:
         below = (self._bands < energy.real).sum(axis=1)
         return abs(below - np.roll(below, 1)).sum() < 1.4 * rank
 
-    def _divisions(
+    def _subspaces(
         self, cells: np.ndarray, cell: Scatterer, energy: complex
     ) -> Iterator[RetardedSubspace | None]:
         """Try the shortcut that the lead's structure allows, and then the plain Schur form."""
@@ -127,17 +176,17 @@ class CayleySolver:
         hopping, rank = self.hopping, len(self.hopping.v_right)
         cell, inside = scatterer(cells[1], hopping)
         noise = EPS * (1 + size * _squared_rows(inside.T).max())
-        for division in filter(None, self._divisions(cells, cell, energy)):
-            matrix = solve(division.basis[:rank].T, division.basis[rank:].T).T
-            reflection = Reflection(cell, matrix, division.separation, noise, self.real)
+        for subspace in filter(None, self._subspaces(cells, cell, energy)):
+            matrix = solve(subspace.basis[:rank].T, subspace.basis[rank:].T).T
+            reflection = Reflection(cell, matrix, subspace.separation, noise, self.real)
             if reflection.resonant:
                 return None
-            waves = Waves(division.roots, inside[:, :0])
+            waves = Waves(subspace.roots, inside[:, :0])
             if quantity == "modes":
-                if not _wave_error(reflection, division) <= TOLERANCE:
+                if not _wave_error(reflection, subspace) <= TOLERANCE:
                     continue
-                alpha, beta = np.split(division.waves, 2)
-                waves = Waves(division.roots, inside @ np.vstack([alpha / division.roots, beta]))
+                alpha, beta = np.split(subspace.waves, 2)
+                waves = Waves(subspace.roots, inside @ np.vstack([alpha / subspace.roots, beta]))
             for _ in range(3):
                 psi = inside[:, :rank] + inside[:, rank:] @ reflection.beyond
                 a = 0.5 * (np.eye(rank) + reflection.matrix)
@@ -150,10 +199,10 @@ class CayleySolver:
                 if reflection.backward_stable and noise < 1000 * EPS:
                     # The lead is this sensitive. Unless it is singular, nothing will do better.
                     return Result(retarded, value, error) if error < 1e-6 else None
-                if not np.linalg.norm(reflection.residual) < 1e-4 * division.separation:
+                if not np.linalg.norm(reflection.residual) < 1e-4 * subspace.separation:
                     break
                 before, reflection = reflection.forward, reflection.refined()
-                if not np.linalg.norm(reflection.forward - before) < 0.1 * division.separation:
+                if not np.linalg.norm(reflection.forward - before) < 0.1 * subspace.separation:
                     break  # It may be on its way to another choice of the roots.
         return None
 

@@ -6,19 +6,17 @@ longer cell folds the bands elsewhere, and contains the answer.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from .._chain.blocks import padded
-from .._chain.modes import Modes
-from .._chain.retarded import Subspace
-from .._common.solution import INACCURATE, POLE
+from .._chain.sectors import Sectors
+from .._common.solution import GOOD, POLE, SCHUR, Request, Solution
 from .._common.tolerances import TOLERANCE
-from .solver import SchurSolver, Value
-
-Result = TypeVar("Result", Value, Subspace, Modes)
+from .cayley_solver import CayleySolver
+from .point import Answer, PointSolver
+from .qz_solver import QZSolver
 
 
 def _next_prime(number: int) -> int:
@@ -26,57 +24,41 @@ def _next_prime(number: int) -> int:
     return next(n for n in itertools.count(max(number + 1, 5)) if all(n % i for i in range(2, n)))
 
 
-class LongerCell:
-    """The stable solver, with the same methods, on whichever cell conditions a point best."""
+class LongerCell(PointSolver):
+    """Retries the long-range points that miss the tolerance, even if their cell excuses that."""
 
-    def __init__(
-        self, blocks: np.ndarray, overlap: np.ndarray | None, passive: np.ndarray, floor: float
-    ) -> None:
-        self.stable, self.overlap = SchurSolver(blocks, overlap, passive, floor), overlap
-        self.reach, self.orbitals = len(blocks) // 2, blocks.shape[-1]
-        self.size = self.reach * self.orbitals
+    def takes(self, best: Solution) -> np.ndarray:
+        missed = (best.method == SCHUR) & (best.status != POLE) & (best.error > TOLERANCE)
+        return missed & (self.sectors.reach > 1)
 
-    def _best(
-        self, solve: Callable[[SchurSolver], Result], cut: Callable[[Result], Result]
-    ) -> Result:
-        best, stable = solve(self.stable), self.stable
-        if self.reach == 1 or getattr(best, "status", None) == POLE:
-            return best
-        for reach in [self.reach + 1, *([_next_prime(self.reach + 1)] if self.size <= 40 else [])]:
-            if best.error <= TOLERANCE:
+    def answer(self, index: int, energy: complex, request: Request, error: float) -> Answer | None:
+        sectors, best, reach = self.sectors, None, self.sectors.reach + 1
+        for longer in [reach, _next_prime(reach)] if sectors.size <= 40 else [reach]:
+            if error <= TOLERANCE:
                 break
-            overlap = None if self.overlap is None else padded(self.overlap, reach)
-            other = solve(
-                SchurSolver(padded(stable.blocks, reach), overlap, stable.passive, stable.floor)
-            )
-            if other.error < best.error / 3 and getattr(other, "status", 0) < INACCURATE:
-                best = cut(other)
+            overlap = None if sectors.overlap is None else padded(sectors.overlap[[index]], longer)
+            blocks = padded(sectors.blocks[[index]], longer)
+            other = Sectors.unsplit(blocks, overlap, sectors.hermitian, sectors.floor)
+            found = CayleySolver(other).answer(0, energy, request, error)
+            found = found or QZSolver(other).answer(0, energy, request, error)
+            if found.error < error / 3 and found.status == GOOD:
+                best, error = found._replace(value=self._cut(found.value, request)), found.error
         return best
 
-    def solve(self, energy: complex, quantity: str) -> Value:
-        part = np.s_[-self.size :] if quantity == "selfenergy" else np.s_[: self.size]
-        return self._best(
-            lambda stable: stable.solve(energy, quantity),
-            lambda found: found._replace(matrix=found.matrix[part, part]),
-        )
-
-    def subspace(self, energy: complex, careful: bool) -> Subspace:
-        def cut(found: Subspace) -> Subspace:
-            pairs = np.vstack([found.first[-self.size :], found.second[: self.size]])
-            first, second = np.split(np.linalg.svd(pairs)[0][:, : self.size], 2)
-            return Subspace(first, second, found.error)
-
-        return self._best(lambda stable: stable.subspace(energy, careful), cut)
-
-    def modes(self, energy: complex) -> Modes:
-        def cut(found: Modes) -> Modes:
-            psi, step = found.wave_functions, self.orbitals
-            roots = (psi[:-step].conj() * psi[step:]).sum(axis=0)
-            return found._replace(
-                wave_functions=psi[-self.size :],
-                velocities=found.velocities * len(psi) / self.size,
-                momenta=np.angle(np.exp(1j * self.reach * np.angle(roots))),
-                coupling=found.coupling[-self.size :],
+    def _cut(self, value: Any, request: Request) -> Any:
+        """The part of a longer cell's result that lies next to the boundary."""
+        size, step = self.sectors.size, self.sectors.orbitals
+        if request.quantity == "subspace":
+            return np.linalg.svd(value[len(value) // 2 - size :][: 2 * size])[0][:, :size]
+        if request.quantity != "modes":
+            return (
+                value[-size:, -size:] if request.quantity == "selfenergy" else value[:size, :size]
             )
-
-        return self._best(lambda stable: stable.modes(energy), cut)
+        psi = value.wave_functions
+        roots = (psi[:-step].conj() * psi[step:]).sum(axis=0)
+        return value._replace(
+            wave_functions=psi[-size:],
+            velocities=value.velocities * len(psi) / size,
+            momenta=np.angle(np.exp(1j * self.sectors.reach * np.angle(roots))),
+            coupling=value.coupling[-size:],
+        )

@@ -1,15 +1,17 @@
-"""One difficult point: balance it, solve it by QZ, and solve it again to measure the error."""
+"""A difficult point: balance it, solve it by QZ, and solve it again to measure the error."""
 
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
+from .._chain.modes import from_retarded
 from .._chain.retarded import Retarded
 from .._common.matrices import dagger
-from .._common.solution import GOOD, INACCURATE, POLE
-from .._common.tolerances import EPS, TOLERANCE
+from .._common.solution import GOOD, INACCURATE, NAN, POLE, Request
+from .._common.tolerances import EPS, TOLERANCE, UNRESOLVED
 from . import flat_bands, qz
+from .point import Answer, PointSolver, orthonormal
 
 
 def _norm(matrix: np.ndarray) -> float:
@@ -30,7 +32,40 @@ def _balance(cells: np.ndarray, floor: float) -> np.ndarray:
     return scale
 
 
-class QZSolver:
+class QZSolver(PointSolver):
+    """Answers every point, be it with a pole or with a doubt."""
+
+    def answer(self, index: int, energy: complex, request: Request, error: float) -> Answer:
+        (cells, metric, passive), floor = self.equation(index, energy), self.sectors.floor
+        if request.quantity == "modes":
+            return _modes(cells, metric, passive, floor)
+        point = _Balanced(cells, metric, passive, floor)
+        if request.quantity == "subspace":
+            scale = point.scale / point.scale.max()
+            pairs = np.r_[scale, point.skew * scale][:, None] * point.retarded().pairs()
+            error, status = point.subspace_error()
+            return Answer(orthonormal(pairs, energy), error, min(status, INACCURATE))
+        found = Answer(*(point.selfenergy() if request.quantity == "selfenergy" else point.green()))
+        if not found.value.ndim:
+            return found._replace(value=np.full(cells.shape[1:], NAN))
+        return self.matrix(index, energy, found, point.retarded())
+
+
+def _modes(cells: np.ndarray, metric: np.ndarray, passive: bool, floor: float) -> Answer:
+    # At an inflection point of a band, a channel is open but has no velocity. Within the energy's
+    # rounding errors to either side, it has.
+    step, tried = UNRESOLVED * max(abs(cells).max(), floor), []
+    for shift in (0, step, -step, 4 * step, -4 * step):
+        point = _Balanced(cells - shift * metric, metric, passive, floor)
+        retarded, (error, status) = point.retarded(), point.subspace_error()
+        tried.append(from_retarded(retarded, point.metric, point.scale, error, status))
+        if tried[-1].status == GOOD or status != GOOD:
+            break
+    modes = tried[-1 if tried[-1].status == GOOD else 0]
+    return Answer(modes, modes.error, modes.status)
+
+
+class _Balanced:
     """The retarded solutions of (V, A, W), at or above the real axis.
 
     `floor` is the size of the matrices that these were computed from, whose rounding they carry.
@@ -49,6 +84,14 @@ class QZSolver:
         self.cells, self.metric, self.passive = cells * self.weights, metric * self.weights, passive
         self.noise = qz.rounding(self.cells)
         self.found = self._solve(self.cells, 0.0)
+
+    def retarded(self) -> Retarded:
+        if self.found is None:
+            raise ValueError(
+                "The lead's retarded and advanced solutions cannot be told apart at this energy. "
+                "Move it slightly."
+            )
+        return self.found.retarded
 
     def _solve(self, cells: np.ndarray, eta: float) -> qz.Found | None:
         count = flat_bands.count_flat_bands(cells, 6 * self.noise)

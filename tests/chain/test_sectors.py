@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kwant_bgf._chain.sectors import split
+from kwant_bgf._chain.splitting import split
 from kwant_bgf._common.solution import FLA
 from kwant_bgf._lead.solver import LeadSolver
 
@@ -18,8 +18,8 @@ TWISTED_TUBE = from_hoppings(RING + RING.T, np.eye(5) + 0.4 * RING)
 
 
 def block_sizes(blocks):
-    families = split(blocks[None].astype(complex), None)
-    return sorted(x for family in families for x in len(family.basis) * [family.basis.shape[2]])
+    stacks = split(blocks[None].astype(complex), None, True)
+    return sorted(x for stack in stacks for x in len(stack.basis) * [stack.basis.shape[2]])
 
 
 @pytest.mark.parametrize(
@@ -38,9 +38,9 @@ def test_splitting(blocks, sizes):
     assert block_sizes(blocks) == sizes
     rebuilt = sum(
         basis @ part @ basis.conj().T
-        + family.shift * np.eye(3)[1, :, None, None] * (basis @ basis.conj().T)
-        for family in split(blocks[None].astype(complex), None)
-        for basis, part in zip(family.basis, family.blocks[0], strict=True)
+        + stack.shift * np.eye(3)[1, :, None, None] * (basis @ basis.conj().T)
+        for stack in split(blocks[None].astype(complex), None, True)
+        for basis, part in zip(stack.basis, stack.blocks, strict=True)
     )
     assert abs(rebuilt - blocks).max() < 1e-13
 

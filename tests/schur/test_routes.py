@@ -7,7 +7,7 @@ from kwant_bgf._chain.blocks import enlarge
 from kwant_bgf._chain.reflection import Reflection
 from kwant_bgf._lead.solver import LeadSolver
 from kwant_bgf._schur import cayley, doubling, halving
-from kwant_bgf._schur import solver as stable
+from kwant_bgf._schur.qz_solver import QZSolver
 
 from .. import fuzz
 from ..support import reference
@@ -49,7 +49,7 @@ def test_quick_routes(route, monkeypatch):
     used, checks, original, check = [], [], getattr(module, name), Reflection.__init__
     monkeypatch.setattr(module, name, lambda *args: used.append(1) or original(*args))
     monkeypatch.setattr(Reflection, "__init__", lambda *args: checks.append(1) or check(*args))
-    monkeypatch.setattr(stable, "QZSolver", None)
+    monkeypatch.setattr(QZSolver, "answer", None)
     found = solver.solve([energy], "selfenergy")
     assert len(used) == len(checks) == 1
     assert distance(found.values[0, 0], expected) < 1e-11
@@ -78,7 +78,7 @@ def test_a_rough_division_is_refined(monkeypatch):
 
     monkeypatch.setattr(cayley, "divide", rough)
     monkeypatch.setattr(Reflection, "refined", lambda self: refinements.append(1) or refined(self))
-    monkeypatch.setattr(stable, "QZSolver", None)
+    monkeypatch.setattr(QZSolver, "answer", None)
     blocks = generic(np.random.default_rng(0), 4)
     sigma = LeadSolver(blocks, method="schur").solve([0.3], "selfenergy").values[0, 0]
     assert refinements and distance(sigma, reference.boundary(blocks, 0.3)[0]) < 1e-10

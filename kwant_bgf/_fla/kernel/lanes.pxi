@@ -58,6 +58,10 @@ cdef inline void swap_where(Mask mask, Complex *a, Complex *b) noexcept nogil:
     b[0] = choose(mask, old, b[0])
 
 
+cdef inline void swap_reals(Mask mask, Real *a, Real *b) noexcept nogil:
+    a[0], b[0] = pick(mask, b[0], a[0]), pick(mask, a[0], b[0])
+
+
 cdef inline Real sum_squares(Complex *a, int count, int stride) noexcept nogil:
     cdef Real total = 0.0
     cdef int i

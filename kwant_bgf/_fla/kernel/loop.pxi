@@ -4,6 +4,13 @@ from libc.stdlib cimport calloc, free
 
 import numpy as np
 
+from kwant_bgf._common import solution, tolerances
+
+cdef double TOLERANCE = tolerances.TOLERANCE, ZERO = tolerances.ZERO, SAFETY = tolerances.SAFETY
+cdef double NEAR_CIRCLE = tolerances.NEAR_CIRCLE, SMALL_ROOT = tolerances.SMALL_ROOT
+cdef double CONVERGED = tolerances.CONVERGED, SHARP = tolerances.SHARP, LARGE = tolerances.LARGE
+cdef unsigned char GOOD = solution.GOOD, INACCURATE = solution.INACCURATE
+
 include "lanes.pxi"
 include "roots.pxi"
 include "residues.pxi"
@@ -13,7 +20,6 @@ lanes = LANES
 cdef enum:
     SELFENERGY, GREEN, TRACE, MODES
 
-cdef double SMALL_ROOT = 0.03
 cdef dict QUANTITIES = {"selfenergy": SELFENERGY, "green": GREEN, "trace": TRACE, "modes": MODES}
 
 
@@ -25,9 +31,9 @@ cdef struct Memory:
     Complex *adjugate
 
 
-cdef inline Complex *take(Complex **heap, int count) noexcept nogil:
-    heap[0] += count
-    return heap[0] - count
+cdef inline Complex *take(Complex *heap, size_t *used, int count) noexcept nogil:
+    used[0] += count
+    return heap + used[0] - count if heap else NULL
 
 
 cdef inline void store(double complex *out, Complex x, int lane) noexcept nogil:
@@ -51,42 +57,49 @@ cdef class Kernel:
     cdef const double[::1] shift, scale
     cdef const double[:, ::1] norms
     cdef const double complex[:, ::1] generic
-    cdef double tolerance
     cdef readonly int size, reach, n, order, copies
 
     def __init__(
         self, det, adjugate, cells, completion, probe, generic, degrees, passive, dyson_steps, shift,
-        scale, norms, tolerance
+        scale, norms
     ):
         self.det, self.adjugate, self.cells, self.completion = det, adjugate, cells, completion
         self.probe, self.degrees, self.passive, self.dyson_steps = probe, degrees, passive, dyson_steps
         self.shift, self.scale, self.norms = shift, scale, norms
-        self.generic, self.tolerance = generic, tolerance
+        self.generic = generic
         self.size, self.n = adjugate.shape[3], cells.shape[2]
         self.order, self.copies = adjugate.shape[4], adjugate.shape[1] // 2
         self.reach = self.n // self.size
 
-    cdef void lay_out(self, Memory *m, Complex *heap) noexcept nogil:
-        """Divide the memory that starts at `heap`; `run` allocates just this much."""
+    cdef size_t lay_out(self, Memory *m, Complex *heap) noexcept nogil:
+        """Divide the memory that starts at `heap`, which may be NULL. Return the numbers used."""
         cdef int n = self.n, i
-        cdef Complex **vectors[14]
+        cdef size_t used = 0
+        cdef Real **reals[5]
+        cdef Complex **vectors[11]
         cdef Complex **matrices[15]
         vectors[:] = [
             &m.roots.p, &m.roots.p_energy, &m.roots.z, &m.roots.speed, &m.roots.slope,
-            &m.roots.pull, &m.roots.facts, &m.work.z, &m.work.w, &m.work.left_errors,
-            &m.work.weights, &m.powers, &m.work.small_z, &m.work.small_w,
+            &m.roots.pull, &m.work.z, &m.work.w, &m.powers, &m.work.small_z, &m.work.small_w,
+        ]
+        reals[:] = [
+            &m.roots.spacing, &m.roots.score, &m.work.left_errors, &m.work.x_weights,
+            &m.work.y_weights,
         ]
         matrices[:] = [
             &m.cell.v, &m.cell.h, &m.cell.w, &m.work.x, &m.work.y, &m.work.ax, &m.work.sigma_x,
             &m.work.step, &m.work.x_inverse, &m.work.y_inverse, &m.work.m_inverse, &m.work.sigma,
             &m.work.green, &m.work.scratch, &m.work.spare,
         ]
-        for i in range(14):
-            vectors[i][0] = take(&heap, 2 * n + 1)
-        m.cell.probed = take(&heap, 4 * n)
-        m.adjugate = take(&heap, self.adjugate.shape[2] * self.size)
+        for i in range(5):
+            reals[i][0] = <Real *>take(heap, &used, n)  # Each Complex holds two.
+        for i in range(11):
+            vectors[i][0] = take(heap, &used, 2 * n + 1)
+        m.cell.probed = take(heap, &used, 4 * n)
+        m.adjugate = take(heap, &used, self.adjugate.shape[2] * self.size)
         for i in range(15):
-            matrices[i][0] = take(&heap, n * n)
+            matrices[i][0] = take(heap, &used, n * n)
+        return used
 
     cdef void begin_set(self, Memory *m, Py_ssize_t s) noexcept nogil:
         cdef int n = self.n, i, j, k
@@ -207,7 +220,7 @@ cdef class Kernel:
         cdef Errors errors = boundary(&m.cell, &m.work, energy, of_green, dyson_steps)
         cdef Real total = errors.second_order + errors.rounding
         if quantity == MODES:  # The waves get no Newton step, and degenerate ones no basis.
-            total = total + 4.0 * errors.first_order + (INFINITY if self.copies > 1 else 0)
+            total = total + SAFETY * errors.first_order + (INFINITY if self.copies > 1 else 0)
         if some(gapped):  # kwant would count the rounding errors of Im Sigma as open channels.
             make_hermitian(m.work.green if of_green else m.work.sigma, self.n, gapped)
         return pick(less(total, INFINITY), total, INFINITY)
@@ -215,7 +228,7 @@ cdef class Kernel:
     cdef Real on_edge(
         self, Memory *m, Py_ssize_t s, Complex energy, int quantity, Mask real
     ) noexcept nogil:
-        """Solve the lanes that lie on a band edge, and return minus their error; others get zero.
+        """Solve the lanes that lie on a band edge, and return their error; others get zero.
 
         The error is no more than rounding the input causes if the waves solve their equation to
         rounding, and nothing has a pole there.
@@ -231,8 +244,9 @@ cdef class Kernel:
         cdef Real growth = larger(
             frobenius(m.work.x_inverse, self.n), m.cell.v_norm * frobenius(m.work.green, self.n)
         )
-        exact = exact & less(root(m.work.residual), 6.0 * DBL_EPSILON * size) & less(growth, 1e4)
-        return pick(exact, -32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), 0.0)
+        exact = exact & less(root(m.work.residual), 6.0 * DBL_EPSILON * size)
+        exact = exact & less(growth, LARGE**2)
+        return pick(exact, 32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), 0.0)
 
     cdef void store_lanes(
         self, Memory *m, int quantity, double scale, Mask lanes, int used, double complex *out
@@ -253,11 +267,12 @@ cdef class Kernel:
 
     cdef void run_set(
         self, Memory *m, Py_ssize_t s, const double complex[::1] energies, int quantity,
-        double complex[:, :, ::1] values, double[:, ::1] error
+        double tolerance, double complex[:, :, ::1] values, double[:, ::1] error,
+        unsigned char[:, ::1] status
     ) noexcept nogil:
         cdef Complex given = zero(), energy, previous = zero()
         cdef Mask warm = less(1.0, 0.0), everywhere = less(0.0, 1.0)
-        cdef Mask below, passive, sure, real, gapped, again
+        cdef Mask below, passive, sure, real, gapped, again, good
         cdef Real total, second
         cdef Py_ssize_t start = 0, count = energies.shape[0]
         cdef int i, lane, used
@@ -284,7 +299,7 @@ cdef class Kernel:
             total = pick(sure, self.finish(m, energy, quantity, self.dyson_steps[s], gapped), INFINITY)
             self.store_lanes(m, quantity, scale, everywhere, used, &values[s, start, 0])
 
-            again = sure & passive & less(self.tolerance, total)
+            again = sure & passive & less(TOLERANCE, total)
             if some(again):
                 if some(again & self.drop_small_roots(m)):
                     second = self.finish(m, energy, quantity, self.n + 12, gapped)
@@ -292,41 +307,41 @@ cdef class Kernel:
                     self.store_lanes(m, quantity, scale, again, used, &values[s, start, 0])
                     total = pick(again, second, total)
                 self.complete(m, s)
-            again = passive & less(self.tolerance, total)
+            good = less(total, tolerance)
+            again = passive & less(TOLERANCE, total)
             if some(again) and quantity != MODES and not self.dyson_steps[s]:
                 second = self.on_edge(m, s, energy, quantity, real)
-                again = again & less(second, 0.0)
+                again = again & less(0.0, second)
                 if some(again):
                     self.store_lanes(m, quantity, scale, again, used, &values[s, start, 0])
-                    total = pick(again, second, total)
+                    total, good = pick(again, second, total), good | again
             for lane in range(used):
                 error[s, start + lane] = get(total, lane)
+                status[s, start + lane] = GOOD if is_set(good, lane) else INACCURATE
             start += used
 
-    def run(self, const double complex[::1] energies, str quantity):
-        """Return (values, relative errors, waves). The error is infinite where FLA gave up.
+    def run(
+        self, const double complex[::1] energies, str quantity, double tolerance,
+        double complex[:, :, ::1] values, double[:, ::1] error, unsigned char[:, ::1] status
+    ):
+        """Fill in the values, of shape (sets, energies, entries), their errors and their status.
 
-        A negative error is one that rounding the input would cause as well.
-        The values have the shape (sets, energies, entries). "modes" takes one energy, and returns
-        Sigma and the waves, of shape (sets, n + 1, 2n), with zeros in the unused columns.
+        The error is relative, and infinite where FLA gave up. "modes" takes one energy, fills in
+        Sigma, and returns the waves, of shape (sets, n + 1, 2n), with zeros in the unused columns.
         """
         cdef int n = self.n, what = QUANTITIES[quantity]
-        cdef Py_ssize_t s, sets = self.det.shape[0], count = energies.shape[0]
-        values = np.empty((sets, count, 1 if what == TRACE else n * n), complex)
-        error = np.empty((sets, count))
+        cdef Py_ssize_t s, sets = self.det.shape[0]
         waves = np.zeros((sets, n + 1, 2 * n), complex) if what == MODES else None
-        cdef double complex[:, :, ::1] values_view = values, waves_view = waves
-        cdef double[:, ::1] error_view = error
+        cdef double complex[:, :, ::1] waves_view = waves
         cdef Memory memory
-        cdef size_t length = 15 * n * n + 32 * n + 14 + self.adjugate.shape[2] * self.size
-        cdef char *block = <char *>calloc(length * sizeof(Complex) + 64, 1)
+        cdef char *block = <char *>calloc(self.lay_out(&memory, NULL) * sizeof(Complex) + 64, 1)
         if block == NULL:
             raise MemoryError
         with nogil:
             self.lay_out(&memory, <Complex *>(block + 64 - <size_t>block % 64))
             for s in range(sets):
-                self.run_set(&memory, s, energies, what, values_view, error_view)
+                self.run_set(&memory, s, energies, what, tolerance, values, error, status)
                 if what == MODES:
                     self.store_waves(&memory, waves_view[s])
             free(block)
-        return values, error, waves
+        return waves

@@ -1,8 +1,9 @@
 # From the roots and their residues to the boundary functions, with an estimate of their error.
 #
-# The residue of the bulk function at a simple root z is adj(z) / P'(z), of rank one. Its column x,
-# for the retarded roots, gives the transfer matrix F = X Z X^-1 and so Sigma = W F. This is the
-# paper's cut, F = G_10 G_00^-1, with the factors that diverge at a band edge cancelled.
+# This replaces the paper's residue sum, Eq. (5), and its cut, Eqs. (7) and (8). The residue of the
+# bulk function at a simple root z is adj(z) / P'(z), of rank one. Its column x, for the retarded
+# roots, gives the transfer matrix F = X Z X^-1 and so Sigma = W F. That is the cut's
+# F = G_10 G_00^-1, with the factors that diverge at a band edge cancelled.
 #
 # Its row y, for the other roots 1/w, gives a Newton step in closed form:
 #
@@ -11,6 +12,8 @@
 # The step removes the rounding errors of the polynomials to first order, and its size measures
 # them. It is the check that every point gets. For a longer range it is taken on the small cell,
 # since roots that differ there can coincide on the enlarged one.
+
+from libc.float cimport DBL_EPSILON
 
 
 cdef struct Cell:  # One set of blocks on the enlarged cell, the same in every lane.
@@ -36,8 +39,9 @@ cdef struct Work:
     Complex *w
     Complex *small_z
     Complex *small_w
-    Complex *left_errors  # re: the squared residual of each row of y.
-    Complex *weights  # re: the squared norm of a row of X^-1. im: of a column of Y^-1.
+    Real *left_errors  # The squared residual of each row of y.
+    Real *x_weights  # The squared norm of each row of X^-1,
+    Real *y_weights  # and of each column of Y^-1.
     Complex *ax
     Complex *sigma_x
     Complex *step
@@ -120,7 +124,7 @@ cdef void newton_step(Cell *cell, Work *work, Complex energy) noexcept nogil:
         for k in range(n):
             z = cell.probed[n + k] - energy * cell.probed[3 * n + k] + work.w[j] * cell.probed[k]
             total = add_product(total, work.y[j * n + k], cell.probed[2 * n + k] + work.w[j] * z)
-        work.left_errors[j].re = square(total)
+        work.left_errors[j] = square(total)
 
 
 cdef Errors propagate(
@@ -132,21 +136,22 @@ cdef Errors propagate(
     cdef Real columns = 0.0, rows = 0.0, rounding = 0.0, worst = 1.0
     cdef Errors errors
     for i in range(n):
-        work.weights[i] = Complex(sum_squares(&right[i * n], n, 1), sum_squares(&left[i], n, n))
+        work.x_weights[i] = sum_squares(&right[i * n], n, 1)
+        work.y_weights[i] = sum_squares(&left[i], n, n)
     for i in range(work.columns):
         z2 = square(work.z[i])
         noise = cell.v_norm**2 + z2 * (a_norm * a_norm + z2 * cell.w_norm**2)
         for j in range(work.rows):
             w2 = square(work.w[j])
-            weight = work.weights[i].re * work.weights[j].im
+            weight = work.x_weights[i] * work.y_weights[j]
             weight = pick(less(0.0, z2) & less(0.0, w2), weight, 0.0)
             resonance = 1.0 / square(one() - work.small_w[j] * work.small_z[i])
             worst = larger(worst, resonance)
             columns = columns + weight * square(work.step[j * n + i])
-            rows = rows + weight * resonance * z2 * work.left_errors[j].re
+            rows = rows + weight * resonance * z2 * work.left_errors[j]
             rounding = rounding + weight * resonance * w2 * noise
     errors.first_order = root(columns + rows)
-    errors.rounding = 4.0 * DBL_EPSILON * root(rounding)
+    errors.rounding = SAFETY * DBL_EPSILON * root(rounding)
     # The probe sees each row's residual only roughly, hence the generous factor.
     errors.second_order = 10.0 * (columns + rows) * root(worst)
     return errors
@@ -180,12 +185,12 @@ cdef Real iterate_dyson(
             change = change + square(work.scratch[i] - work.sigma[i])
             work.sigma[i] = work.scratch[i]
         size = sum_squares(work.sigma, n * n, 1)
-        if step and not some(less(1e-27 * size, change)):
+        if step and not some(less(0.1 * SHARP**2 * size, change)):
             break
     multiply(cell.w, work.green, work.scratch, n)
     cdef Real growth = frobenius(work.scratch, n) * frobenius(work.spare, n)
-    error = error * (1.0 + growth / n) + 4.0 * root(change)
-    return error + 4.0 * DBL_EPSILON * (
+    error = error * (1.0 + growth / n) + SAFETY * root(change)
+    return error + SAFETY * DBL_EPSILON * (
         growth * (a_norm + root(size)) + cell.v_norm * cell.w_norm * frobenius(work.green, n)
     )
 
@@ -213,13 +218,13 @@ cdef Errors boundary(
         errors = propagate(cell, work, a_norm, work.spare, work.m_inverse)
         errors.second_order = errors.second_order / green
         error = a_norm + cell.w_norm + cell.v_norm
-        error = 4.0 * DBL_EPSILON * (error * green + 1.0) * frobenius(work.m_inverse, n)
+        error = SAFETY * DBL_EPSILON * (error * green + 1.0) * frobenius(work.m_inverse, n)
         errors.rounding = errors.rounding + error
         size = green
     else:
         errors = propagate(cell, work, a_norm, work.y_inverse, work.x_inverse)
         error = sigma + cell.w_norm * root(sum_squares(work.z, n, 1) / n)
-        error = 4.0 * DBL_EPSILON * error * frobenius(work.x_inverse, n)
+        error = SAFETY * DBL_EPSILON * error * frobenius(work.x_inverse, n)
         errors.rounding = errors.rounding + error
         if dyson_steps:
             error = errors.rounding + errors.second_order * green
@@ -231,7 +236,7 @@ cdef Errors boundary(
         size = cell.v_norm * cell.w_norm / (a_norm + cell.v_norm + cell.w_norm)
         size = larger(sigma, size + 1e-300)
         if of_green:
-            errors.rounding = (errors.rounding + 4.0 * DBL_EPSILON * (a_norm + sigma)) * green
+            errors.rounding = (errors.rounding + SAFETY * DBL_EPSILON * (a_norm + sigma)) * green
             size = 1.0
     errors.first_order = errors.first_order / size
     errors.second_order = errors.second_order / size

@@ -1,6 +1,5 @@
-# The roots of P(z) = det(E - H(z)), and the choice of the retarded ones.
+# The roots of P(z) = det(E - H(z)), the paper's Eq. (4), and the choice of the retarded ones.
 
-from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, cos, exp, hypot, log, sin
 
 
@@ -13,7 +12,8 @@ cdef struct Roots:
     Complex *speed  # dz/dE.
     Complex *slope  # dP/dz.
     Complex *pull  # The sum over the other roots of 1 / (z - z').
-    Complex *facts  # re: the squared distance to the nearest other root. im: the root's score.
+    Real *spacing  # The squared distance to the nearest other root.
+    Real *score  # Lower for the retarded roots than for the others.
 
 
 cdef inline Complex ratio(Complex a, Complex b) noexcept nogil:
@@ -38,12 +38,13 @@ cdef void start_afresh(Roots *r, int lane) noexcept nogil:
     """Place guesses on the circles that the upper hull of log |coefficient| gives for the roots."""
     cdef int i = 0, j, end
     cdef double rise, steepest, angle
+    cdef double *sizes = <double *>r.pull  # Free until the iteration starts.
     for j in range(r.count + 1):
-        put(&r.pull[j].re, 0, log_size(r.p[j], lane))
+        sizes[j] = log_size(r.p[j], lane)
     while i < r.count:
         end, steepest = r.count, -INFINITY
         for j in range(i + 1, r.count + 1):
-            rise = (get(r.pull[j].re, 0) - get(r.pull[i].re, 0)) / (j - i)
+            rise = (sizes[j] - sizes[i]) / (j - i)
             if rise > steepest - 0.1:
                 end, steepest = j, max(rise, steepest)
         for j in range(i, end):
@@ -61,7 +62,7 @@ cdef void follow(Roots *r, Complex change) noexcept nogil:
     cdef int i
     for i in range(r.count):
         step = r.speed[i] * change
-        excess = square(step) / (0.02 * smaller(r.facts[i].re, 4.0 * square(r.z[i])))
+        excess = square(step) / (0.02 * smaller(r.spacing[i], 4.0 * square(r.z[i])))
         if some(less(1.0, excess)):
             # Roots may have collided. A sideways step lets them leave the unit circle, or join it.
             step = choose(less(1.0, excess), step * Complex(0.8, 0.6) * (1.0 / root(excess)), step)
@@ -78,7 +79,7 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
         done = less(0.0, 1.0)
         for i in range(r.count):
             r.pull[i] = zero()
-            r.facts[i].re = INFINITY
+            r.spacing[i] = INFINITY
         for i in range(r.count):
             for j in range(i):
                 gap = r.z[i] - r.z[j]
@@ -86,8 +87,8 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
                 gap = conjugate(gap) * (1.0 / distance)
                 r.pull[i] = r.pull[i] + gap
                 r.pull[j] = r.pull[j] - gap
-                r.facts[i].re = smaller(r.facts[i].re, distance)
-                r.facts[j].re = smaller(r.facts[j].re, distance)
+                r.spacing[i] = smaller(r.spacing[i], distance)
+                r.spacing[j] = smaller(r.spacing[j], distance)
         for i in range(r.count):
             value, slope = r.p[r.count], zero()
             for j in range(r.count - 1, -1, -1):
@@ -96,7 +97,7 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
             r.slope[i] = slope
             step = ratio(value, slope - value * r.pull[i])
             r.z[i] = r.z[i] - step
-            done = done & less(square(step), 1e-10 * smaller(r.facts[i].re, square(r.z[i])))
+            done = done & less(square(step), CONVERGED**2 * smaller(r.spacing[i], square(r.z[i])))
         if not some(invert(done)):
             break
     return done
@@ -111,8 +112,8 @@ cdef Mask solve_quadratic(Roots *r) noexcept nogil:
     cdef Complex q = (b + s) * -0.5
     r.z[0], r.z[1] = r.p[0] * reciprocal(q), q * reciprocal(r.p[2])
     r.slope[0], r.slope[1] = s, -s
-    r.facts[0].re = r.facts[1].re = square(r.z[0] - r.z[1])
-    return less(0.0, r.facts[0].re)
+    r.spacing[0] = r.spacing[1] = square(r.z[0] - r.z[1])
+    return less(0.0, r.spacing[0])
 
 
 cdef Mask merge_at_edge(Roots *r, Real energy_scale) noexcept nogil:
@@ -120,11 +121,11 @@ cdef Mask merge_at_edge(Roots *r, Real energy_scale) noexcept nogil:
 
     Grids of energies often hit one. At a crossing dP/dE would vanish too, and that is left alone.
     """
-    cdef Mask edge = less(r.facts[0].re, 1e-10)
+    cdef Mask edge = less(r.spacing[0], CONVERGED**2)
     if r.count != 2 or r.inner != 1 or not some(edge):
         return less(1.0, 0.0)
     cdef Complex z = r.p[1] * reciprocal(r.p[2]) * -0.5
-    edge = edge & less(1e-4 * square(r.p[1]), square(horner(r.p_energy, 2, z) * energy_scale))
+    edge = edge & less(square(r.p[1]), square(horner(r.p_energy, 2, z) * (LARGE * energy_scale)))
     r.z[0], r.z[1] = choose(edge, z, r.z[0]), choose(edge, z, r.z[1])
     return edge
 
@@ -166,7 +167,7 @@ cdef inline Real log_modulus(Complex z) noexcept nogil:
 
 cdef inline Real leeway(Roots *r, int i) noexcept nogil:
     """A root this close to the unit circle is on it: any other would have its mirror image near."""
-    return smaller(1e-4, 0.1 * root(r.facts[i].re))
+    return smaller(NEAR_CIRCLE, 0.1 * root(r.spacing[i]))
 
 
 cdef inline Mask propagates(Roots *r, int i) noexcept nogil:
@@ -185,26 +186,28 @@ cdef Mask choose_retarded(Roots *r, Real side, Mask passive) noexcept nogil:
     cdef Complex drift
     cdef int i, j
     for i in range(r.count + 1):
-        noise = noise + 16.0 * DBL_EPSILON * taxicab(r.p[i])
+        noise = noise + ZERO * taxicab(r.p[i])
     for i in range(r.count):
         modulus = log_modulus(r.z[i])
         score = modulus
-        if some(less(modulus * modulus, 1e-4)):
+        if some(less(modulus * modulus, NEAR_CIRCLE)):
             drift = r.speed[i] * conjugate(r.z[i])
             score = modulus - side * leeway(r, i) * drift.im / (taxicab(drift) + 1e-300)
             sure = sure & (
-                less(1e-4, modulus * modulus) | less(noise * noise, square(r.slope[i] * score))
+                less(NEAR_CIRCLE, modulus * modulus)
+                | less(noise * noise, square(r.slope[i] * score))
             )
-        r.facts[i].im = pick(passive, score, square(r.z[i]))
+        r.score[i] = pick(passive, score, square(r.z[i]))
     for i in range(r.inner):
         for j in range(r.inner, r.count):
-            swap = less(r.facts[j].im, r.facts[i].im)
+            swap = less(r.score[j], r.score[i])
             if some(swap):
                 swap_where(swap, &r.z[i], &r.z[j])
                 swap_where(swap, &r.speed[i], &r.speed[j])
-                swap_where(swap, &r.facts[i], &r.facts[j])
-        highest = larger(highest, r.facts[i].im)
+                swap_reals(swap, &r.spacing[i], &r.spacing[j])
+                swap_reals(swap, &r.score[i], &r.score[j])
+        highest = larger(highest, r.score[i])
     for j in range(r.inner, r.count):
-        lowest = smaller(lowest, r.facts[j].im)
+        lowest = smaller(lowest, r.score[j])
     sure = sure & less(highest, 0.0) & less(0.0, lowest)
-    return (passive & sure) | (invert(passive) & less(highest, 0.9999 * lowest))
+    return (passive & sure) | (invert(passive) & less(highest, (1.0 - NEAR_CIRCLE) * lowest))
