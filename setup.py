@@ -12,7 +12,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 KERNEL = "kwant_bgf/_fla/kernel"
-OTHERS = ["_common/linear", "_fla/waves", "_schur/arnoldi", "_schur/lapack"]
+OTHERS = ["_fla/waves", "_schur/arnoldi", "_schur/lapack"]
 SANITIZE = os.environ.get("KWANT_BGF_SANITIZE") == "1"
 GCC_LIKE = sys.platform != "win32"
 

@@ -11,16 +11,11 @@ import numpy as np
 
 from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD
-from .._common.tolerances import TOLERANCE
+from .._common.tolerances import CLEAR, DEGENERATE, TOLERANCE
 from .._lead.solver import LeadSolver
 from .availability import require_kwant
 from .cells import Blocks
 from .symmetries import Symmetries
-
-# Modes that satisfy their equations this well need no comparison with our self-energy.
-_CLEAN = 1e-12
-# Beyond this relative error, symmetric modes are worth less than right ones in another gauge.
-_UNUSABLE = 1e-6
 
 
 def symmetric_modes(
@@ -37,18 +32,18 @@ def symmetric_modes(
     # The self-energy may vanish, so the hopping bounds its scale from below.
     scale = max(abs(hopping).max(), abs(sigma).max())
     leak = _leak(modes[1])
-    if leak < _CLEAN and _residual(sigma, shifted, hopping) < _CLEAN * scale:
+    if leak < DEGENERATE and _residual(sigma, shifted, hopping) < DEGENERATE * scale:
         return modes
 
     ours = solver.solve(np.array([energy], dtype=complex), "selfenergy")
     if ours.status[0, 0] != GOOD:  # at a pole, there is nothing to compare
-        return modes if leak < _UNUSABLE else None
+        return modes if leak < CLEAR else None
     rows = cell.rows[: cell.interface]
     error = abs(sigma - ours.values[0, 0][rows[:, None], rows]).max() / scale
     error = np.maximum(error, leak)
     if error <= max(TOLERANCE, 10 * ours.error[0, 0]):
         return modes
-    if not (error < _UNUSABLE and modes[1].nmodes):
+    if not (error < CLEAR and modes[1].nmodes):
         return None
     emit(
         f"The modes at energy {energy!r} have a relative error of {error:.1e}. They come from "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._common.solution import Solution
-from .._common.sweep import sweep
+from .._lead.job import LeadJob
 from .._lead.solver import LeadSolver
 from .availability import require_kwant
 from .cells import Blocks, Cell, check_lead, enlarged
@@ -27,17 +27,11 @@ class EvaluatedLead:
         self.solver = LeadSolver(cell.blocks, method=method)
         rows = cell.rows[: cell.interface]
         whole = len(rows) == len(cell.rows) and np.array_equal(rows, np.arange(len(rows)))
-        self._among = None if whole else rows  # The interface, in the solver's enlarged cell
+        #: The job that gives the self-energy on the interface, in kwant's order.
+        self.selfenergy = LeadJob(
+            self.solver, functools.partial(_selfenergy, None if whole else rows), (len(rows),) * 2
+        )
         self._modes: tuple[Any, ModeSolver] | None = None
-
-    def selfenergy(self, energies: np.ndarray) -> Solution:
-        """The self-energy on the interface, in kwant's order, at a few energies."""
-        return _selfenergy(self._among, self.solver, energies)
-
-    def sweep(self, energies: np.ndarray, **options: Any) -> Solution:
-        """The same at any number of energies, with the options of the core's sweep."""
-        job, size = functools.partial(_selfenergy, self._among), self.cell.interface
-        return sweep(job, self.solver, energies, (size, size), **options)
 
     def mode_solver(self, declared: Any, key: Any) -> ModeSolver:
         """The solver of the modes under the declared symmetries, which `key` stands for."""

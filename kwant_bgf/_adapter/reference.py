@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.solution import INACCURATE, POLE
+from .._common.sweep import sweep
 from .availability import require_kwant
 from .leads import CachedLead, evaluated
 
@@ -35,7 +36,7 @@ def solve_both(
 ) -> BothSides:
     """Our self-energies and kwant's. Bad input raises; a solver's failure is recorded."""
     lead = CachedLead(lead, method)
-    solution = evaluated(lead, params).sweep(energies)
+    solution = sweep(evaluated(lead, params).selfenergy, energies)
     status = solution.status[0]
     notes = {POLE: "pole: the self-energy is infinite", INACCURATE: "may be inaccurate"}
     failures = {i: notes[code] for i, code in enumerate(status.tolist()) if code in notes}

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from .._common.arguments import as_integer
 from . import internals
 from .availability import require_kwant
 from .cells import check_lead
@@ -90,9 +91,8 @@ def _chosen(leads: list[Any], wanted: Any, kind: type) -> list[int]:
     if wanted is None:
         return [number for number, lead in enumerate(leads) if isinstance(lead, kind)]
     chosen = list(wanted) if isinstance(wanted, Iterable) else [wanted]
+    chosen = [as_integer(number, "Each of the lead numbers in leads") for number in chosen]
     for number in chosen:
-        if isinstance(number, bool) or not hasattr(number, "__index__"):
-            raise TypeError(f"leads must hold lead numbers, such as [0, 1], not {number!r}.")
         if not 0 <= number < len(leads):
             raise ValueError(
                 f"leads names lead {number}, but the system has {len(leads)}, numbered from 0."

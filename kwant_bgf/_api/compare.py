@@ -11,11 +11,9 @@ from numpy.typing import ArrayLike
 
 from .._adapter.reference import Attempt, solve_both
 from .._common.arguments import as_energies, check_method
-from .._common.tolerances import TOLERANCE
+from .._common.tolerances import EPS, LARGE, TOLERANCE
 
-_EPS = np.finfo(float).eps
-_SOUND = 1e-8  # the largest residual or violation of causality that a winner may have
-_MARGIN = 100  # by which factor the loser must be worse
+_SOUND = LARGE * TOLERANCE  # the largest residual or violation of causality that a winner may have
 _ROWS = 20  # printed at most
 _VERDICTS = {
     "agree": f"the two agree to {TOLERANCE:.0e}",
@@ -143,7 +141,7 @@ class Comparison:
 
         def draw(values: np.ndarray, style: str, name: str, **options: Any) -> None:
             # Exact zeros would fall off a logarithmic axis.
-            ax.semilogy(x, np.maximum(values, _EPS / 10), style, label=name, ms=4, **options)
+            ax.semilogy(x, np.maximum(values, EPS / 10), style, label=name, ms=4, **options)
 
         draw(self.difference, "ko", "difference", fillstyle="none")
         for name, side, colour, top in [
@@ -221,14 +219,14 @@ def _verdict(difference: float, pole: bool, ours: float, theirs: float) -> str:
     if difference <= TOLERANCE:
         return "agree"
     for name, flaw, rival in [("ours", ours, theirs), ("kwant", theirs, ours)]:
-        if flaw <= _SOUND and not rival <= _MARGIN * max(flaw, 10 * _EPS):
+        if flaw <= _SOUND and not rival <= LARGE * max(flaw, 10 * EPS):
             return name
     return "undecided" if ours <= _SOUND or theirs <= _SOUND else "neither"
 
 
 def _judged(attempt: Attempt, energies: np.ndarray, cell: np.ndarray, hopping: np.ndarray) -> Side:
     loss = np.linalg.eigvalsh(0.5j * (cell - cell.conj().T))
-    noise = len(cell) * _EPS * abs(cell).max() if loss.any() else 0
+    noise = len(cell) * EPS * abs(cell).max() if loss.any() else 0
     checks = np.full((2, len(energies)), np.nan)
     for index, (energy, sigma) in enumerate(zip(energies, attempt.values, strict=True)):
         if np.isfinite(sigma).all():

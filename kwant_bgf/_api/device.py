@@ -18,6 +18,7 @@ from .._adapter.device_arrays import (
 )
 from .._common.arguments import as_energies, check_method
 from .._common.report import AccuracyWarning, emit
+from .._common.sweep import Resources
 from .._device.bound_states import DeviceStates, as_window, find
 from .._device.contacts import Region
 from .._device.resolvent import evaluate
@@ -92,8 +93,8 @@ class Device:
         """
         energies, numbers = self._energies(energy), site_numbers(self._syst, sites)
         region, offsets = self._read(params)
-        options = {"threads": threads, "executor": executor, "progress": progress}
-        return evaluate(region, energies, orbitals_of(numbers, offsets), **options)
+        resources = Resources(threads, executor, progress)
+        return evaluate(region, energies, orbitals_of(numbers, offsets), resources)
 
     def ldos(
         self,
@@ -115,8 +116,8 @@ class Device:
             In the order of ``kwant.ldos``.
         """
         energies = self._energies(energy)
-        options = {"threads": threads, "executor": executor, "progress": progress}
-        return evaluate(self._read(params)[0], energies, None, **options)
+        resources = Resources(threads, executor, progress)
+        return evaluate(self._read(params)[0], energies, None, resources)
 
     def bound_states(
         self, window: ArrayLike, *, params: Params = None, embedded: bool | None = None

@@ -16,6 +16,7 @@ from .._adapter.symmetries import Declarations
 from .._common.arguments import as_energies, check_method
 from .._common.report import Diagnostics, warn
 from .._common.solution import GOOD, POLE, Solution
+from .._common.sweep import Resources, sweep
 
 
 def check_options(method: str, eta: float) -> float:
@@ -131,7 +132,10 @@ class Lead(CachedLead):
             If a single `energy` is a pole. In an array a pole gives NaN, and one
             `SingularEnergyWarning`.
         """
-        single = isinstance(energy, (float, complex, int)) and cmath.isfinite(energy)
+        single = (
+            isinstance(energy, (float, complex, int))
+            and abs(energy.real) + abs(energy.imag) < 1e308
+        )
         if single and threads is None and executor is None:
             energies = np.array([energy + 1j * self._eta])  # type: ignore[operator]
             solution = self._cache.evaluate(args, params).selfenergy(energies)
@@ -139,8 +143,8 @@ class Lead(CachedLead):
                 return solution.values[0, 0]
             shape: tuple[int, ...] = ()
         else:
-            options = {"threads": threads, "executor": executor, "progress": progress}
-            energies, shape, solution = self._sweep(energy, args, params, **options)
+            resources = Resources(threads, executor, progress)
+            energies, shape, solution = self._sweep(energy, args, params, resources)
         if not shape and solution.status[0, 0] == POLE:
             raise ValueError(
                 f"The lead's self-energy has a pole at energy {energy!s}: a state is bound to the "
@@ -169,8 +173,8 @@ class Lead(CachedLead):
         Diagnostics
             With the arrays ``method``, ``error``, ``accurate`` and ``pole``, shaped like `energy`.
         """
-        options = {"threads": threads, "executor": executor, "progress": progress}
-        _, shape, solution = self._sweep(energy, args, params, diagnose=True, **options)
+        resources = Resources(threads, executor, progress)
+        _, shape, solution = self._sweep(energy, args, params, resources, diagnose=True)
         return Diagnostics.of(solution, shape)
 
     @_UnlessBroadened
@@ -209,12 +213,14 @@ class Lead(CachedLead):
         energy: ArrayLike,
         args: Sequence[Any],
         params: Mapping[str, Any] | None,
-        **options: Any,
+        resources: Resources,
+        diagnose: bool = False,
     ) -> tuple[np.ndarray, tuple[int, ...], Solution]:
         """The flattened and broadened energies, their original shape, and the self-energies."""
         given = as_energies(energy)
         energies = given.ravel() + 1j * self._eta if self._eta else given.ravel()
-        return energies, given.shape, self._cache.evaluate(args, params).sweep(energies, **options)
+        job = self._cache.evaluate(args, params).selfenergy
+        return energies, given.shape, sweep(job, energies, resources, diagnose)
 
 
 def _real_energy(energy: ArrayLike) -> float:

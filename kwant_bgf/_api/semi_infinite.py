@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.arguments import as_energies, check_method, check_result_size
+from .._common.arguments import as_energies, as_integer, check_method, check_result_size
 from .._common.report import Diagnostics, warn
+from .._common.sweep import Resources
 from .._halfspace.bound_states import BoundStates, find
 from .._halfspace.chiral import net_chiral_modes
 from .._halfspace.crystal import Crystal
 from .._halfspace.observable import Observable
 from .._halfspace.sampling import Solvers, SurfaceSweep
 from . import surface_arguments as arguments
-from .question import Question
 from .surface_models import BlocksSource, BuilderSource
+from .surface_observables import Observables
 
 Params = Mapping[str, Any] | None
 
@@ -122,7 +123,7 @@ class SemiInfinite:
         check_method(method)
         if steps is not None and method != "recursive":
             raise ValueError(f'steps is an option of method="recursive" only, not of "{method}".')
-        count = 100 if steps is None else arguments.as_integer(steps, "steps", 1)
+        count = 100 if steps is None else as_integer(steps, "steps", 1)
         self._source, self._solvers, self._mirrored = source, Solvers(method, count), False
         self._potential = arguments.as_potential(potential)
         self._other_potential: dict[int, Any] = {}
@@ -214,8 +215,8 @@ class SemiInfinite:
         progress: bool = False,
     ) -> np.ndarray:
         """The self-energy (mN, mN) that the half space gives to the cells -m ... -1."""
-        surface, question = self._prepare(params, threads, executor, progress)
-        return self._sweep(surface, question.selfenergy(), energy, k, "self-energy")
+        surface, observables = self._prepare(params, threads, executor, progress)
+        return self._sweep(surface, observables.selfenergy(), energy, k, "self-energy")
 
     def diagnose(
         self,
@@ -236,8 +237,8 @@ class SemiInfinite:
         """
         energies = as_energies(energy)
         points, shape = arguments.as_momenta(k, self._source.directions)
-        surface, question = self._prepare(params, threads, executor, progress)
-        observable = question.selfenergy("nothing")
+        surface, observables = self._prepare(params, threads, executor, progress)
+        observable = observables.selfenergy("nothing")
         found = surface.grid(observable, points, energies.ravel(), diagnose=True)
         return Diagnostics.of(found, shape + energies.shape)
 
@@ -258,8 +259,8 @@ class SemiInfinite:
         With a `thickness` L it is that of the slab of the cells 0 ... L - 1, whose far face is
         the surface of `reversed`. The cost grows as the logarithm of i, j and L.
         """
-        surface, question = self._prepare(params, threads, executor, progress)
-        observable = question.green(cells, False, thickness)
+        surface, observables = self._prepare(params, threads, executor, progress)
+        observable = observables.green(cells, False, thickness)
         return self._sweep(surface, observable, energy, k, "Green's function")
 
     def bulk_green(
@@ -274,8 +275,8 @@ class SemiInfinite:
         progress: bool = False,
     ) -> np.ndarray:
         """``<i|G|j>`` of the uncut crystal, shape (N, N), for any two integers ``cells=(i, j)``."""
-        surface, question = self._prepare(params, threads, executor, progress)
-        observable = question.green(cells, True, None)
+        surface, observables = self._prepare(params, threads, executor, progress)
+        observable = observables.green(cells, True, None)
         return self._sweep(surface, observable, energy, k, "bulk Green's function")
 
     def spectral_density(
@@ -315,8 +316,8 @@ class SemiInfinite:
         With an overlap, G is ``(E S - H)^-1`` and no factor of S enters: the density counts the
         squares of the states' coefficients, not Mulliken populations, and O holds ``<a|O|b>``.
         """
-        surface, question = self._prepare(params, threads, executor, progress)
-        observable = question.density(cell, bulk, thickness, per_orbital, operator)
+        surface, observables = self._prepare(params, threads, executor, progress)
+        observable = observables.density(cell, bulk, thickness, per_orbital, operator)
         return self._sweep(surface, observable, energy, k, "spectral density")
 
     def ldos(
@@ -351,8 +352,8 @@ class SemiInfinite:
         if tolerance is None:
             tolerance = 1e-3 if self.dimension == 3 else 1e-6
         tolerance = arguments.as_tolerance(tolerance)
-        surface, question = self._prepare(params, threads, executor, progress)
-        observable = question.density(cell, bulk, thickness, per_orbital, operator)
+        surface, observables = self._prepare(params, threads, executor, progress)
+        observable = observables.density(cell, bulk, thickness, per_orbital, operator)
         if self.dimension == 1:
             return self._sweep(surface, observable, energy, None, "local density of states")
         energies = as_energies(energy)
@@ -374,8 +375,8 @@ class SemiInfinite:
                 f"k must be one point, not {len(points)}: the number of bound states changes "
                 "with k. Call bound_states for each point."
             )
-        surface, question = self._prepare(params)
-        potential = question.hermitian_potential()
+        surface, observables = self._prepare(params)
+        potential = observables.hermitian_potential()
         return find(self._exact_solvers().at(surface.crystal, points), potential)
 
     def chiral_modes(self, energy: float, *, params: Params = None, line: Any = None) -> int:
@@ -403,10 +404,10 @@ class SemiInfinite:
         crystal = self._source.evaluate(params)
         return crystal.mirrored() if self._mirrored else crystal
 
-    def _prepare(self, params: Params, *resources: Any) -> tuple[SurfaceSweep, Question]:
+    def _prepare(self, params: Params, *resources: Any) -> tuple[SurfaceSweep, Observables]:
         crystal = self._crystal(params)
-        question = Question(crystal, self.sites, self._potential, self._other_potential)
-        return SurfaceSweep(crystal, self._solvers, *resources), question
+        observables = Observables(crystal, self.sites, self._potential, self._other_potential)
+        return SurfaceSweep(crystal, self._solvers, Resources(*resources)), observables
 
     def _sweep(
         self, surface: SurfaceSweep, observable: Observable, energy: ArrayLike, k: Any, name: str

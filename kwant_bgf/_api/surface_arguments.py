@@ -3,26 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-_FARTHEST_CELL = 2**62
-
-
-def as_integer(value: Any, name: str, lowest: int | None = None) -> int:
-    """A Python integer. Whole floats such as 1e6 are welcome."""
-    whole = isinstance(value, (float, np.floating)) and float(value).is_integer()
-    if isinstance(value, bool) or not (whole or isinstance(value, Integral)):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if lowest is not None and value < lowest:
-        raise ValueError(f"{name} must be at least {lowest}, not {value!r}.")
-    if abs(int(value)) > _FARTHEST_CELL:
-        raise ValueError(f"{name} must be smaller than 2**62 in size, not {value!r}.")
-    return int(value)
+from .._common.arguments import as_finite, as_integer
+from .._common.matrices import dagger, is_adjoint
+from .._common.tolerances import TOLERANCE
 
 
 def as_cells(cells: Any) -> tuple[int, int]:
@@ -49,10 +39,10 @@ def as_momenta(k: Any, directions: int) -> tuple[np.ndarray, tuple[int, ...]]:
             f"k is needed for a {directions + 1}D model: pass {form}, the phase per period along "
             "the surface. ldos gives the average over k."
         )
-    points = _as_numbers(k, "k")
-    if np.iscomplexobj(points) and points.imag.any():
+    points = as_finite(k, "k")
+    if points.imag.any():
         raise ValueError("k must be real. If it holds the energies, swap the two arguments.")
-    points = points.real.astype(float)
+    points = points.real.copy()
     if directions == 1:
         return points.reshape(-1, 1), points.shape
     if points.shape == (0,):
@@ -85,7 +75,7 @@ def as_tolerance(tolerance: Any) -> float:
     """A relative tolerance that sums of results within 1e-10 can meet."""
     if not isinstance(tolerance, Real):
         raise TypeError(f"tolerance must be a number, not {tolerance!r}.")
-    if not 1e-10 <= float(tolerance) < 1:
+    if not TOLERANCE <= float(tolerance) < 1:
         raise ValueError(f"tolerance must be at least 1e-10 and below 1, not {tolerance!r}.")
     return float(tolerance)
 
@@ -95,7 +85,7 @@ def as_potential(potential: Any) -> dict[int, Any]:
     if potential is None:
         return {}
     if not isinstance(potential, Mapping):
-        if not callable(potential) and _as_numbers(potential, "potential").ndim == 1:
+        if not callable(potential) and as_finite(potential, "potential").ndim == 1:
             raise ValueError(
                 "potential is a list, which could run over cells or over orbitals. Write "
                 "{0: first, 1: second} for cells, or {0: [...]} for the orbitals of cell 0."
@@ -103,7 +93,7 @@ def as_potential(potential: Any) -> dict[int, Any]:
         potential = {0: potential}
     return {
         as_integer(cell, "Each cell of potential", 0): (
-            value if callable(value) else _as_numbers(value, "potential")
+            value if callable(value) else as_finite(value, "potential")
         )
         for cell, value in potential.items()
     }
@@ -118,40 +108,28 @@ def as_cell_matrix(value: Any, name: str, sites: Any, norbs: np.ndarray) -> np.n
         if sites is None:
             raise TypeError(f"{name} is a function of sites, but blocks have none. Pass a matrix.")
         parts = [
-            _as_square(_as_numbers(value(site), name), count, f"{name} at {site}")
+            _as_square(as_finite(value(site), name), count, f"{name} at {site}")
             for site, count in zip(sites, norbs, strict=True)
         ]
         return scipy.linalg.block_diag(*parts)
-    numbers = _as_numbers(value, name)
+    numbers = as_finite(value, name)
     if (norbs == norbs[0]).all() and numbers.shape == (norbs[0], norbs[0]):
-        return np.kron(np.eye(len(norbs)), numbers.astype(complex))
+        return np.kron(np.eye(len(norbs)), numbers)
     return _as_square(numbers, int(norbs.sum()), name)
 
 
 def check_hermitian(matrix: np.ndarray, name: str, remedy: str) -> None:
     """Refuse a matrix that differs from its adjoint by more than rounding."""
-    if np.abs(matrix - matrix.conj().T).max() > 1e-14 * np.abs(matrix).max():
+    if not is_adjoint(matrix, dagger(matrix), np.abs(matrix).max()):
         raise ValueError(f"{name} must be Hermitian. {remedy}")
 
 
 def _as_square(numbers: np.ndarray, size: int, name: str) -> np.ndarray:
     if numbers.shape == (size, size):
-        return numbers.astype(complex)
+        return numbers
     if numbers.shape in ((), (size,)):
         return np.eye(size, dtype=complex) * numbers
     raise ValueError(
         f"{name} has shape {numbers.shape}, but there are {size} orbitals. Pass a number, "
         f"{size} diagonal elements or a ({size}, {size}) matrix."
     )
-
-
-def _as_numbers(value: Any, name: str) -> np.ndarray:
-    try:
-        numbers = np.array(value.toarray() if scipy.sparse.issparse(value) else value)
-    except ValueError:
-        raise ValueError(f"{name} must be a regular array, but its rows differ.") from None
-    if numbers.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, not {type(value).__name__}.")
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
-    return numbers

@@ -15,10 +15,9 @@ from .._adapter.terms import Terms
 from .._adapter.values import check_params
 from .._chain.blocks import adjoint, hermitian_blocks
 from .._chain.inputs import as_blocks, as_overlap
-from .._common.arguments import check_result_size, check_size
+from .._common.arguments import as_integer, check_result_size, check_size
 from .._halfspace.crystal import Crystal, Stack
 from .._halfspace.cut import as_normal, heights, layers_below, make_cut, planes_between
-from .surface_arguments import as_integer
 
 
 class BuilderSource:

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from .._chain.blocks import enlarge, unit_blocks
 from .._chain.retarded import Subspace
 from .._common.matrices import dagger, hermitian_part
-from .._common.tolerances import EPS
+from .._common.tolerances import EPS, NO_DIGIT, ROUNDING
 from .._lead.solver import LeadSolver
 
 #: Generic places in an interval, in the order in which they are tried.
@@ -70,8 +70,8 @@ def decaying(solver: LeadSolver, energy: float, blocks: NDArray, mirror: NDArray
     # it makes `error` near a band. Any other shows as a current, which no decaying solution has.
     current = dagger(first) @ pull
     size = np.linalg.norm(mirror, 1) + np.linalg.norm(blocks[2], 1)
-    noise = 2 * np.linalg.norm(current - dagger(current), 1) + 8 * EPS * size
-    if not error < 0.1:
+    noise = 2 * np.linalg.norm(current - dagger(current), 1) + ROUNDING * size
+    if not error < NO_DIGIT:
         noise += size
     return Frame(first, second, blocks, mirror, mirror @ first - pull, float(noise))
 

@@ -8,11 +8,9 @@ from numpy.typing import NDArray
 from .._chain.bands import Bands
 from .._chain.blocks import enlarge
 from .._common.matrices import dagger
+from .._common.tolerances import DEGENERATE
 from .._lead.solver import Sector
 from .closure import Closure
-
-#: Levels closer to a band than this, relative to the lead's scale, count as part of the band.
-MARGIN = 1e-12
 
 
 class SectorGaps:
@@ -32,7 +30,7 @@ class SectorGaps:
         solver, self.basis = sector
         self._solver, self._scale = solver, scale
         self._overlap = None if solver.overlap is None else solver.overlap[0]
-        margin = MARGIN * scale
+        margin = DEGENERATE * scale
         self._bands = Bands(solver.blocks[0], self._overlap)
         gaps = self._bands.gaps(*window)
         self.edges = [(low, high) for low, high in gaps if high - low > 4 * margin]
@@ -46,7 +44,7 @@ class SectorGaps:
     def is_flat_at(self, energy: float) -> bool:
         """Tell whether a flat band lies at `energy`."""
         distances = np.abs(self._bands.samples - energy).min(axis=1)
-        return bool(distances.max() < 2 * MARGIN * self._scale)
+        return bool(distances.max() < 2 * DEGENERATE * self._scale)
 
     def closure(self, gap: int, rivals: int) -> Closure:
         """Return the boundary condition in the gap of this number; see `Closure`."""
@@ -60,6 +58,6 @@ class SectorGaps:
         if self._overlap is not None:
             hopping = hopping - energy * enlarge(self._overlap)[0]
         size = np.abs(hopping).max()
-        if size < 0.1 * MARGIN * self._scale:
+        if size < 0.1 * DEGENERATE * self._scale:
             return np.zeros_like(dagger(self.basis))
         return hopping @ dagger(self.basis) / size

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._common.matrices import dagger
 from .._common.sparse import Matrix, balance, factorized, random_vectors, unpivoted
-from .._common.tolerances import EPS
+from .._common.tolerances import FAINT, NO_DIGIT, SHARP, UNRESOLVED, ZERO
 
 
 def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
@@ -19,7 +19,7 @@ def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
     entry.
     """
     weights = balance(matrix, scale)  # A congruence keeps the inertia.
-    noise = noise * weights**2 + 16 * EPS * scale
+    noise = noise * weights**2 + ZERO * scale
     if sp.issparse(matrix):
         balanced = sp.diags(weights) @ matrix @ sp.diags(weights)
         counts = [_sparse_inertia(balanced + sp.diags(sign * noise)) for sign in (1, -1)]
@@ -46,7 +46,7 @@ def _sparse_inertia(matrix: Matrix) -> int | None:
     for _ in range(3):
         error /= np.linalg.norm(error) or 1.0
         error -= factors.solve(matrix @ error)
-    if not np.linalg.norm(error) < 0.1:
+    if not np.linalg.norm(error) < NO_DIGIT:
         return None
     return int((factors.U.diagonal().real < 0).sum())
 
@@ -66,7 +66,7 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     """
     # The imaginary shift keeps the factorisation regular on top of a level. It moves no
     # eigenvector, and the values come from the unshifted matrix.
-    solve = factorized(matrix - 1j * 64 * EPS * scale * metric, scale)
+    solve = factorized(matrix - 1j * UNRESOLVED * scale * metric, scale)
     vectors = random_vectors(matrix.shape[0], min(count, matrix.shape[0]))
     for _ in range(2):
         for _ in range(2):
@@ -74,7 +74,7 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
         values, vectors = _projected(matrix, metric, vectors)
         close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
         values, vectors = values[close], vectors[:, close]
-    tiny = np.abs(values) < 1e-9 * scale
+    tiny = np.abs(values) < FAINT * scale
     if tiny.any():  # Beside these the other vectors are mostly noise, of which they took a little.
         purer = la.qr(solve(metric @ vectors[:, tiny]), mode="economic")[0]
         values[tiny], vectors[:, tiny] = _projected(matrix, metric, purer)
@@ -83,7 +83,7 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     parts = np.array([matrix @ vectors - weighted * values, abs(matrix) @ np.abs(vectors)])
     residuals, terms = np.linalg.norm(balance(matrix, scale)[:, None] ** 2 * parts, axis=1)
     sizes = np.linalg.norm(weighted, axis=0)
-    true = residuals <= (np.abs(values) + 1e-13 * scale) * sizes + 1e3 * EPS * terms
+    true = residuals <= (np.abs(values) + SHARP * scale) * sizes + 2 * SHARP * terms
     return values[true], vectors[:, true]
 
 

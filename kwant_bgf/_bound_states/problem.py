@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from .._common.matrices import dagger
 from .._common.sparse import Matrix, add_blocks
-from .._common.tolerances import EPS
+from .._common.tolerances import EPS, LARGE
 from .closure import Closure, Frame
 from .inertia import inertia, nearest
 
@@ -102,7 +102,7 @@ class Problem:
         """Tell whether this is a linear problem that `diagonalise` solves quickly and well."""
         if self.joints or self.size > _PLAIN:
             return False
-        return bool(abs(self._hamiltonian).max() <= 100 * self.scale)
+        return bool(abs(self._hamiltonian).max() <= LARGE * self.scale)
 
     def diagonalise(self, start: int, stop: int) -> tuple[NDArray, NDArray]:
         """Return the levels ``start ... stop - 1`` and their vectors, if `is_plain`."""
@@ -111,7 +111,7 @@ class Problem:
         return la.eigh(*dense, subset_by_index=(start, stop - 1))
 
     def _frames(self, energy: float) -> list[Frame] | None:
-        """Return each lead's solutions, or None if the core cannot tell which of them decay."""
+        """Return each lead's solutions, or None if the solver cannot tell which of them decay."""
         if energy not in self._recent:
             try:
                 self._recent[energy] = [joint.closure.frame(energy) for joint in self.joints]

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.tolerances import EPS
+from .._common.tolerances import CONVERGED, DEGENERATE, EPS, SAFETY, SHARP, UNRESOLVED
 from .closure import FRACTIONS, Frame
 from .problem import Linearised, Problem
 
 _BATCH = 8  # the most levels that Newton's method is asked to find from one starting point
 _SPARE = 4  # extra vectors in the inverse iteration
-_CLUSTER = 1e-12  # levels closer than this, relative to the scale, are solved together
 
 
 class Cluster(NamedTuple):
@@ -47,7 +46,7 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
     """Return the levels between two marks, and the intervals whose levels were not all found."""
     if problem.is_plain() and high.levels - low.levels > problem.size / 50:
         energies, vectors = problem.diagonalise(low.levels, high.levels)
-        groups = _groups(energies, _CLUSTER * problem.scale)
+        groups = _groups(energies, DEGENERATE * problem.scale)
         members = (groups == group for group in range(groups[-1] + 1))
         return [Cluster(energies[i], vectors[:, i], EPS * problem.scale, []) for i in members], []
     found: list[Cluster] = []
@@ -63,12 +62,12 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
             # What Newton's method has missed so far hugs a band edge, so close in on the edge.
             fractions = (0.113 if left is low else 0.887, *FRACTIONS)
         cuts = [left.energy + fraction * width for fraction in fractions]
-        if number <= _BATCH or width < 1e-5 * problem.scale:
+        if number <= _BATCH or width < CONVERGED * problem.scale:
             _collect(problem, cuts[0], left, right, found)
             if len(_between(found, left, right)) == number:
                 continue
         middle = None
-        if width > 64 * EPS * max(problem.scale, abs(left.energy)):
+        if width > UNRESOLVED * max(problem.scale, abs(left.energy)):
             middle = _divide(problem, cuts, left, right)
         if middle is None:
             failed.append((left.energy, right.energy))
@@ -133,10 +132,10 @@ def _newton(problem: Problem, energy: float, left: Mark, right: Mark) -> Lineari
         step = abs(local.steps[target])
         # The tails are those at `energy`: they are off by the step over the distance to a band.
         room = min(problem.scale, *(abs(edge - energy) for edge in problem.gap))
-        if step <= max(4 * EPS * max(problem.scale, abs(energy)), 1e-13 * room):
+        if step <= max(SAFETY * EPS * max(problem.scale, abs(energy)), SHARP * room):
             return local
         if not step < 0.6 * previous:
-            return local if step <= 4 * local.errors[target] else None
+            return local if step <= SAFETY * local.errors[target] else None
         energy, previous = _guesses(problem, local)[target], step
     return None
 
@@ -151,7 +150,7 @@ def _cluster(problem: Problem, local: Linearised) -> Cluster:
 
 
 def _resolution(problem: Problem, energy: float, error: float) -> float:
-    return max(_CLUSTER * max(problem.scale, abs(energy)), 4 * error)
+    return max(DEGENERATE * max(problem.scale, abs(energy)), SAFETY * error)
 
 
 def _groups(values: NDArray, resolution: float) -> NDArray:

@@ -9,14 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.tolerances import EPS
+from .._common.tolerances import TOLERANCE, ZERO
 from .problem import Problem
 from .search import Cluster
 from .tails import Tail, longest_decay
-
-# A state with a smaller amplitude on the way into the open channels is bound: its width, of the
-# order of the square of this number, is below the rounding of its energy.
-_LEAK = 1e-10
 
 
 class State(NamedTuple):
@@ -36,10 +32,13 @@ Probe = Callable[[State], NDArray]
 
 
 def without_leaks(cluster: Cluster, exits: list[tuple[NDArray, NDArray]]) -> Cluster:
-    """Keep the combinations that no exit, a pair (orbitals, hopping), carries away."""
+    """Keep the combinations that no exit, a pair (orbitals, hopping), carries away.
+
+    A leak within the tolerance gives a width, its square, below the rounding of the energy.
+    """
     leak = np.vstack([hopping @ cluster.vectors[orbitals] for orbitals, hopping in exits])
     _, sizes, right = np.linalg.svd(leak)
-    mixing = dagger(right[(sizes > _LEAK).sum() :])
+    mixing = dagger(right[(sizes > TOLERANCE).sum() :])
     energies, rotation = np.linalg.eigh(dagger(mixing) * cluster.energies @ mixing)
     return cluster._replace(energies=energies, vectors=cluster.vectors @ mixing @ rotation)
 
@@ -65,7 +64,7 @@ def states(
         return State(float(energy), vector[: problem.inner], tails)
 
     vectors = cluster.vectors
-    if len(cluster.energies) > 1 and np.ptp(cluster.energies) <= 16 * EPS * problem.scale:
+    if len(cluster.energies) > 1 and np.ptp(cluster.energies) <= ZERO * problem.scale:
         seen = np.transpose([probe(state(0.0, vector)) for vector in vectors.T])
         vectors = vectors @ np.linalg.eigh(-dagger(seen) @ seen)[1]
     return [

@@ -17,17 +17,15 @@ from numpy.typing import NDArray
 from .._chain.blocks import at_energy, hermitian_blocks
 from .._common.report import AccuracyWarning, emit
 from .._common.sparse import Matrix, ordinary_size
-from .._common.tolerances import EPS, TOLERANCE
+from .._common.tolerances import DEGENERATE, FAINT, TOLERANCE, UNRESOLVED, ZERO
 from .._lead.solver import LeadSolver
-from .gaps import MARGIN, SectorGaps
+from .gaps import SectorGaps
 from .problem import Joint, Problem
 from .search import Mark, mark_near, search
 from .states import Probe, State, states, without_leaks
 
 # The search starts this far outside the window, since a level may lie on its very end.
 _PADDING = 1.37e-5
-# How far from a band the search may stop without a warning.
-_SLIVER = 1e-9
 # By default the bands are searched if it takes less than this, in units of about ten microseconds.
 _BUDGET = 2e5
 
@@ -129,9 +127,9 @@ class _System:
         centred = [at_energy(port.blocks, port.overlap, self.shift) for port in ports]
         sizes = [ordinary_size(self._hamiltonian), *(np.abs(blocks).max() for blocks in centred)]
         # What is left of a multiple of the identity sets no scale.
-        sizes = [size * (size > 64 * EPS * abs(self.shift)) for size in sizes]
+        sizes = [size * (size > UNRESOLVED * abs(self.shift)) for size in sizes]
         self._scale = float(max(sizes)) or abs(self.shift) or 1.0
-        rounding = 16 * EPS * (self._scale + abs(self.shift))
+        rounding = ZERO * (self._scale + abs(self.shift))
         self._window = window[0] - self.shift - rounding, window[1] - self.shift + rounding
         padding = _PADDING * self._scale
         self._padded = self._window[0] - padding, self._window[1] + padding
@@ -171,7 +169,7 @@ class _System:
             gaps = [sector.gap_at((start + stop) / 2) for _, sector in parts]
             if bare and (gaps[0] is None or np.isinf(parts[0][1].gaps[gaps[0]]).any()):
                 continue
-            if None in gaps and stop - start < 4 * MARGIN * self._scale:
+            if None in gaps and stop - start < 4 * DEGENERATE * self._scale:
                 continue  # a flat band, or one band edge that two sectors round differently
             pairs = list(zip(parts, gaps, strict=True))
             opened = [part for part, gap in pairs if gap is None]
@@ -244,11 +242,11 @@ class _System:
 
     def _mark(self, problem: Problem, end: float, other: float) -> Mark | None:
         """Count at one end of a interval, or as near to it as the count is certain."""
-        step = np.sign(other - end) * MARGIN * self._scale
+        step = np.sign(other - end) * DEGENERATE * self._scale
         mark = mark_near(problem, end, step, abs(other - end) / 2)
         low, high = sorted([end, other if mark is None else mark.energy])
         low, high = max(low, self._window[0]), min(high, self._window[1])
-        if high - low > _SLIVER * self._scale:
+        if high - low > FAINT * self._scale:
             self._doubt("Levels in {} could not be counted, and may be missing.", low, high)
         return mark
 

@@ -9,10 +9,7 @@ import scipy.linalg as la
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-
-# A mode with less than this amplitude in a normalised state is taken to be absent from it.
-_ABSENT = 1e-9
-_NOISE = 1e-12
+from .._common.tolerances import CLEAR, DEGENERATE, FAINT, SHARP
 
 
 class Tail(NamedTuple):
@@ -44,12 +41,12 @@ class Tail(NamedTuple):
         vector = dagger(basis) @ self.start
         # Peel off the slowest modes until some of them prove to be in the state.
         while len(triangle) and (slowest := np.abs(triangle.diagonal()).max()) > 0:
-            bound = slowest * (1 - 1e-6)
+            bound = slowest * (1 - CLEAR)
             triangle, basis, faster = la.schur(
                 triangle, output="complex", sort=lambda z, bound=bound: abs(z) < bound
             )
             vector = dagger(basis) @ vector
-            if np.linalg.norm(vector[faster:]) > _ABSENT * np.linalg.norm(self.start):
+            if np.linalg.norm(vector[faster:]) > FAINT * np.linalg.norm(self.start):
                 return float(-1 / np.log(slowest))
             triangle, vector = triangle[:faster, :faster], vector[:faster]
         return 0.0
@@ -59,7 +56,7 @@ class Tail(NamedTuple):
         vector = self.start
         for _ in range(len(vector)):
             vector = self.step @ (vector / np.linalg.norm(vector))
-            if np.linalg.norm(vector) < 1e-13:
+            if np.linalg.norm(vector) < SHARP:
                 return True
         return False
 
@@ -68,7 +65,7 @@ def longest_decay(tails: list[Tail]) -> float:
     """Return the longest decay length among the tails that are more than rounding noise."""
     # Beside a hard wall all the tails are faint, and the strongest one is real.
     strongest = max((tail.weight for tail in tails), default=0.0)
-    faintest = np.clip(strongest, _NOISE**2, _ABSENT**2)
+    faintest = np.clip(strongest, DEGENERATE**2, FAINT**2)
     return max((tail.decay_length() for tail in tails if tail.weight >= faintest), default=0.0)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.tolerances import EPS
+from .._common.tolerances import EPS, SAFETY
 from .blocks import at_energy
 
 # Generic points off the unit circle, about which the companion pencil is inverted.
@@ -31,7 +31,7 @@ class Bands:
         self._grid = self._step * np.arange(count)
         #: The bands on a uniform grid of momenta, shape (momenta, N).
         self.samples = self._at(self._grid)
-        self._noise = 4 * EPS * np.abs(self.samples).max()
+        self._noise = SAFETY * EPS * np.abs(self.samples).max()
 
     def gaps(self, low: float = -np.inf, high: float = np.inf) -> list[tuple[float, float]]:
         """Return the gaps that reach into ``(low, high)``, the two infinite ones included."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.matrices import dagger
-from .._common.tolerances import EPS
+from .._common.matrices import dagger, is_adjoint
+from .._common.tolerances import ZERO
 
 
 def padded(blocks: np.ndarray, reach: int) -> np.ndarray:
@@ -18,14 +18,14 @@ def padded(blocks: np.ndarray, reach: int) -> np.ndarray:
 
 
 def bloch(blocks: np.ndarray, z: Any) -> np.ndarray:
-    """Return H(z) = sum(blocks[i] * z**(i - m)); the shape of `z` broadcasts with the stack."""
+    """Return H(z), the paper's Eq. (12). The shape of `z` broadcasts with the stack."""
     m = blocks.shape[-3] // 2
     powers = np.asarray(z, dtype=complex)[..., None] ** np.arange(-m, m + 1)
     return np.einsum("...d,...dij->...ij", powers, blocks)
 
 
 def enlarge(blocks: np.ndarray) -> np.ndarray:
-    """Return (V, h, W), shape (..., 3, mN, mN): the blocks of a cell made of m cells."""
+    """Return (V, h, W), shape (..., 3, mN, mN): the blocks of a cell of m cells, Eq. (35)."""
     *stack, count, size, _ = blocks.shape
     m = count // 2
     if m == 1:
@@ -50,15 +50,15 @@ def is_hermitian(blocks: np.ndarray) -> bool:
     """Whether the Hamiltonian is Hermitian to rounding."""
     if (blocks == adjoint(blocks)).all():
         return True
-    defect = abs(blocks - adjoint(blocks))
     # The largest entry in the stack sets the scale, since a sum over k can cancel in a block.
-    sizes = abs(blocks)
-    m = blocks.shape[-3] // 2
-    onsite = sizes[..., m, :, :].max()
-    sizes[..., m, :, :] = 0
-    limit = np.full(2 * m + 1, sizes.max())
-    limit[m] = max(onsite, limit[m])
-    return bool((defect <= 16 * EPS * limit[:, None, None]).all())
+    m, sizes = (
+        blocks.shape[-3] // 2,
+        abs(blocks).reshape(-1, *blocks.shape[-3:]).max(axis=(0, 2, 3)),
+    )
+    ordinary = np.full(len(sizes), np.delete(sizes, m).max())
+    ordinary[m] = sizes.max()
+    pairs = zip(*(np.moveaxis(x, -3, 0) for x in (blocks, adjoint(blocks))), ordinary, strict=True)
+    return all(is_adjoint(*pair) for pair in pairs)
 
 
 def passive_sides(blocks: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ def passive_sides(blocks: np.ndarray) -> np.ndarray:
     gain = (blocks - adjoint(blocks)) / 2j
     rates = np.linalg.eigvalsh(gain[..., m, :, :])
     gain[..., m, :, :] = 0
-    slack = 16 * EPS * abs(rates).max(axis=-1)
+    slack = ZERO * abs(rates).max(axis=-1)
     onsite_only = ~gain.any(axis=(-3, -2, -1))
     sides = np.stack([rates[..., -1] <= slack, rates[..., 0] >= -slack], axis=-1)
     return sides & onsite_only[..., None]

@@ -1,4 +1,4 @@
-"""One cell at one energy, as a scatterer: the form that the stable solvers work in.
+"""One cell at one energy, as a scatterer: the form that the Schur route works in.
 
 With V = v_left v_right and W = w_left w_right, all that crosses the bond between the cells -1 and
 0 is a = v_right psi[-1] and b = w_right psi[0], so the problem has the size of the hopping's rank.
@@ -10,10 +10,11 @@ singular or the self-energy has a pole.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import solve
 
-from .._common.linear import solve, times
-from .._common.matrices import dagger
-from .._common.tolerances import EPS
+from .._common.matrices import dagger, times
+from .._common.tolerances import BACKWARD
+from .scattering import Scatterer
 
 
 class Hopping(NamedTuple):
@@ -53,7 +54,7 @@ def factor(forward: np.ndarray, backward: np.ndarray) -> Hopping:
     reciprocal = np.array_equal(dagger(forward), backward)
     matrices = [forward] if reciprocal else [forward, dagger(backward)]
     svds = [_svd(x) for x in matrices]
-    rank = max(np.count_nonzero(s > 2 * EPS * s[0]) for _, s, _ in svds)
+    rank = max(np.count_nonzero(s > BACKWARD * s[0]) for _, s, _ in svds)
     halves = [
         (u[:, :rank] * np.sqrt(s[:rank]), np.sqrt(s[:rank, None]) * vh[:rank]) for u, s, vh in svds
     ]
@@ -62,29 +63,6 @@ def factor(forward: np.ndarray, backward: np.ndarray) -> Hopping:
     sources = -np.hstack([v_left, 1j * w_left])
     weights = np.outer(np.sqrt(svds[-1][1][:rank]), np.sqrt(svds[0][1][:rank]))
     return Hopping(v_left, v_right, w_left, w_right, reciprocal, opening, sources, weights)
-
-
-class Scatterer(NamedTuple):
-    """beta = r alpha + t_back beta', alpha' = t alpha + r_back beta'; primes mark the next bond."""
-
-    r: np.ndarray
-    t: np.ndarray
-    r_back: np.ndarray
-    t_back: np.ndarray
-
-    def pencil(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return (P, Q) with P (alpha, beta) = Q (alpha', beta'); its eigenvalues are the roots."""
-        rank = len(self.r)
-        p, q = np.eye(2 * rank, dtype=complex), np.eye(2 * rank, dtype=complex)
-        p[:rank, :rank], p[rank:, :rank] = self.t, -self.r
-        q[:rank, rank:], q[rank:, rank:] = -self.r_back, self.t_back
-        return p, q
-
-    def sides(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return (P waves, Q waves)."""
-        alpha, beta = waves[: len(self.r)], waves[len(self.r) :]
-        before = np.vstack([self.t @ alpha, beta - self.r @ alpha])
-        return before, np.vstack([alpha - self.r_back @ beta, self.t_back @ beta])
 
 
 def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarray]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .._common.arguments import as_numbers, check_size, finite_copy
+from .._common.tolerances import NEGLIGIBLE
 from .blocks import bloch, is_hermitian, padded
 
 
@@ -62,7 +63,7 @@ def _check_positive(overlap: np.ndarray) -> None:
     while len(starts):
         k, where = np.unique(np.r_[starts, starts + width], return_inverse=True)
         lowest = np.array([np.linalg.eigvalsh(bloch(overlap, np.exp(1j * x)))[0] for x in k])
-        if lowest.min() <= 1e-14:
+        if lowest.min() <= NEGLIGIBLE:
             raise ValueError(
                 f"`overlap` must be positive definite, but at k = {k[lowest.argmin()]:.6g} it has "
                 f"the relative eigenvalue {lowest.min():.3g}. Check the basis for linear "

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.linear import times
-from .._common.matrices import dagger
+from .._common.matrices import dagger, times
 from .._common.solution import INACCURATE, SCHUR
+from .._common.tolerances import CLEAR, COINCIDENT, FAINT, NEGLIGIBLE, NO_DIGIT, SHARP, TOLERANCE
 from .cell import current, groups
 from .retarded import Retarded, Waves, as_waves, complement, flow, velocity_basis
 
@@ -50,7 +50,7 @@ def _diagonal(retarded: Retarded, metric: np.ndarray) -> Waves:
     hopping, (roots, psi) = retarded.hopping, retarded.waves
     outgoing, psi = flow(hopping, roots, psi) > 0, psi.copy()
     for side in (np.flatnonzero(outgoing), np.flatnonzero(~outgoing)):
-        for members in (side[group] for group in groups(roots[side], 1e-11) if len(group) > 1):
+        for members in (side[group] for group in groups(roots[side], COINCIDENT) if len(group) > 1):
             v, w = hopping.v_left @ hopping.v_right, hopping.w_left @ hopping.w_right
             cells, basis = np.array([v, retarded.onsite, w]), np.linalg.qr(psi[:, members])[0]
             psi[:, members] = velocity_basis(cells, metric, roots[members[0]], basis)
@@ -67,7 +67,7 @@ def _normaliser(currents: np.ndarray) -> np.ndarray:
     if abs(currents).sum(axis=0).max(initial=0) < 1.1:
         return np.diag(scale)
     values, vectors = np.linalg.eigh(currents)
-    return scale[:, None] * vectors / np.sqrt(np.maximum(abs(values), 1e-6)) @ dagger(vectors)
+    return scale[:, None] * vectors / np.sqrt(np.maximum(abs(values), CLEAR)) @ dagger(vectors)
 
 
 def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -85,9 +85,9 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, n
         unit = moving @ mixing
         defect = direction[:, None] * _currents(unit, unit) - identity
         size = abs(defect).max(initial=0)
-        if size > 0.2:
+        if size > 2 * NO_DIGIT:
             return None
-        if size < 1e-13:
+        if size < SHARP:
             break
         mixing = mixing - mixing @ defect / 2
     decaying = basis @ complement(_currents(basis, unit[:, count:]))
@@ -96,10 +96,10 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, n
         decaying = decaying - (unit * direction) @ _currents(unit, decaying)
         leak = _currents(decaying, decaying)
         size = abs(leak).max(initial=0)
-        if not 1e-13 < size < 0.1:
+        if not SHARP < size < NO_DIGIT:
             break
         decaying = decaying - signs * decaying @ leak
-    return (mixing, decaying) if size < 1e-11 else None
+    return (mixing, decaying) if size < COINCIDENT else None
 
 
 def from_retarded(
@@ -111,14 +111,14 @@ def from_retarded(
     basis = np.linalg.qr(np.vstack([a + 1j * b, a - 1j * b]))[0] if a.size else moving
     flows = current(moving)
     fastest = np.argsort(-abs(flows), kind="stable")
-    sides = [fastest[flows[fastest] < -1e-14], fastest[flows[fastest] > 1e-14]]
+    sides = [fastest[flows[fastest] < -NEGLIGIBLE], fastest[flows[fastest] > NEGLIGIBLE]]
     # On a very flat band edge a wave's current can drown in rounding. It then counts as decaying.
     for count in range(min(map(len, sides)), -1, -1):
         kept = np.concatenate([side[:count] for side in sides])
         found = _orthogonalise(basis, moving[:, kept])
         if found is not None:
             break
-    if found is None or abs(np.delete(flows, kept)).max(initial=0) > 1e-9:
+    if found is None or abs(np.delete(flows, kept)).max(initial=0) > FAINT:
         status = INACCURATE
     mixing, decaying = found or (np.eye(0), basis)
     roots, psi, moving = roots[kept], psi[:, kept] @ mixing, moving[:, kept] @ mixing
@@ -174,7 +174,9 @@ def in_kwants_order(whole: Modes) -> Modes:
     if not whole.count:
         return whole
     direction = np.sign(whole.velocities)
-    order = np.lexsort([whole.velocities, np.rint(-1e10 * direction * whole.momenta), direction])
+    order = np.lexsort(
+        [whole.velocities, np.rint(-direction * whole.momenta / TOLERANCE), direction]
+    )
     psi = whole.wave_functions[:, order]
     # The first of the large components is made positive; the very largest is often tied.
     sizes = abs(psi)

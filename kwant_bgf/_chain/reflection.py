@@ -6,77 +6,56 @@ doubling adds up 2^j terms in j steps. On the real axis the terms oscillate with
 there are 1 / separation of them, the partial sum has the size of D, and its mean tends to D.
 """
 
-import functools
-import itertools
-import math
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._common.linear import solve
-from .cell import Scatterer
-
-
-@functools.lru_cache(maxsize=8)
-def _unit_noise(size: int) -> np.ndarray:
-    return np.exp(2j * np.pi * np.random.default_rng(0).random((size, size)))
+from .._common.matrices import inverse, plus_identity, product, random_phases, scaled
+from .scattering import Scatterer
 
 
 class Reflection:
-    """A candidate for R, whose cell is known to within `noise` in each entry.
+    """A candidate for R, or a stack of them.
 
     If the cell is `symmetric`, as a real lead's is, then L is the transpose of F.
     """
 
-    def __init__(
-        self, cell: Scatterer, matrix: np.ndarray, separation: float, noise: float, symmetric: bool
-    ) -> None:
+    def __init__(self, cell: Scatterer, matrix: np.ndarray, symmetric: bool = False) -> None:
         self.cell, self.matrix, self.symmetric = cell, matrix, symmetric
-        self.separation, self.noise, rank = separation, noise, len(matrix)
-        sources = np.hstack([cell.t, _unit_noise(rank)[:, :2] if symmetric else cell.r_back])
-        both = solve(np.eye(rank) - cell.r_back @ matrix, sources)
-        self.forward, self.beyond = both[:, :rank], matrix @ both[:, :rank]
-        # Beside a flat band this is large, and R cannot tell the retarded side from the other.
-        self.resonant = not abs(both[:, rank:]).max() < 1e5
-        self.backward = self.forward.T
+        self.bounces = inverse(plus_identity(-product(cell.r_back, matrix)))
+        self.forward = product(self.bounces, cell.t)
+        self.beyond = product(matrix, self.forward)
+        self.backward = self.forward.swapaxes(-1, -2)
         if not symmetric:
-            self.backward = cell.t_back + cell.t_back @ (matrix @ both[:, rank:])
-        self.residual = cell.r + cell.t_back @ self.beyond - matrix
+            returned = product(matrix, product(self.bounces, cell.r_back))
+            self.backward = cell.t_back + product(cell.t_back, returned)
+        self.residual = cell.r + product(cell.t_back, self.beyond) - matrix
 
-    def _powers(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield L and F to the powers 1, 2, 4, ..."""
+    def _powers(self, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield L and F to the powers 1, 2, 4, ... 2^(steps - 1)."""
         left, right = self.backward, self.forward
-        while True:
+        yield left, right
+        for _ in range(steps - 1):
+            right = product(right, right)
+            left = right.swapaxes(-1, -2) if self.symmetric else product(left, left)
             yield left, right
-            right = right @ right
-            left = right.T if self.symmetric else left @ left
 
-    @property
-    def backward_stable(self) -> bool:
-        """Whether R solves a cell that differs from the true one by little more than rounding."""
-        return bool(np.linalg.norm(self.residual) <= 8 * self.noise * len(self.matrix))
+    def error(self, noise: float | np.ndarray, steps: int) -> np.ndarray:
+        """A matrix of the size of D, from 2^steps terms, if the cell is known to within `noise`.
 
-    def _partial_sum(self, steps: int) -> np.ndarray:
-        """The sum of 2^steps terms. They are damped a little, so that they cannot cancel."""
-        total = self.residual + self.noise * _unit_noise(len(self.matrix))
-        for step, (left, right) in zip(range(steps), self._powers(), strict=False):
-            total = total + 0.5 ** (2.0 ** (step - steps)) * (left @ total @ right)
+        The terms are damped a little, so that they cannot cancel.
+        """
+        total = self.residual + scaled(random_phases(*self.matrix.shape[-2:]), noise)
+        for step, (left, right) in enumerate(self._powers(steps)):
+            total = total + 0.5 ** (2.0 ** (step - steps)) * product(product(left, total), right)
         return total
 
-    def errors(self) -> Iterator[np.ndarray]:
-        """Yield matrices of the size of R's error: a cheap, pessimistic one, then a sharp one."""
-        steps = math.ceil(math.log2(2 / self.separation))
-        if steps > 3:
-            yield self._partial_sum(2) * (1 / self.separation)
-        yield 4 * self._partial_sum(max(steps, 2))
-
-    def refined(self) -> "Reflection":
-        """Take a Newton step."""
+    def refined(self, steps: int) -> Reflection:
+        """Take a Newton step, from 2^steps terms."""
         total, mean = self.residual, np.zeros_like(self.residual)
-        steps = math.ceil(math.log2(1e4 / self.separation))
-        for left, right in itertools.islice(self._powers(), steps):
-            mean = 0.5 * (mean + total + left @ mean @ right)
-            total = total + left @ total @ right
-        return Reflection(
-            self.cell, self.matrix + mean, self.separation, self.noise, self.symmetric
-        )
+        for left, right in self._powers(steps):
+            mean = 0.5 * (mean + total + product(product(left, mean), right))
+            total = total + product(product(left, total), right)
+        return Reflection(self.cell, self.matrix + mean, self.symmetric)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._common.linear import times
-from .._common.matrices import dagger
+from .._common.matrices import dagger, times
 from .blocks import bloch
 from .cell import Hopping, bordered
 

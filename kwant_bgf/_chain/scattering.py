@@ -1,14 +1,12 @@
 """Stretches of cells as scatterers, which are joined and doubled without meeting a pole.
 
-Cell p obeys ``D psi[p] = V psi[p-1] + W psi[p+1]``, with ``D = E S - h``. On the bond to its left
-take ``u = psi[p-1]`` and ``w = W psi[p]``, and form the waves ``a = u + i w`` and ``b = u - i w``.
-The current is proportional to ``|a|^2 - |b|^2``, so `a` runs to the right and `b` to the left, and
-a stretch of Hermitian cells scatters them unitarily.
+The waves alpha and beta are those of `cell`. Alpha runs to the right and beta to the left, and a
+stretch of Hermitian cells scatters them unitarily.
 
 Powers of the transfer matrix ``g V`` would do the same job, but `g` is infinite at an end state and
 the Green's function of a finite stretch at each of its levels. The amplitudes here stay bounded at
-both, and at band edges. All matrices are stacks (P, n, n), in units of a reference energy whose
-sign is that of Im E.
+both, and at band edges. The matrices may be stacks (P, n, n). They are in units of a reference
+energy whose sign is that of Im E.
 """
 
 from __future__ import annotations
@@ -20,8 +18,8 @@ import numpy as np
 from .._common.matrices import inverse, largest, plus_identity, product, scaled
 
 
-class Stretch(NamedTuple):
-    """Amplitudes for a wave from the left (`r`, `t`) and for one from the right.
+class Scatterer(NamedTuple):
+    """beta = r alpha + t_back beta', alpha' = t alpha + r_back beta'; primes mark the far bond.
 
     Non-Hermitian cells amplify one way what they damp the other way, beyond the range of floats.
     Their transmissions are ``t * 2**powers[0]`` and ``t_back * 2**powers[1]``; `powers` is None
@@ -32,12 +30,26 @@ class Stretch(NamedTuple):
     t: np.ndarray
     r_back: np.ndarray
     t_back: np.ndarray
-    powers: np.ndarray | None
+    powers: np.ndarray | None = None
 
-    def flipped(self) -> Stretch:
+    def pencil(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return (P, Q) with P (alpha, beta) = Q (alpha', beta'); its eigenvalues are the roots."""
+        rank = len(self.r)
+        p, q = np.eye(2 * rank, dtype=complex), np.eye(2 * rank, dtype=complex)
+        p[:rank, :rank], p[rank:, :rank] = self.t, -self.r
+        q[:rank, rank:], q[rank:, rank:] = -self.r_back, self.t_back
+        return p, q
+
+    def sides(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return (P waves, Q waves)."""
+        alpha, beta = waves[: len(self.r)], waves[len(self.r) :]
+        before = np.vstack([self.t @ alpha, beta - self.r @ alpha])
+        return before, np.vstack([alpha - self.r_back @ beta, self.t_back @ beta])
+
+    def flipped(self) -> Scatterer:
         """The stretch as seen from the right."""
         powers = None if self.powers is None else self.powers[::-1]
-        return Stretch(self.r_back, self.t_back, self.r, self.t, powers)
+        return Scatterer(self.r_back, self.t_back, self.r, self.t, powers)
 
     def there_and_back(self, amplitude: np.ndarray) -> np.ndarray:
         """Restore the scale of an amplitude that holds both `t` and `t_back`."""
@@ -46,16 +58,16 @@ class Stretch(NamedTuple):
         return scaled(amplitude, np.exp2(self.powers.sum(axis=0)))
 
 
-def one_cell(v: np.ndarray, d: np.ndarray, w: np.ndarray, hermitian: bool) -> Stretch:
-    """A cell, together with the bond to its left."""
-    damped = inverse(plus_identity(d + 1j * product(v, w), 1j))
+def one_cell(v: np.ndarray, a: np.ndarray, w: np.ndarray, hermitian: bool) -> Scatterer:
+    """A stack of cells, each with the bond to its left, where alpha = psi[-1] + i W psi[0]."""
+    damped = inverse(plus_identity(1j * product(v, w) - a, 1j))
     t = 2 * product(damped, v)
     r = plus_identity(-1j * product(w, t))
-    powers = None if hermitian else np.zeros((2, len(d)))
-    return Stretch(r, t, plus_identity(2j * damped, -1), 2 * product(w, damped), powers)
+    powers = None if hermitian else np.zeros((2, len(a)))
+    return Scatterer(r, t, plus_identity(2j * damped, -1), 2 * product(w, damped), powers)
 
 
-def join(left: Stretch | None, right: Stretch | None) -> Stretch | None:
+def join(left: Scatterer | None, right: Scatterer | None) -> Scatterer | None:
     """Two stretches in a row: Redheffer's star product. None is a stretch of no cells."""
     if left is None or right is None:
         return right if left is None else left
@@ -67,15 +79,15 @@ def join(left: Stretch | None, right: Stretch | None) -> Stretch | None:
     t = product(right.t, from_left)
     t_back = product(left.t_back, right.t_back + product(right.r, from_right))
     if left.powers is None or right.powers is None:
-        return Stretch(r, t, r_back, t_back, None)
+        return Scatterer(r, t, r_back, t_back, None)
     sizes = np.array([largest(t), largest(t_back)])
     extra = np.frexp(sizes)[1].clip(-1000, 1000).astype(float)
     powers = np.where(sizes == 0, -np.inf, left.powers + right.powers + extra)
     t, t_back = scaled(t, np.exp2(-extra[0])), scaled(t_back, np.exp2(-extra[1]))
-    return Stretch(r, t, r_back, t_back, powers)
+    return Scatterer(r, t, r_back, t_back, powers)
 
 
-def repeat(cell: Stretch | None, count: int) -> Stretch | None:
+def repeat(cell: Scatterer | None, count: int) -> Scatterer | None:
     """`count` equal cells in a row, by doubling."""
     total = None
     for digit in f"{count:b}":
@@ -85,7 +97,7 @@ def repeat(cell: Stretch | None, count: int) -> Stretch | None:
     return total
 
 
-def close(stretch: Stretch | None, end: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def close(stretch: Scatterer | None, end: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Put a reflector behind a stretch.
 
     Returns the reflection of the whole, and the wave that arrives at the reflector, which is to
@@ -98,32 +110,13 @@ def close(stretch: Stretch | None, end: np.ndarray) -> tuple[np.ndarray, np.ndar
     return stretch.r + stretch.there_and_back(returning), arriving
 
 
-def refine(cell: Stretch, end: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Improve the reflection of an endless row of cells, which one more cell does not change.
-
-    Newton's step x solves ``x - A x B = close(cell, end) - end``. Returns the new amplitude and a
-    bound on its error, given the `rounding` errors of the cell's amplitudes.
-    """
-    count, size, _ = end.shape
-    bounces = inverse(plus_identity(-product(cell.r_back, end)))
-    arriving = product(bounces, cell.t)
-    leaving = product(cell.t_back, plus_identity(product(end, product(bounces, cell.r_back))))
-    residual = cell.r + product(cell.t_back, product(end, arriving)) - end
-    stein = np.einsum("pij,plk->pikjl", -leaving, arriving).reshape(count, size**2, size**2)
-    response = inverse(plus_identity(stein))
-    step = (response @ residual.reshape(count, -1, 1)).reshape(end.shape)
-    gain = np.abs(response).sum(axis=-1).max(axis=-1)
-    gain *= size * (1 + largest(leaving)) * (1 + largest(arriving))
-    return end + step, gain * (rounding + size**2 * largest(bounces) * largest(step) ** 2)
-
-
 def reflection(u: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """``b / a`` on a bond whose allowed states are spanned by the columns of `u` and `w`."""
+    """beta / alpha on a bond whose allowed (psi[-1], W psi[0]) are the columns of `u` and `w`."""
     return product(u - 1j * w, inverse(u + 1j * w))
 
 
 def respond(
-    near: np.ndarray, between: Stretch | None, far: np.ndarray
+    near: np.ndarray, between: Scatterer | None, far: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Green's function between two cells, and that of the source's cell alone.
 

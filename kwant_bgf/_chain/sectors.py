@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._common.linear import times
-from .._common.matrices import dagger
+from .._common.matrices import dagger, times
 from .._common.threads import once
 from .blocks import hermitian_blocks, passive_sides
 

@@ -13,11 +13,8 @@ import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
 from .._common.matrices import dagger
-from .._common.tolerances import EPS
+from .._common.tolerances import DEGENERATE, EPS, LEFT_OUT, TOLERANCE
 from .sectors import Sectors
-
-CANDIDATE = 1e-10  # Couplings below this may be errors of the eigenvectors; polishing will tell.
-NEGLIGIBLE = 12 * EPS
 
 
 def _labels(linked: Any) -> np.ndarray:
@@ -49,14 +46,14 @@ def _align_copies(values: np.ndarray, basis: np.ndarray, coupling: np.ndarray) -
     a multiple of the identity along a spanning tree makes it so everywhere. Return whether there
     was any degeneracy.
     """
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > CANDIDATE * abs(values).max())
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > TOLERANCE * abs(values).max())
     if len(starts) == len(values):
         return False
     sizes = np.diff(starts, append=len(values))
     weights = abs(dagger(basis) @ coupling @ basis) ** 2
     weights = np.add.reduceat(np.add.reduceat(weights, starts, axis=0), starts, axis=1)
-    alike = (sizes == sizes[:, None]) & (sizes > 1) & (weights > 1e-12)
-    tree = csgraph.minimum_spanning_tree(csr_matrix(np.triu(alike, 1) / (weights + 1e-12)))
+    alike = (sizes == sizes[:, None]) & (sizes > 1) & (weights > DEGENERATE)
+    tree = csgraph.minimum_spanning_tree(csr_matrix(np.triu(alike, 1) / (weights + DEGENERATE)))
     labels = csgraph.connected_components(tree, directed=False)[1]
     for members in (members for members in _members(labels) if len(members) > 1):
         order, parents = csgraph.breadth_first_order(tree, members[0], directed=False)
@@ -89,7 +86,7 @@ def _polish(rotated: np.ndarray, outside: np.ndarray, gaps: np.ndarray) -> np.nd
     for widest, steps in ((3e-4, 2), (3e-3, 3), (3e-2, 4), (0.3, 6), (3.0, 12)):
         weights, direction, previous = (outside & (gaps < widest)) / stiffness, rotation, np.inf
         for _ in range(steps):
-            if abs(residual).max() < 0.7 * NEGLIGIBLE / EPS:
+            if abs(residual).max() < 0.7 * LEFT_OUT / EPS:
                 return EPS * rotation.astype(rotated.dtype)
             gradient = (adjoint @ residual - residual @ adjoint).sum(axis=0)
             gradient = gradient - dagger(gradient)
@@ -110,7 +107,7 @@ def _mirror_bases(basis: np.ndarray, labels: np.ndarray) -> list[np.ndarray] | N
     """
     swap = (basis * (1 - 2 * labels)) @ dagger(basis)
     exact = np.rint(swap.real)
-    if abs(swap - exact).max() > CANDIDATE:
+    if abs(swap - exact).max() > TOLERANCE:
         return None
     first = abs(exact).argmax(axis=0) >= np.arange(len(exact))
     parts = [(np.eye(len(exact)) + sign * exact)[:, first] for sign in (1, -1)]
@@ -129,7 +126,8 @@ def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     if len(generators) % 2 and np.array_equal(generators, dagger(generators[::-1])):
         generators = generators[: len(generators) // 2 + 1]  # The rest tell nothing new.
     rotated = dagger(basis) @ generators @ basis
-    labels = _labels(abs(rotated).max(axis=0) > CANDIDATE)
+    # Smaller couplings may be errors of the eigenvectors; polishing will tell.
+    labels = _labels(abs(rotated).max(axis=0) > TOLERANCE)
     outside = labels != labels[:, None]
     bases = [np.eye(size)]
     mirror = _mirror_bases(basis, labels) if labels.max() == 1 else None
@@ -139,7 +137,7 @@ def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
         basis = basis @ (1.5 * np.eye(size) - 0.5 * dagger(basis) @ basis)
         rotated = dagger(basis) @ generators @ basis
         rotation = _polish(rotated, outside, abs(values - values[:, None]) / abs(values).max())
-        if abs(rotation).max() < 1e-8:
+        if abs(rotation).max() < EPS**0.5:
             basis = basis + basis @ rotation
         bases = [basis[:, members] for members in _members(labels)]
     if not (real and degenerate):
@@ -179,7 +177,7 @@ def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] |
         return None
     basis = np.hstack(bases)
     rotated = dagger(basis) @ matrices @ basis
-    significant = abs(rotated) > NEGLIGIBLE * norms[:, None, None]
+    significant = abs(rotated) > LEFT_OUT * norms[:, None, None]
     labels = np.repeat(np.arange(len(bases)), [part.shape[1] for part in bases])
     labels = _labels(significant.any(axis=(0, 1)) | (labels == labels[:, None]))
     if not labels.any():

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 METHODS = ("auto", "fla", "schur", "recursive")
 MAX_ORBITALS = 10_000
@@ -46,12 +47,14 @@ def check_result_size(shape: tuple[int, ...], dtype: Any = complex) -> None:
 
 def as_numbers(value: Any, name: str) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
     except ValueError as error:
         raise ValueError(f"`{name}` is ragged: its parts must all have one shape.") from error
     if array.dtype.kind == "O" and not any(x is None or isinstance(x, str) for x in array.flat):
         try:
             array = array.astype(complex)
+        except OverflowError:
+            raise ValueError(f"`{name}` must be finite, but is too large for a float.") from None
         except (TypeError, ValueError):
             pass
     if array.dtype.kind not in "biufc":
@@ -74,3 +77,20 @@ def as_energies(energy: Any) -> np.ndarray:
     array = as_numbers(energy, "energy")
     check_result_size(array.shape)
     return finite_copy(array, "energy")
+
+
+def as_finite(value: Any, name: str) -> np.ndarray:
+    """Return a complex copy of a number or an array."""
+    return finite_copy(as_numbers(value, name), name)
+
+
+def as_integer(value: Any, name: str, lowest: int | None = None) -> int:
+    """A Python integer. Whole floats such as 1e6 are welcome."""
+    whole = isinstance(value, (float, np.floating)) and float(value).is_integer()
+    if isinstance(value, bool) or not (whole or hasattr(type(value), "__index__")):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if lowest is not None and value < lowest:
+        raise ValueError(f"{name} must be at least {lowest}, not {value!r}.")
+    if abs(int(value)) > 2**62:
+        raise ValueError(f"{name} must be smaller than 2**62 in size, not {value!r}.")
+    return int(value)

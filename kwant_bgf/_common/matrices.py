@@ -1,14 +1,34 @@
-"""Arithmetic on stacks (P, n, n) of matrices, in which a singular one spoils only its point."""
+"""Arithmetic on matrices, and on stacks (P, n, n) in which a singular one spoils only its point."""
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
 
 from .solution import NAN
+from .tolerances import NEGLIGIBLE
 
 # Up to this size, a loop over the points beats one BLAS call per point.
 _SMALL = 3
+
+
+def dagger(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + dagger(matrices)) / 2
+
+
+def is_adjoint(matrix: Any, adjoint: Any, ordinary: float) -> bool:
+    """The one test of Hermiticity, dense or sparse: equal but for rounding, entry by entry.
+
+    An entry's rounding is that of its own size plus the `ordinary` size of an entry.
+    """
+    excess = abs(matrix - adjoint) - NEGLIGIBLE * abs(matrix)
+    return bool(excess.max() <= NEGLIGIBLE * ordinary)
 
 
 def fast_order(stack: np.ndarray) -> np.ndarray:
@@ -17,9 +37,9 @@ def fast_order(stack: np.ndarray) -> np.ndarray:
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``left @ right``."""
+    """``left @ right``, for square matrices or stacks of them."""
     size = left.shape[-1]
-    if size > _SMALL:
+    if size > _SMALL or left.ndim != 3:
         return left @ right
     total = left[:, :, :1] * right[:, :1, :]
     for inner in range(1, size):
@@ -27,27 +47,53 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return total
 
 
-def inverse(stack: np.ndarray) -> np.ndarray:
+def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left @ right``, cheaply if `left` only picks and scales rows, or is real."""
+    if left.shape[1] < 24 or not right.size:
+        return left @ right
+    if np.count_nonzero(left[:2]) <= 2:  # As a lattice's hopping and its factors do.
+        rows, columns = np.divmod(np.flatnonzero(left != 0), left.shape[1])
+        if (rows[1:] > rows[:-1]).all():
+            result = np.zeros((len(left), right.shape[1]), np.result_type(left, right))
+            result[rows] = left[rows, columns, None] * right[columns]
+            return result
+    if left.dtype == float and right.dtype == complex:
+        return (left @ np.ascontiguousarray(right).view(float)).view(complex)
+    return left @ right
+
+
+def inverse(matrices: np.ndarray) -> np.ndarray:
     """The inverses; not finite where there is none."""
-    size = stack.shape[-1]
-    if size == 1:
-        return 1 / stack
-    if size == 2:
-        (a, b), (c, d) = stack.T
+    size, small = matrices.shape[-1], matrices.ndim == 3
+    if small and size == 1:
+        return 1 / matrices
+    if small and size == 2:
+        (a, b), (c, d) = matrices.T
         return (np.array([[d, -b], [-c, a]]) * (1 / (a * d - b * c))).T
-    return fast_order(inverses(stack))
+    return fast_order(pivoted_inverse(matrices))
 
 
-def plus_identity(stack: np.ndarray, factor: complex | np.ndarray = 1.0) -> np.ndarray:
-    """``stack + factor * 1``, with one factor for all points or one for each."""
-    result = stack.copy(order="K")
-    np.einsum("pii->pi", result)[...] += np.reshape(factor, (-1, 1))
+def pivoted_inverse(matrices: np.ndarray) -> np.ndarray:
+    """LAPACK's inverses, with NaN for the singular matrices."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        with np.errstate(all="ignore"):
+            singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
+        regular = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, NAN, np.linalg.inv(regular))
+
+
+def plus_identity(matrices: np.ndarray, factor: complex | np.ndarray = 1.0) -> np.ndarray:
+    """``matrices + factor * 1``, with one factor for all points or one for each."""
+    result = matrices.copy(order="K")
+    np.einsum("...ii->...i", result)[...] += np.asarray(factor)[..., None]
     return result
 
 
-def scaled(stack: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def scaled(stack: np.ndarray, factors: Any) -> np.ndarray:
     """Each matrix times the factor of its point."""
-    return stack * factors[:, None, None]
+    return stack * np.asarray(factors)[..., None, None]
 
 
 def largest(stack: np.ndarray) -> np.ndarray:
@@ -55,20 +101,7 @@ def largest(stack: np.ndarray) -> np.ndarray:
     return np.abs(stack).max(axis=(-2, -1))
 
 
-def dagger(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
-
-
-def inverses(matrices: np.ndarray) -> np.ndarray:
-    """Invert a stack, with NaN for the singular matrices."""
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
-        regular = np.where(singular, np.eye(matrices.shape[-1]), matrices)
-        return np.where(singular, NAN, np.linalg.inv(regular))
-
-
-def hermitian_part(matrix: NDArray) -> NDArray:
-    """Return ``(A + A^H) / 2``."""
-    return (matrix + dagger(matrix)) / 2
+@functools.lru_cache(maxsize=8)
+def random_phases(*shape: int) -> np.ndarray:
+    """Stand-ins for rounding errors of unit size, the same ones at each call."""
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))

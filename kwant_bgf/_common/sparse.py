@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
-from .tolerances import EPS
+from .tolerances import UNRESOLVED
 
 # Below this size, pivoting costs less than refining.
 _LARGE = 5000
@@ -108,7 +108,7 @@ class SparseSolver:
 
     def _refined(self, factors: Any, columns: NDArray) -> NDArray | None:
         solution = factors.solve(columns)
-        allowed = 64 * EPS * (self._sizes @ np.abs(solution)).max(axis=0)
+        allowed = UNRESOLVED * (self._sizes @ np.abs(solution)).max(axis=0)
         for _ in range(_REFINEMENTS):
             residual = columns - self._matrix @ solution
             if np.isfinite(allowed).all() and (np.abs(residual).max(axis=0) <= allowed).all():

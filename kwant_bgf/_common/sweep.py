@@ -4,9 +4,10 @@ import concurrent.futures as futures
 import contextlib
 import itertools
 import math
+import operator
 import threading
-from collections.abc import Callable, Generator, Iterable, Sized
-from typing import Any, Protocol
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,21 +16,36 @@ from .solution import Solution
 from .threads import serial_blas, thread_count, worker
 
 
-class Sweepable(Protocol):
-    """What a sweep needs of a LeadSolver."""
+class Job(Protocol):
+    """Work on a grid of `sets` x energies, made of arrays alone so that it can be sent away."""
+
+    sets: int
+    shape: tuple[int, ...]  # Of one point's value.
+    dtype: Any
+    workspace: int  # The complex numbers that one point needs.
 
     @property
-    def blocks(self) -> Sized: ...
-    @property
-    def size(self) -> int: ...
-    @property
-    def cost(self) -> float: ...
+    def cost(self) -> float:
+        """Roughly the seconds that a point takes."""
+
     @property
     def gains_from_threads(self) -> bool: ...
-    def part(self, sets: slice) -> "Sweepable": ...
+
+    def part(self, sets: slice) -> "Job": ...
+
+    def __call__(self, energies: np.ndarray) -> Solution: ...
 
 
-Job = Callable[[Any, np.ndarray], Solution]
+class Resources(NamedTuple):
+    """Where a sweep runs, and whether it shows a bar: the options that every sweep takes."""
+
+    threads: int | None = None
+    executor: Any = None
+    progress: bool = False
+
+
+DEFAULT = Resources()
+
 Chunk = tuple[slice, slice]
 
 CHUNK_BYTES = 8 << 20
@@ -38,29 +54,28 @@ REMOTE_CHUNK_SECONDS = 0.25  # Enough to repay the journey and the repeated set-
 REMOTE_PENDING = 1024
 
 
-def _chunks(solver: Sweepable, count: int, workspace: int, seconds: float) -> list[Chunk]:
+def _chunks(job: Job, count: int, seconds: float) -> list[Chunk]:
     """Cut the grid. The cuts do not depend on the number of threads, so nor do the results."""
-    sets, size = len(solver.blocks), solver.size
-    points = max(1, min(CHUNK_BYTES // (16 * size**2 * workspace), int(seconds / solver.cost)))
+    points = max(1, min(CHUNK_BYTES // (16 * job.workspace), int(seconds / job.cost)))
     columns = math.ceil(count / math.ceil(count / points))
     # Setting up one set of blocks costs about as much as twenty of its points.
     rows = max(1, points // (columns + 20))
     return [
         (slice(i, i + rows), slice(j, j + columns))
-        for i in range(0, sets, rows)
+        for i in range(0, job.sets, rows)
         for j in range(0, count, columns)
     ]
 
 
-def _tasks(solver: Sweepable, energies: np.ndarray, chunks: list[Chunk]) -> Iterable[tuple]:
+def _tasks(job: Job, energies: np.ndarray, chunks: list[Chunk]) -> Iterable[tuple]:
     for rows, group in itertools.groupby(chunks, key=lambda chunk: chunk[0]):
-        part = solver.part(rows)
+        part = job.part(rows)
         for chunk in group:
             yield chunk, part, energies[chunk[1]]
 
 
 def _on_executor(
-    executor: Any, job: Job, tasks: Iterable[tuple], limit: int
+    executor: Any, tasks: Iterable[tuple], limit: int
 ) -> Generator[tuple[Chunk, Solution], None, None]:
     """Yield results as they come, with at most `limit` chunks under way."""
     pending: dict[futures.Future, Chunk] = {}
@@ -68,7 +83,7 @@ def _on_executor(
     try:
         while True:
             for chunk, *arguments in itertools.islice(tasks, limit - len(pending)):
-                pending[executor.submit(job, *arguments)] = chunk
+                pending[executor.submit(operator.call, *arguments)] = chunk
             if not pending:
                 return
             # The timeout lets Ctrl-C through on every platform.
@@ -80,24 +95,24 @@ def _on_executor(
 
 
 def _on_threads(
-    count: int, job: Job, tasks: Iterable[tuple]
+    count: int, tasks: Iterable[tuple]
 ) -> Generator[tuple[Chunk, Solution], None, None]:
     stop = threading.Event()
     pool = futures.ThreadPoolExecutor(count, initializer=setattr, initargs=(worker, "stop", stop))
     with serial_blas():
         try:
-            yield from _on_executor(pool, job, tasks, 2 * count)
+            yield from _on_executor(pool, tasks, 2 * count)
         finally:
             stop.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _in_this_thread(
-    job: Job, tasks: Iterable[tuple], limit_blas: bool
+    tasks: Iterable[tuple], limit_blas: bool
 ) -> Generator[tuple[Chunk, Solution], None, None]:
     with serial_blas() if limit_blas else contextlib.nullcontext():
-        for chunk, *arguments in tasks:
-            yield chunk, job(*arguments)
+        for chunk, job, energies in tasks:
+            yield chunk, job(energies)
 
 
 def _ascending(energies: np.ndarray) -> np.ndarray | None:
@@ -109,45 +124,35 @@ def _ascending(energies: np.ndarray) -> np.ndarray | None:
 
 
 def sweep(
-    job: Job,
-    solver: Sweepable,
-    energies: np.ndarray,
-    shape: tuple[int, ...],
-    *,
-    dtype: Any = complex,
-    workspace: int = 1,
-    diagnose: bool = False,
-    threads: int | None = None,
-    executor: Any = None,
-    progress: bool = False,
+    job: Job, energies: np.ndarray, resources: Resources = DEFAULT, diagnose: bool = False
 ) -> Solution:
-    """Evaluate ``job(solver, energies)``, with points (len(solver.blocks), len(energies)).
+    """Evaluate a job at the points (job.sets, len(energies)).
 
     The energies are solved in ascending order, so that each one's roots start from its
-    neighbour's and the order in which they are given has no effect. `shape` and `dtype` describe
-    one point's value, and `workspace` is the number of n x n matrices that it needs. Unless
-    `diagnose` is set, the errors and methods in the result may be placeholders.
+    neighbour's and the order in which they are given has no effect. Unless `diagnose` is set, the
+    errors and methods in the result may be placeholders.
     """
+    (threads, executor, progress), shape, dtype = resources, job.shape, job.dtype
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
-    points = len(solver.blocks), len(energies)
-    if points == (1, 1) and threads is None and executor is None and not progress:
-        return job(solver, energies)
+    points = job.sets, len(energies)
+    if points == (1, 1) and resources == DEFAULT:
+        return job(energies)
     count = thread_count(threads)
     check_result_size(points + shape, dtype)
     seconds = CHUNK_SECONDS if executor is None else REMOTE_CHUNK_SECONDS
-    chunks = _chunks(solver, points[1], workspace, seconds) if all(points) else []
+    chunks = _chunks(job, points[1], seconds) if all(points) else []
     order = _ascending(energies)
     if len(chunks) == 1 and order is None and executor is None and not progress:
-        return job(solver, energies)
+        return job(energies)
 
-    tasks = _tasks(solver, energies if order is None else energies[order], chunks)
+    tasks = _tasks(job, energies if order is None else energies[order], chunks)
     if executor is not None:
-        results = _on_executor(executor, job, tasks, REMOTE_PENDING)
-    elif count > 1 and len(chunks) > 1 and (threads or solver.gains_from_threads):
-        results = _on_threads(count, job, tasks)
+        results = _on_executor(executor, tasks, REMOTE_PENDING)
+    elif count > 1 and len(chunks) > 1 and (threads or job.gains_from_threads):
+        results = _on_threads(count, tasks)
     else:
-        results = _in_this_thread(job, tasks, limit_blas=count == 1)
+        results = _in_this_thread(tasks, limit_blas=count == 1)
 
     total = Solution.empty(points, shape, dtype, diagnose)
     with contextlib.closing(results), progress_bar(progress, math.prod(points)) as advance:

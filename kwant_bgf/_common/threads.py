@@ -1,7 +1,6 @@
 """How many threads to use, BLAS's share of them, and stopping a worker early."""
 
 import contextlib
-import numbers
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -9,6 +8,8 @@ from concurrent.futures import CancelledError
 from typing import Any, Generic, TypeVar
 
 import threadpoolctl
+
+from .arguments import as_integer
 
 T = TypeVar("T")
 
@@ -26,11 +27,7 @@ def checkpoint() -> None:
 def thread_count(threads: Any) -> int:
     """Return `threads`, or by default the allowed cores, capped by OMP_NUM_THREADS."""
     if threads is not None:
-        if isinstance(threads, bool) or not isinstance(threads, numbers.Integral):
-            raise TypeError(f"`threads` must be a positive integer or None, not {threads!r}.")
-        if int(threads) < 1:
-            raise ValueError(f"`threads` must be at least 1, not {threads}.")
-        return int(threads)
+        return as_integer(threads, "`threads`", 1)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     return max(1, min(cores or 1, int(limit)) if limit.isdecimal() else cores or 1)

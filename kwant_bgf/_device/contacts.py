@@ -9,15 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge
-from .._common.matrices import dagger
+from .._common.matrices import dagger, is_adjoint
 from .._common.solution import FLA, GOOD, INACCURATE, POLE
 from .._common.sparse import Matrix, ordinary_size
-from .._common.tolerances import EPS, TOLERANCE
+from .._common.tolerances import LARGE, ROUNDING, SHARP, TOLERANCE
 from .._lead.solver import LeadSolver
-
-# A self-energy this much larger than the hopping is near a pole, and would swamp the device.
-_LARGE = 100
-_ROUNDING = 8 * EPS
 
 
 class Border(NamedTuple):
@@ -43,7 +39,7 @@ class Response(NamedTuple):
 
 
 class PeriodicLead(NamedTuple):
-    """A translationally invariant lead, which the core solves."""
+    """A translationally invariant lead, which we solve ourselves."""
 
     solver: LeadSolver
     orbitals: NDArray  #: the device's interface orbitals
@@ -71,15 +67,15 @@ class PeriodicLead(NamedTuple):
         )
         hopping = np.abs(np.delete(self.solver.blocks[0], self.solver.reach, axis=0)).max()
         sizes = np.abs(values).max(axis=(1, 2), initial=0)
-        rough = (error > 1e-13) & (method & FLA > 0) & (self.solver.method == "auto")
+        rough = (error > SHARP) & (method & FLA > 0) & (self.solver.method == "auto")
         borders = {}
-        for index in np.flatnonzero(~(sizes <= _LARGE * hopping) | (rough & thorough)).tolist():
+        for index in np.flatnonzero(~(sizes <= LARGE * hopping) | (rough & thorough)).tolist():
             borders[index], error[index] = self._border(energies[index], hopping)
             values[index], sizes[index], rough[index] = 0, 0, False
             if status[index] == POLE:
                 status[index] = self._status_at_pole(energies[index], error[index])
         scale = np.maximum(sizes, hopping)
-        noise = scale * np.clip(np.nan_to_num(error), _ROUNDING, TOLERANCE)
+        noise = scale * np.clip(np.nan_to_num(error), ROUNDING, TOLERANCE)
         return Response(values, borders, status, scale, noise, rough)
 
     def _status_at_pole(self, energy: complex, error: float) -> int:
@@ -125,13 +121,13 @@ class OpaqueLead(NamedTuple):
                 values[index], scale[index] = result, np.abs(result).max(initial=0)
             else:
                 status[index] = POLE
-        return Response(values, borders, status, scale, _ROUNDING * scale, scale < 0)
+        return Response(values, borders, status, scale, ROUNDING * scale, scale < 0)
 
 
 def from_modes(coupling: NDArray, before: NDArray, after: NDArray) -> NDArray | Border:
     """Return the self-energy ``coupling after before^-1 coupling^H`` of outgoing modes."""
     before, after = np.split(np.linalg.qr(np.vstack([before, after]))[0], 2)
-    if np.linalg.svd(before, compute_uv=False)[-1] > 1 / _LARGE:
+    if np.linalg.svd(before, compute_uv=False)[-1] > 1 / LARGE:
         return coupling @ after @ np.linalg.solve(before, dagger(coupling))
     root = np.abs(coupling).max()  # of an energy
     return Border(after, root**2 * before, root * dagger(coupling))
@@ -155,5 +151,4 @@ class Region(NamedTuple):
     def is_hermitian(self) -> bool:
         """Tell whether the device itself is Hermitian to rounding, element by element."""
         matrix = self.hamiltonian
-        excess = abs(matrix - matrix.conj().T) - _ROUNDING * abs(matrix)
-        return bool(excess.max() <= 4 * _ROUNDING * ordinary_size(matrix))
+        return is_adjoint(matrix, matrix.conj().T, ordinary_size(matrix))

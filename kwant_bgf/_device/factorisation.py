@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
+from .._common.real_axis import is_pole, limit
 from .._common.solution import GOOD, INACCURATE, POLE
 from .._common.sparse import add_blocks, factorized, ordinary_size, random_vectors
-from .._common.tolerances import EPS, TOLERANCE
+from .._common.tolerances import EPS, FAINT, ROUNDING, SHARP, TOLERANCE
 from .contacts import Region, Response, open_channels
 from .diagonal import inverse_diagonal
 
@@ -52,8 +53,8 @@ class Factorisation:
         self._matrix = add_blocks(bare, blocks)
         self._solve = self._factorized()
         self._doubt = np.inf if self._solve is None else self._uncertainty()
-        self._status = GOOD if self._doubt < 1 else POLE
-        if self._status == POLE and self._solve and 0 < abs(energy.imag) < 1e-9 * self._scale:
+        self._status = POLE if is_pole(np.inf, self._doubt * EPS / ROUNDING, 0) else GOOD
+        if self._status == POLE and self._solve and 0 < abs(energy.imag) < FAINT * self._scale:
             # Just off the axis there is no pole, but rounding has hidden the distance from one.
             self._status = INACCURATE
 
@@ -62,13 +63,14 @@ class Factorisation:
         if self._status != POLE:
             return self._block(self._solve, orbitals), self._status
         # The block is finite if the state at this energy avoids its orbitals.
-        shift = sp.diags(1e-13j * self._scale * (np.arange(self._matrix.shape[0]) < self._inner))
+        shift = sp.diags(
+            1j * SHARP * self._scale * (np.arange(self._matrix.shape[0]) < self._inner)
+        )
         near, far = self._factorized(shift), self._factorized(2 * shift)
         if near and far:
-            value = self._block(near, orbitals)
-            change = self._block(far, orbitals) - value
+            value, change = limit(self._block(solve, orbitals) for solve in (near, far))
             if np.abs(change).max() <= TOLERANCE * max(np.abs(value).max(), 1 / self._scale):
-                return value - change, GOOD
+                return value, GOOD
         return np.nan, POLE
 
     def density(self, closed: bool) -> tuple[Any, int]:
@@ -105,7 +107,7 @@ class Factorisation:
         An eigenvalue, and not a singular value: the inverse of a long chain with one-sided hopping
         is huge without any pole. And only the terms that its vector meets: not a hard wall.
         """
-        noise = np.full(self._matrix.shape[0], 8 * EPS * abs(self._energy))
+        noise = np.full(self._matrix.shape[0], ROUNDING * abs(self._energy))
         for unknowns, _, error in self._sinks:
             noise[unknowns] += error
         vector = random_vectors(len(noise), 1)
@@ -113,7 +115,7 @@ class Factorisation:
             for _ in range(3):
                 vector = self._solve(vector / np.abs(vector).max())
             sizes = np.abs(vector[:, 0])
-            return float((8 * EPS * abs(self._matrix).T @ sizes + noise * sizes).max())
+            return float((ROUNDING * abs(self._matrix).T @ sizes + noise * sizes).max())
 
     def _factorized(self, shift: Any = 0) -> Any:
         """Return a solver for the adjoint of the matrix, or None if that is exactly singular.

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.matrices import dagger
+from .._common.matrices import dagger, pivoted_inverse
 from .._common.report import warn
 from .._common.solution import GOOD, POLE, Solution
-from .._common.sweep import sweep
-from .._common.tolerances import TOLERANCE
+from .._common.sweep import Resources, sweep
+from .._common.tolerances import DEGENERATE, LARGE, NO_DIGIT, TOLERANCE
+from .._lead.job import seconds_per_point
 from .contacts import OpaqueLead, Region, Response, open_channels
 from .factorisation import Factorisation
 
@@ -19,53 +20,45 @@ _DENSE = 64  # up to this size, all energies are inverted together as dense matr
 
 
 def evaluate(
-    region: Region, energies: NDArray, orbitals: NDArray | None, **options: Any
+    region: Region, energies: NDArray, orbitals: NDArray | None, resources: Resources
 ) -> NDArray:
-    """Return the Green's function among `orbitals`, or for None each orbital's density of states.
-
-    `options` are those of the core's sweep.
-    """
-    resolvent: Any = _Resolvent(region, orbitals)
+    """Return the Green's function among `orbitals`, or for None the LDOS of them all."""
+    resolvent = _Resolvent(region, orbitals)
     shape, dtype, flat = resolvent.shape, resolvent.dtype, energies.ravel()
     if 0 in shape:
         return np.zeros(energies.shape + shape, dtype)
-    if options["threads"] is None and any(isinstance(lead, OpaqueLead) for lead in region.leads):
-        options["threads"] = 1  # The user's functions need not be safe in threads.
-    solution = sweep(_job, resolvent, flat, shape, dtype=dtype, workspace=4, **options)
+    if resources.threads is None and any(isinstance(lead, OpaqueLead) for lead in region.leads):
+        resources = resources._replace(
+            threads=1
+        )  # The user's functions need not be safe in threads.
+    solution = sweep(resolvent, flat, resources)
     warn(solution, flat, "density of states" if orbitals is None else "Green's function")
     return solution.values.reshape(energies.shape + shape)
 
 
-def _job(resolvent: Any, energies: NDArray) -> Solution:
-    values, status = resolvent.solve(energies)
-    points = 1, len(energies)
-    return Solution(values[None], np.full(points, np.nan), np.zeros(points, np.uint8), status[None])
-
-
 class _Resolvent:
-    """One quantity of one device. It is Sweepable, as a solver is."""
+    """One quantity of one device. It is a job for `sweep`."""
 
-    gains_from_threads = True
+    sets, gains_from_threads = 1, True
 
     def __init__(self, region: Region, orbitals: NDArray | None) -> None:
         self._region, self._orbitals = region, orbitals
         self._inner = inner = region.hamiltonian.shape[0]
         self._hermitian = orbitals is None and region.is_hermitian()
         self._is_dense = inner <= _DENSE
-        self.shape = (inner,) if orbitals is None else (len(orbitals),) * 2
+        self.shape: tuple[int, ...] = (inner,) if orbitals is None else (len(orbitals),) * 2
         self.dtype = float if orbitals is None else complex
-        self.blocks = (region.hamiltonian,)
-        self.size = max([inner if self._is_dense else 1, *(lead.size for lead in region.leads)])
+        sizes = [inner if self._is_dense else 1, *(lead.size for lead in region.leads)]
+        self.workspace = 4 * max(sizes) ** 2
         self.cost = 2e-6 + 1e-9 * inner**3 if self._is_dense else 1e-3 + 1e-5 * inner
         for lead in region.leads:
-            self.cost += 1e-4 if isinstance(lead, OpaqueLead) else lead.solver.cost
+            self.cost += 1e-4 if isinstance(lead, OpaqueLead) else seconds_per_point(lead.solver)
 
     def part(self, sets: slice) -> _Resolvent:
         """Return the only member of this stack of one."""
         return self
 
-    def solve(self, energies: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the values, shape ``(energies,) + shape``, and the status of each energy."""
+    def __call__(self, energies: NDArray) -> Solution:
         values = np.empty((len(energies), *self.shape), self.dtype)
         status = np.full(len(energies), GOOD, np.uint8)
         remaining = np.arange(len(energies))
@@ -81,7 +74,8 @@ class _Resolvent:
                 values[place], own = self._sparse(energies[place], responses, index)
                 status[place] = max(status[place], own)
         values[status == POLE] = np.nan * np.ones((), self.dtype)
-        return values, status
+        status = status[None]
+        return Solution(values[None], np.full(status.shape, np.nan), 0 * status, status)
 
     def _sparse(self, energy: complex, responses: list[Response], index: int) -> tuple[Any, int]:
         point = Factorisation(self._region, energy, responses, index)
@@ -96,11 +90,18 @@ class _Resolvent:
         for lead, response in zip(self._region.leads, responses, strict=True):
             where: Any = slice(None), lead.orbitals[:, None], lead.orbitals
             np.subtract.at(matrices, where, response.selfenergy)
-        green, doubtful = _inverses(matrices)
+        # Rows of equal size keep a hard wall from being the pivot of a neighbour.
+        rows = np.abs(matrices).max(axis=2, keepdims=True)
+        rows[rows == 0] = 1
+        green = pivoted_inverse(matrices / rows) / rows.swapaxes(1, 2)
         largest = np.abs(green).max(axis=(1, 2))
-        doubtful |= ~(largest * (np.abs(energies) + np.abs(hamiltonian).max()) < 1e11)
+        doubtful = ~(
+            largest * (np.abs(energies) + np.abs(hamiltonian).max()) < NO_DIGIT / DEGENERATE
+        )
         for response in responses:
-            doubtful |= largest * response.noise > np.where(response.rough, TOLERANCE, 1e-3)
+            doubtful |= largest * response.noise > np.where(
+                response.rough, TOLERANCE, NO_DIGIT / LARGE
+            )
             doubtful[list(response.borders)] = True
         if self._orbitals is not None:
             return green[:, self._orbitals[:, None], self._orbitals], doubtful
@@ -113,19 +114,3 @@ class _Resolvent:
                 waves = np.abs(dagger(vectors) @ green[real[:, None], lead.orbitals]) ** 2
                 density[real] += np.einsum("ec,eci->ei", rates, waves) / (2 * np.pi)
         return density, doubtful
-
-
-def _inverses(matrices: NDArray) -> tuple[NDArray, NDArray]:
-    """Invert a stack; return it with the flags of the singular ones, whose inverses are void."""
-    # Rows of equal size keep a hard wall from being the pivot of a neighbour.
-    rows = np.abs(matrices).max(axis=2, keepdims=True)
-    rows[rows == 0] = 1
-    matrices, singular = matrices / rows, np.zeros(len(matrices), bool)
-    try:
-        inverses = np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        with np.errstate(all="ignore"):
-            singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])
-        matrices[singular] = np.eye(matrices.shape[-1])
-        inverses = np.linalg.inv(matrices)
-    return inverses / rows.swapaxes(1, 2), singular

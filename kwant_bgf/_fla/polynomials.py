@@ -1,4 +1,7 @@
-"""Prepare a stack of sets of blocks for the kernel: all that does not depend on the energy."""
+"""Prepare a stack of sets of blocks for the kernel: all that does not depend on the energy.
+
+These are the paper's polynomials P and M of Eqs. (4), (5) and (11), with their true degrees.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,7 +10,7 @@ import numpy as np
 
 from .._chain.blocks import adjoint, bloch, enlarge
 from .._common.matrices import dagger
-from .._common.tolerances import ZERO
+from .._common.tolerances import SAME_BAND, ZERO
 from .recurrence import middle, recurrence
 
 
@@ -39,10 +42,7 @@ def _generic(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _degeneracy(blocks: np.ndarray) -> int:
-    """How often every band of these Hermitian sets repeats, as Kramers pairs do.
-
-    The Newton step makes up for a splitting as small as is overlooked here.
-    """
+    """How often every band of these Hermitian sets repeats, as Kramers pairs do."""
     size = blocks.shape[-1]
     if size % 2 or size < 4:
         return 1
@@ -50,7 +50,7 @@ def _degeneracy(blocks: np.ndarray) -> int:
     for copies in (4, 2):
         if (
             size % copies == 0
-            and abs(levels[:, copies - 1 :: copies] - levels[:, ::copies]).max() < 1e-8
+            and abs(levels[:, copies - 1 :: copies] - levels[:, ::copies]).max() < SAME_BAND
         ):
             return copies
     return 1

@@ -8,7 +8,8 @@ import numpy as np
 def recurrence(blocks: np.ndarray, copies: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (M_k, C_{N-k}) for k = 1 ... N, as polynomials in z, for a stack of sets of blocks.
 
-    With M_1 = 1, the recurrence is C_{N-k} = -tr(H M_k) / k and M_{k+1} = H M_k + C_{N-k}. The
+    This is the paper's Eq. (10), in the two variables of Eqs. (13) to (15) and Algorithm 2. With
+    M_1 = 1, the recurrence is C_{N-k} = -tr(H M_k) / k and M_{k+1} = H M_k + C_{N-k}. The
     coefficients of M_k, shape (..., 2m(k - 1) + 1, N, N), and of C_{N-k}, shape (..., 2mk + 1),
     run from the lowest power of z to the highest.
 

@@ -7,6 +7,10 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 import numpy as np
 
+from kwant_bgf._common import tolerances
+
+cdef double RESONANT = tolerances.RESONANT
+
 ctypedef double complex number
 
 
@@ -140,6 +144,6 @@ def normalised_waves(
                 apply(sigma[s], &before[count + k, 0], &after[count + k, 0], rank)
         counts[s], defects[s] = count, current_defect(before, after, count, rank)
         for i in range(rank):
-            if square(sigma[s, i, i]) > 1e5:  # Beside a pole, Sigma would swamp the modes.
+            if square(sigma[s, i, i]) > RESONANT:  # Beside a pole, Sigma would swamp the modes.
                 defects[s] = INFINITY
     return result

@@ -23,7 +23,7 @@ from .._bound_states.inertia import inertia
 from .._chain.bands import Bands
 from .._chain.blocks import at_energy, enlarge
 from .._common.report import AccuracyWarning, emit
-from .._common.tolerances import EPS
+from .._common.tolerances import SHARP, TOLERANCE, ZERO
 from .._lead.solver import LeadSolver
 
 # Generic momenta, since those of high symmetry often hold a level in the middle of the gap.
@@ -67,7 +67,7 @@ class _GappedLine:
             raise ValueError("chiral_modes needs a Hermitian model. Check its values and params.")
         # A positive overlap does not change the direction in which a level crosses.
         stack = at_energy(solver.blocks, solver.overlap, self._energy)
-        floor = 1e-10 * np.abs(stack).max() + 16 * EPS * np.abs(solver.blocks).max()
+        floor = TOLERANCE * np.abs(stack).max() + ZERO * np.abs(solver.blocks).max()
         self._floor = max(self._floor, floor)
         return [self._sample(k, blocks) for k, blocks in zip(momenta, stack, strict=True)]
 
@@ -136,7 +136,7 @@ def _check_pockets(crystal: _GappedLine, samples: list[_Sample]) -> None:
                 lambda step, k=here.k: crystal.one(k + step).clearance,
                 bounds=(before.k - here.k, after.k - here.k),
                 method="bounded",
-                options={"xatol": 1e-10},
+                options={"xatol": TOLERANCE},
             )
 
 
@@ -148,7 +148,7 @@ def _refined(crystal: _GappedLine, samples: list[_Sample]) -> list[_Sample]:
         change = np.linalg.norm(right.centred() - left.centred(), 2, axis=(1, 2)).sum()
         if change < 0.3 * (left.bottom - left.top):
             done.append(pending.pop())
-        elif right.k - left.k < 1e-13:
+        elif right.k - left.k < SHARP:
             raise ValueError(
                 f"The blocks jump at k = {left.k:.6g}. chiral_modes needs them continuous in k."
             )

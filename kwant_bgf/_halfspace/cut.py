@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Sites whose heights differ by less than this many layers lie in one plane.
-_SAME_PLANE = 1e-9
+from .._common.tolerances import FAINT
 
 
 class Cut(NamedTuple):
@@ -77,19 +76,19 @@ def heights(normal: np.ndarray, periods: np.ndarray, positions: np.ndarray) -> n
 
 def layers_below(plane: float, site_heights: np.ndarray) -> np.ndarray:
     """By how many layers each site must move to lie in ``plane <= height < plane + 1``."""
-    return np.ceil(plane - site_heights - _SAME_PLANE).astype(int)
+    return np.ceil(plane - site_heights - FAINT).astype(int)
 
 
 def planes_between(site_heights: np.ndarray) -> np.ndarray:
     """The heights halfway between consecutive planes of sites, one for each termination."""
     levels = np.sort(site_heights + layers_below(0.0, site_heights))
     below = np.append(levels[-1] - 1, levels[:-1])
-    return ((levels + below) / 2)[levels - below > 4 * _SAME_PLANE]
+    return ((levels + below) / 2)[levels - below > 4 * FAINT]
 
 
 def _nearest(values: np.ndarray) -> np.ndarray:
     """Round, with the ties of symmetric lattices decided alike whatever the rounding errors."""
-    return np.trunc(values + np.copysign(0.5 - 1e-9, values)).astype(int)
+    return np.trunc(values + np.copysign(0.5 - FAINT, values)).astype(int)
 
 
 def _euclid(normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,6 +111,6 @@ def _shortest(surface: np.ndarray, periods: np.ndarray) -> np.ndarray:
     short, long = surface
     while True:
         long = long - _nearest((long @ metric @ short) / (short @ metric @ short)) * short
-        if long @ metric @ long >= (1 - 1e-9) * (short @ metric @ short):
+        if long @ metric @ long >= (1 - FAINT) * (short @ metric @ short):
             return np.array([short, long])
         short, long = long, short

@@ -8,24 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._chain.scattering import one_cell, refine, reflection
-from .._common.matrices import fast_order, inverse, largest, plus_identity, product, scaled
+from .._chain.reflection import Reflection
+from .._chain.scattering import one_cell, reflection
+from .._common.matrices import (
+    fast_order,
+    inverse,
+    largest,
+    plus_identity,
+    product,
+    random_phases,
+    scaled,
+)
 from .._common.solution import GOOD, INACCURATE
 from .._common.threads import checkpoint
-from .._common.tolerances import EPS
+from .._common.tolerances import BACKWARD, NO_DIGIT, SAFETY, UNRESOLVED
 from .points import Points
 
-#: The largest enlarged cell for `refined_end`, whose cost grows as the sixth power of its size.
-REFINABLE = 10
-# A backward stable result is exact, up to this, for a nearby input, which the promise allows.
-# Its whole error, taken for noise in any direction, would be vastly overrated at flat bands.
-_ROUNDING = 2 * EPS
+# Enough terms for Newton's step, unless a band edge lies within the rounding of the energy.
+_DOUBLINGS = 24
 
 
 class End(NamedTuple):
     """A semi-infinite crystal behind a bond: the states (u, w) that it allows there.
 
-    `u` and `w` are as in `scattering`, but the sign of `w` is changed for a crystal on the left.
+    They are psi[-1] and W psi[0], with the sign of `w` changed for a crystal on the left.
     `u_error` and `w_error` are the absolute errors of their elements.
     """
 
@@ -38,7 +44,7 @@ class End(NamedTuple):
         """Its reflection amplitude; if `disturbed`, with errors of the estimated size added."""
         u, w = self.u, self.w
         if disturbed:
-            phases = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 1, *u.shape[1:])))
+            phases = random_phases(2, 1, *u.shape[1:])
             u = u + fast_order(scaled(phases[0], self.u_error))
             w = w + fast_order(scaled(phases[1], self.w_error))
         return reflection(u, scaled(w, 1 / unit))
@@ -57,9 +63,9 @@ def plain_end(points: Points, mirrored: bool) -> End:
     """From the self-energy, which near its poles has lost the digits of its regular part."""
     sigma = points.selfenergy(mirrored)
     return End(
-        plus_identity(np.zeros_like(points.d)),
-        sigma.values - points.d if mirrored else sigma.values.copy(order="K"),
-        np.zeros(len(points.d)),
+        plus_identity(np.zeros_like(points.a)),
+        sigma.values + points.a if mirrored else sigma.values.copy(order="K"),
+        np.zeros(len(points.a)),
         sigma.error * largest(sigma.values),
     )
 
@@ -67,12 +73,12 @@ def plain_end(points: Points, mirrored: bool) -> End:
 def refined_end(points: Points, mirrored: bool) -> End:
     """With those digits restored by a step of Newton's method, at all the points together."""
     end, unit = plain_end(points, mirrored), points.unit
-    v, d, w = (scaled(part, 1 / unit) for part in (points.v, points.d, points.w))
-    cell = one_cell(v, d, w, points.solver.hermitian)
-    rounding = _ROUNDING * (1 + largest(d))
-    amplitude, error = refine(
-        cell.flipped() if mirrored else cell, end.reflection(unit, False), rounding
-    )
+    v, a, w = (scaled(part, 1 / unit) for part in (points.v, points.a, points.w))
+    cell = one_cell(v, a, w, points.solver.hermitian)
+    found = Reflection(cell.flipped() if mirrored else cell, end.reflection(unit, False))
+    found = found.refined(_DOUBLINGS)
+    amplitude = found.matrix
+    error = SAFETY * largest(found.error(BACKWARD * (1 + largest(a)), _DOUBLINGS))
     other = End(
         plus_identity(amplitude),
         scaled(plus_identity(-amplitude), -1j * unit),
@@ -92,9 +98,9 @@ def careful_end(points: Points, mirrored: bool) -> End:
     end, sigma = plain_end(points, mirrored), points.selfenergy(mirrored)
     # A point that is good although it misses the tolerance is limited by its input alone.
     stable = (sigma.status == GOOD) & (sigma.error > points.tolerance)
-    end.w_error[stable] = _ROUNDING * largest(sigma.values[stable])
+    end.w_error[stable] = BACKWARD * largest(sigma.values[stable])
     uncertainty = end.uncertainty(points.unit)
-    (poor,) = np.nonzero(uncertainty > 32 * _ROUNDING)
+    (poor,) = np.nonzero(uncertainty > UNRESOLVED)
     if poor.size:
         other = _subspace_end(points.select(poor), mirrored)
         better = other.uncertainty(points.unit[poor]) < uncertainty[poor]
@@ -111,10 +117,10 @@ def _subspace_end(points: Points, mirrored: bool) -> End:
         checkpoint()
         found.append(part(row).subspace(energy, backward_stable=True))
     first, second, error = (np.array(field) for field in zip(*found, strict=True))
-    sound = (points.selfenergy(mirrored).status != INACCURATE) & (error < 1e-2)
-    error = np.where(sound, _ROUNDING, error)
+    sound = (points.selfenergy(mirrored).status != INACCURATE) & (error < NO_DIGIT**2)
+    error = np.where(sound, BACKWARD, error)
     if not mirrored:
         return End(first, product(points.w, second), error, error * points.hopping)
     first, second = first[:, points.mirror_order], second[:, points.mirror_order]
-    w = product(points.v, second) - product(points.d, first)
+    w = product(points.v, second) + product(points.a, first)
     return End(first, w, error, error * points.scale)

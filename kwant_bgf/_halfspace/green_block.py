@@ -8,17 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._chain.scattering import Stretch, close, join, one_cell, repeat, respond
+from .._chain.scattering import Scatterer, close, join, one_cell, repeat, respond
 from .._common.matrices import inverse, largest, plus_identity, product, scaled
-from .._common.tolerances import EPS
+from .._common.tolerances import EPS, NODE, SAFETY
 from .ends import End, Route, plain_end
 from .points import Points
-
-# A block that vanishes, at a node or in a gap, has no relative error. It is measured against
-# this fraction of the size that is natural for it.
-FLOOR = 1e-3
-# The difference of two runs samples the error and does not bound it.
-_SAFETY = 4.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +40,7 @@ class GreenBlock:
 
     @property
     def plain(self) -> bool:
-        """Whether it lies at the surface of the perfect half space, which the core solves."""
+        """Whether it lies at the surface of the perfect half space, which a `LeadSolver` solves."""
         changed = self.bulk or self.thickness is not None or bool(self.potential)
         return self.cells == (0, 0) and not changed
 
@@ -93,12 +87,12 @@ class Estimate(NamedTuple):
 
 def relative(error: np.ndarray, values: np.ndarray, natural: np.ndarray) -> np.ndarray:
     """An absolute error made relative; infinite where anything is not a number."""
-    ratio = error / np.maximum(largest(values), FLOOR * natural)
+    ratio = error / np.maximum(largest(values), NODE * natural)
     return np.where(np.isnan(ratio), np.inf, ratio)
 
 
 def quick_estimate(block: GreenBlock, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """The values and their relative error, by the shortest route from the core's self-energies."""
+    """The values and their relative error, by the shortest route from the self-energies."""
     row, column = (cell // points.reach for cell in block.cells)
     if block.bulk:
         local = row == column
@@ -129,19 +123,22 @@ def estimate(block: GreenBlock, points: Points, route: Route) -> Estimate:
 
     found, again = run(False), run(True)
     noise = largest(again.values - found.values)
-    return found._replace(error=_SAFETY * found.distance(again), noise=noise)
+    return found._replace(error=SAFETY * found.distance(again), noise=noise)
 
 
 def _dyson(block: GreenBlock, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """``G = (E - h - U - Sigma_right - Sigma_left)^-1`` on one enlarged cell."""
+    """``G = -(A + U + Sigma_right + Sigma_left)^-1`` on one enlarged cell.
+
+    For the bulk this replaces the paper's residue sum, Eq. (5).
+    """
     matrix = _with_potential(block, points, 0)
     uncertainty = EPS * largest(matrix)
     for mirrored in (False, True) if block.bulk else (False,):
         sigma = points.selfenergy(mirrored)
-        matrix = matrix - sigma.values
+        matrix = matrix + sigma.values
         uncertainty = uncertainty + sigma.error * largest(sigma.values)
     factor = 1 / points.scale  # keeps determinants within range in any units
-    green = scaled(inverse(scaled(matrix, factor)), factor)
+    green = scaled(inverse(scaled(matrix, -factor)), factor)
     size = largest(green)
     error = green.shape[-1] * (uncertainty * size) * size
     if block.selfenergy:
@@ -164,14 +161,14 @@ def natural_size(block: GreenBlock, points: Points, energy: np.ndarray) -> np.nd
 
 
 def _with_potential(block: GreenBlock, points: Points, enlarged: int) -> np.ndarray:
-    """``E - h - U`` of one enlarged cell."""
-    d, size = points.d.copy(order="K"), points.orbitals
+    """``A + U`` of one enlarged cell."""
+    a, size = points.a.copy(order="K"), points.orbitals
     for place in range(points.reach):
         potential = block.potential.get(enlarged * points.reach + place)
         if potential is not None:
             orbitals = slice(place * size, (place + 1) * size)
-            d[:, orbitals, orbitals] -= potential
-    return d
+            a[:, orbitals, orbitals] += potential
+    return a
 
 
 class _Chain:
@@ -184,13 +181,13 @@ class _Chain:
         if block.thickness is not None and block.thickness % points.reach:
             self.special.add(block.thickness // points.reach)
         self.hermitian = points.solver.hermitian
-        self.perfect = self._scatterer(points.v, points.d, points.w)
+        self.perfect = self._scatterer(points.v, points.a, points.w)
 
     def solve(self, left: End | None, right: End | None) -> tuple[np.ndarray, np.ndarray]:
         """The wanted block of G, and the diagonal block of its column. None is a hard wall."""
         row, column = (cell // self.points.reach for cell in self.block.cells)
         first, last = min(row, column) + 1, max(row, column) + 1  # the bonds to their right
-        identity = plus_identity(np.zeros_like(self.points.d))
+        identity = plus_identity(np.zeros_like(self.points.a))
         if left is None:
             before = self._stretch(0, first)
             to_left, _ = close(before and before.flipped(), -identity)
@@ -210,25 +207,25 @@ class _Chain:
             distant, local = respond(to_right, between and between.flipped(), to_left)
         return scaled(distant, 1 / self.unit), scaled(local, 1 / self.unit)
 
-    def _stretch(self, start: int, stop: int) -> Stretch | None:
+    def _stretch(self, start: int, stop: int) -> Scatterer | None:
         total = None
         for cell in sorted(cell for cell in self.special if start <= cell < stop):
             total = join(join(total, repeat(self.perfect, cell - start)), self._special_cell(cell))
             start = cell + 1
         return join(total, repeat(self.perfect, stop - start))
 
-    def _special_cell(self, enlarged: int) -> Stretch:
+    def _special_cell(self, enlarged: int) -> Scatterer:
         points, thickness = self.points, self.block.thickness
-        v, d, w = points.v, _with_potential(self.block, points, enlarged), points.w
+        v, a, w = points.v, _with_potential(self.block, points, enlarged), points.w
         if thickness is not None and thickness // points.reach == enlarged:
             # The slab ends within this cell. What lies beyond is cut off and given a damped level.
-            inside = np.arange(d.shape[-1]) < thickness % points.reach * points.orbitals
+            inside = np.arange(a.shape[-1]) < thickness % points.reach * points.orbitals
             v, w = v * inside[:, None], w * inside
-            d = d * np.outer(inside, inside) + scaled(np.diag(~inside)[None], 1j * self.unit)
-        return self._scatterer(v, d, w)
+            a = a * np.outer(inside, inside) - scaled(np.diag(~inside)[None], 1j * self.unit)
+        return self._scatterer(v, a, w)
 
-    def _scatterer(self, v: np.ndarray, d: np.ndarray, w: np.ndarray) -> Stretch:
+    def _scatterer(self, v: np.ndarray, a: np.ndarray, w: np.ndarray) -> Scatterer:
         if self.disturbed:
-            d = plus_identity(d, 1j * EPS * self.points.side * self.points.scale)
+            a = plus_identity(a, -1j * EPS * self.points.side * self.points.scale)
         factor = 1 / self.unit
-        return one_cell(scaled(v, factor), scaled(d, factor), scaled(w, factor), self.hermitian)
+        return one_cell(scaled(v, factor), scaled(a, factor), scaled(w, factor), self.hermitian)

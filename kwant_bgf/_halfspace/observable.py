@@ -92,5 +92,5 @@ class Observable:
 
 
 def density(trace: np.ndarray) -> np.ndarray:
-    """``-Im trace / pi``, which is NaN also where only the real part is."""
+    """The paper's Eq. (9) for the retarded function. It is NaN also where only the real part is."""
     return np.where(np.isnan(trace), np.nan, 0.0 - trace.imag / np.pi)

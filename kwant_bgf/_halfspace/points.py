@@ -1,4 +1,4 @@
-"""A list of (k, E) points: their equations, and what the core's solver says about them."""
+"""A list of (k, E) points: their equations, and what the lead's solver says about them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from .._chain.blocks import enlarge
 from .._common.matrices import fast_order, inverse, largest, plus_identity, scaled
 from .._common.solution import Solution
 from .._common.threads import once
-from .._common.tolerances import EPS, TOLERANCE
+from .._common.tolerances import EPS, SHARP, TOLERANCE
 from .._lead.solver import LeadSolver
 
 
@@ -17,8 +17,8 @@ class Points:
 
     Attributes
     ----------
-    v, d, w : ndarray, shape (P, n, n)
-        The enlarged cell's equation ``d psi[p] = v psi[p-1] + w psi[p+1]``.
+    v, a, w : ndarray, shape (P, n, n)
+        The enlarged cell's equation ``v psi[j - 1] + a psi[j] + w psi[j + 1] = 0``.
     tolerance : float
         The relative error that is good enough.
     """
@@ -34,11 +34,10 @@ class Points:
         blocks = enlarge(solver.blocks)
         if solver.overlap is None:
             self.v, h, self.w = (fast_order(blocks[index, part]) for part in range(3))
-            self.d = plus_identity(-h, energies)
+            self.a = plus_identity(h, -energies)
         else:
             shifted = blocks[index] - energies[:, None, None, None] * enlarge(solver.overlap)[index]
-            self.v, h, self.w = (fast_order(shifted[:, part]) for part in range(3))
-            self.d = -h
+            self.v, self.a, self.w = (fast_order(shifted[:, part]) for part in range(3))
 
     @classmethod
     def grid(cls, solver: LeadSolver, energies: np.ndarray, tolerance: float = TOLERANCE) -> Points:
@@ -55,7 +54,7 @@ class Points:
         return points
 
     def lifted(self, distance: np.ndarray, tolerance: float | None = None) -> Points:
-        """The points moved away from the real axis, by a `distance` in the units of `d`."""
+        """The points moved away from the real axis, by a `distance` in the units of `a`."""
         if self.solver.overlap is not None:
             distance = distance / np.abs(self.solver.overlap).max(axis=(1, 2, 3))[self.index]
         energies = self.energies + 1j * self.side * distance
@@ -74,7 +73,7 @@ class Points:
     @once
     def scale(self) -> np.ndarray:
         """The size of the equation's coefficients, to which their rounding is proportional."""
-        scale = np.maximum(self.hopping, largest(self.d))
+        scale = np.maximum(self.hopping, largest(self.a))
         return np.where(scale > 0, scale, 1.0)
 
     @once
@@ -84,8 +83,8 @@ class Points:
         With it no amplitude that matters is a small difference of large ones.
         """
         hopping = self.hopping / self.scale
-        hopping = np.where(hopping > 1e3 * EPS, hopping, 1.0)  # less than that makes no band
-        damped = inverse(plus_identity(scaled(self.d, 1 / self.scale), 1j * self.side * hopping))
+        hopping = np.where(hopping > SHARP, hopping, 1.0)  # less than that makes no band
+        damped = inverse(plus_identity(scaled(self.a, -1 / self.scale), 1j * self.side * hopping))
         return self.side * self.scale * np.fmax(hopping, 1 / largest(damped))
 
     def selfenergy(self, mirrored: bool) -> Solution:

@@ -11,8 +11,9 @@ import numpy as np
 from .._common.arguments import check_result_size
 from .._common.report import AccuracyWarning, emit, warn
 from .._common.solution import GOOD, POLE, Solution
-from .._common.sweep import progress_bar, sweep
+from .._common.sweep import DEFAULT, Resources, progress_bar, sweep
 from .._common.tolerances import TOLERANCE
+from .._lead.job import LeadJob
 from .._lead.solver import LeadSolver
 from .crystal import Crystal
 from .observable import Observable
@@ -49,9 +50,7 @@ class SurfaceSweep:
 
     crystal: Crystal
     solvers: Solvers
-    threads: int | None = None
-    executor: Any = None
-    progress: bool = False
+    resources: Resources = DEFAULT
 
     def grid(
         self, observable: Observable, k: np.ndarray, energies: np.ndarray, diagnose: bool = False
@@ -62,24 +61,15 @@ class SurfaceSweep:
         points, batch = (len(k), len(energies)), self.crystal.batch
 
         def run(some: np.ndarray, progress: bool) -> Solution:
-            return sweep(
-                observable,
-                self.solvers.at(self.crystal, some),
-                energies,
-                shape,
-                dtype=dtype,
-                workspace=observable.workspace,
-                diagnose=diagnose,
-                threads=self.threads,
-                executor=self.executor,
-                progress=progress,
-            )
+            solver = self.solvers.at(self.crystal, some)
+            job = LeadJob(solver, observable, shape, dtype, observable.workspace)
+            return sweep(job, energies, self.resources._replace(progress=progress), diagnose)
 
         check_result_size(points + shape, dtype)
         if 0 < len(k) <= batch:
-            return run(k, self.progress)
+            return run(k, self.resources.progress)
         total = Solution.empty(points, shape, dtype, diagnose)
-        with progress_bar(self.progress, math.prod(points)) as advance:
+        with progress_bar(self.resources.progress, math.prod(points)) as advance:
             for start in range(0, len(k), batch):
                 found = run(k[start : start + batch], False)
                 total.store(slice(start, start + batch), found)
@@ -93,7 +83,7 @@ class SurfaceSweep:
         shape = observable.shape(self.crystal.reach, self.crystal.size)
         check_result_size((len(energies), *shape), float)
         components = math.prod(shape)
-        quiet = replace(self, progress=False)
+        quiet = replace(self, resources=self.resources._replace(progress=False))
         traces = replace(observable, density=False, tolerance=max(TOLERANCE, tolerance / 20))
         values, errors = np.empty((len(energies), components)), np.empty(len(energies))
         poles = np.empty(len(energies), dtype=bool)
@@ -108,7 +98,7 @@ class SurfaceSweep:
         size = self.crystal.reach * self.crystal.size
         zone = Zone(sample, directions, components, size, *self._scales(observable, directions))
         # The number of points is not known ahead; with a total of zero the bar just counts them.
-        with progress_bar(self.progress, 0) as advance, np.errstate(invalid="ignore"):
+        with progress_bar(self.resources.progress, 0) as advance, np.errstate(invalid="ignore"):
             for start in range(0, len(energies), batch):
                 some = order[start : start + batch]
                 values[some], errors[some], poles[some] = zone.densities(energies[some], tolerance)

@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
 
 from .._common.matrices import largest
+from .._common.real_axis import is_pole, limit
 from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
-from .._common.tolerances import EPS
-from .ends import REFINABLE, careful_end, plain_end, refined_end
-from .green_block import (
-    FLOOR,
-    Estimate,
-    GreenBlock,
-    estimate,
-    natural_size,
-    quick_estimate,
-    relative,
-)
+from .._common.tolerances import CLEAR, GROWTH, NO_DIGIT, NODE, RESOLVED, ROUNDING, UNRESOLVED
+from .ends import careful_end, plain_end, refined_end
+from .green_block import Estimate, GreenBlock, estimate, natural_size, quick_estimate, relative
 from .points import Points
 
-# Distances from the real axis, relative to the size of the Hamiltonian: one that is no more than
-# the rounding of the input, and one whose effect stands well clear of that.
-_NEAR, _FAR = 32 * EPS, 2**15 * EPS
-# A value that changes by this fraction within the rounding has no digit to offer.
-_UNDETERMINED = 0.3
+# The share of the change over RESOLVED that the input's rounding excuses.
+_EXCUSED = 8 * UNRESOLVED / RESOLVED
+# Several rounding errors together change a value by this much if each leaves it no digit.
+_UNDETERMINED = 3 * NO_DIGIT
 # Where extrapolations to the real axis start, relative to the level spacing.
 _LIFTS = (2.0**-11, 2.0**-15, 2.0**-19)
-# The accuracy of self-energies that only have to show whether a value grows.
-_ROUGH = 1e-6
 
 #: The values, errors and status of some points. Those that are INACCURATE go to the next attempt.
 Verdict = tuple[Any, Any, Any]
@@ -58,7 +47,7 @@ def decide(block: GreenBlock, points: Points) -> Solution:
 
 
 def _status_of_recursion(block: GreenBlock, points: Points, values: np.ndarray) -> np.ndarray:
-    """The baseline is shown as it is, with the core's opinion of its self-energies."""
+    """The baseline is shown as it is, with the solver's opinion of its self-energies."""
     status = points.selfenergy(False).status
     if block.bulk:
         status = np.maximum(status, points.selfenergy(True).status)
@@ -71,7 +60,7 @@ def _best(block: GreenBlock, points: Points) -> Estimate:
 
 def _refine(block: GreenBlock, points: Points) -> Verdict:
     """Settle together the points that only lost digits, most of them near a pole of a lead."""
-    if block.thickness is not None or points.d.shape[-1] > REFINABLE:
+    if block.thickness is not None:
         return np.nan, np.inf, INACCURATE
     found = estimate(block, points, refined_end)
     status = np.where(found.error <= points.tolerance, GOOD, INACCURATE)
@@ -82,20 +71,20 @@ def _find_poles(block: GreenBlock, points: Points) -> Verdict:
     """Name the plain poles and band edges, for which a few digits beside the axis suffice."""
     status = np.full(len(points.energies), INACCURATE)
     (left,) = np.nonzero(points.energies.imag == 0)
-    floor = 1e3 * natural_size(block, points, points.scale)
     # The value must be large, and go on growing right down to the rounding of the energy.
-    for lift, allowed, growth in (_FAR, _UNDETERMINED, 7), (4 * _NEAR, 1, 3):
+    height = natural_size(block, points, points.scale) / NODE / GROWTH
+    for lift, allowed in (RESOLVED, _UNDETERMINED), (2 * UNRESOLVED, 1):
         if not left.size:
             break
         some = points.select(left)
-        found = estimate(block, some.lifted(lift * some.scale, _ROUGH), plain_end)
-        height = largest(found.values)
-        grows = (found.error < allowed) & (height > floor[left])
-        floor[left] = growth * height
+        found = estimate(block, some.lifted(lift * some.scale, CLEAR), plain_end)
+        grows = (found.error < allowed) & (largest(found.values) > GROWTH * height[left])
+        height[left] = largest(found.values)
         left = left[grows]
     if left.size:
-        height = largest(quick_estimate(block, points.select(left))[0])
-        status[left[~(height <= floor[left])]] = POLE
+        size = largest(quick_estimate(block, points.select(left))[0])
+        change = (size / height[left] - 1) * ROUNDING / (2 * UNRESOLVED)
+        status[left[is_pole(size, change, height[left])]] = POLE
     return np.nan, np.inf, status
 
 
@@ -125,48 +114,45 @@ def _judge(block: GreenBlock, points: Points, found: Estimate) -> np.ndarray:
     Moving the energy a little shows how much the rounding of the input allows, and whether the
     value grows without bound.
     """
-    near = _best(block, points.lifted(_NEAR * points.scale))
-    far = _best(block, points.lifted(_FAR * points.scale))
-    undetermined = np.maximum(found.error, found.distance(near)) > _UNDETERMINED
-    allowed = found.distance(far) / 64
+    near = _best(block, points.lifted(UNRESOLVED / 2 * points.scale))
+    far = _best(block, points.lifted(RESOLVED * points.scale))
+    change = np.maximum(found.error, found.distance(near))
+    undetermined = change > _UNDETERMINED
+    allowed = found.distance(far) * _EXCUSED
     good = ~undetermined & np.isfinite(allowed) & (found.error <= allowed)
     # A pole of the diagonal block excuses no error in a block that it leaves alone.
-    slack = points.tolerance * np.maximum(largest(found.values), FLOOR * found.natural)
-    good &= found.noise <= np.maximum(slack, largest(far.values - found.values) / 64)
+    slack = points.tolerance * np.maximum(largest(found.values), NODE * found.natural)
+    good &= found.noise <= np.maximum(slack, largest(far.values - found.values) * _EXCUSED)
     status = np.where(good, GOOD, INACCURATE).astype(np.uint8)
 
     height = largest(far.values)
-    singular = undetermined & (largest(near.values) > 8 * height)
-    large = height > 1e3 * natural_size(block, points, points.scale)
+    singular = undetermined & is_pole(largest(near.values), change, GROWTH * height)
+    large = height > natural_size(block, points, points.scale) / NODE
     status[singular & large & (far.error < _UNDETERMINED)] = POLE
 
     # The pole may belong to a neighbouring block only, and leave this one finite. Over too many
     # cells there is no telling, since the rounding alone scrambles the phase.
-    resolved = 16 * _FAR * points.scale * block.extent < np.abs(points.unit)
+    resolved = 16 * RESOLVED * points.scale * block.extent < np.abs(points.unit)
     left = np.flatnonzero((status == INACCURATE) & resolved)
     for lift in _LIFTS:
         if not left.size:
             break
-        limit, error = _extrapolate(block, points.select(left), lift)
-        agrees = largest(limit - found.values[left]) <= 30 * found.noise[left] + slack[left]
+        value, error = _extrapolate(block, points.select(left), lift)
+        agrees = largest(value - found.values[left]) <= 30 * found.noise[left] + slack[left]
         exists = (error <= points.tolerance) & (undetermined[left] | agrees)
         mended, left = left[exists], left[~exists]
-        found.values[mended], found.error[mended] = limit[exists], error[exists]
+        found.values[mended], found.error[mended] = value[exists], error[exists]
         status[mended] = GOOD
     status[left[singular[left]]] = POLE
     return status
 
 
 def _extrapolate(block: GreenBlock, points: Points, lift: float) -> tuple[np.ndarray, np.ndarray]:
-    """The limit towards the real axis by Richardson's method, and its relative error."""
+    """The limit towards the real axis, and its relative error."""
     step = lift * np.abs(points.unit) / block.extent
     samples = [_best(block, points.lifted(step * 2**level)) for level in range(6)]
-    table = [sample.values for sample in samples]
-    for order in range(1, len(samples)):
-        previous = table[0]
-        table = [a + (a - b) / (2**order - 1) for a, b in itertools.pairwise(table)]
-    limit, noise = table[0], samples[0].noise
-    change = largest(limit - previous)
+    (value, change), noise = limit(sample.values for sample in samples), samples[0].noise
+    change = largest(change)
     # A pole is infinite however small its residue: a change beyond the noise must be small itself.
-    settled = change <= np.maximum(points.tolerance * largest(limit), 10 * noise)
-    return limit, np.where(settled, relative(change, limit, samples[0].natural), np.inf)
+    settled = change <= np.maximum(points.tolerance * largest(value), 10 * noise)
+    return value, np.where(settled, relative(change, value, samples[0].natural), np.inf)

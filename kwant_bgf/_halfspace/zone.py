@@ -1,4 +1,4 @@
-"""Densities averaged over the surface's Brillouin zone, at complex energies and at real ones."""
+"""Densities averaged over the surface's Brillouin zone, as in the paper's Eq. (9)."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from .._common.real_axis import is_pole, limit
 from .._common.solution import INACCURATE, Solution
+from .._common.tolerances import LARGE, NO_DIGIT, TOLERANCE
 from .observable import density
 from .quadrature import average
 
@@ -17,10 +19,8 @@ Traces = Callable[[np.ndarray, np.ndarray], Solution]
 _LINE_BATCH, _PLANE_BATCH = 2**18, 2**9
 # Intervals of one energy that may be solved in vain to save a call of the solver.
 _SPARE = 512
-# The density at E + i0 from those at E + i eta (1, 2, 4), by a parabola and by a line.
+# The density at E + i0 from those at E + i eta (1, 2, 4).
 _HEIGHTS = np.array([1.0, 2.0, 4.0])
-_PARABOLA, _LINE = np.array([8 / 3, -2, 1 / 3]), np.array([2.0, -1.0, 0.0])
-_SMALLEST_HEIGHT = 1e-10
 
 
 class Zone:
@@ -64,16 +64,15 @@ class Zone:
         """
         values = np.full((len(energies), self._components), np.nan)
         errors, poles = np.full(len(energies), np.inf), np.zeros(len(energies), dtype=bool)
-        close = np.abs(energies.imag) < _SMALLEST_HEIGHT * self._width
+        close = np.abs(energies.imag) < TOLERANCE * self._width
         if not close.all():
             values[~close], errors[~close] = self._off_axis(energies[~close], tolerance)
         left, height = np.flatnonzero(close), np.sqrt(tolerance) / 64
-        while left.size and height > max(_SMALLEST_HEIGHT, min(tolerance, 1e-3) ** 2 / 64):
-            limit, error, peaks = self._limit(energies[left], height * self._width, tolerance)
+        while left.size and height > max(TOLERANCE, min(tolerance, 1e-3) ** 2 / 64):
+            value, error, singular = self._limit(energies[left], height * self._width, tolerance)
             better = error < errors[left]
-            values[left[better]], errors[left[better]] = limit[better], error[better]
-            # A flat band keeps its weight in the peak, however narrow that is made.
-            poles[left] = np.abs(peaks[:, 2] - peaks[:, 0]) < 0.01 * peaks[:, 0]
+            values[left[better]], errors[left[better]] = value[better], error[better]
+            poles[left] = singular
             left, height = left[errors[left] > tolerance], height / 32
         poles &= (errors > tolerance) & (energies.imag == 0)
         values[poles] = np.nan
@@ -85,14 +84,17 @@ class Zone:
     def _limit(
         self, energies: np.ndarray, height: float, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The extrapolated densities, their errors, and height times density at each height."""
+        """The extrapolated densities, their errors, and where they grow as at a pole."""
         steps = np.where(energies.imag < 0, -1j, 1j)[:, None] * height * _HEIGHTS
         values, errors = self._off_axis((energies[:, None] + steps).ravel(), tolerance / 8)
         values, errors = values.reshape(len(energies), 3, -1), errors.reshape(-1, 3)
-        limit = _PARABOLA @ values
-        error = np.abs(limit - _LINE @ values).max(axis=-1)
-        error += (errors * self._scale(values)) @ np.abs(_PARABOLA)
-        return limit, error / self._scale(limit), np.abs(values).max(axis=-1) * _HEIGHTS
+        value, change = limit(values.swapaxes(0, 1))
+        weights = np.abs(limit(np.eye(len(_HEIGHTS)))[0])
+        error = np.abs(change).max(axis=-1) + (errors * self._scale(values)) @ weights
+        near, _, far = self._scale(values).T
+        # A flat band keeps its weight in the peak, however narrow that is made.
+        regular = np.maximum((1 - NO_DIGIT) * _HEIGHTS[-1] * far, LARGE * self._floor)
+        return value, error / self._scale(value), is_pole(near, 1 - far / near, regular)
 
     def _off_axis(self, energies: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         if self._directions == 1:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._chain.blocks import at_energy, enlarge
 from .._chain.sectors import Sectors
-from .._common.matrices import inverses, largest
+from .._common.matrices import largest, pivoted_inverse
 from .._common.solution import GOOD, INACCURATE, POLE, RECURSIVE, Request, Solution
 from .._common.threads import checkpoint
 from .._common.tolerances import EPS, TOLERANCE
@@ -31,7 +31,7 @@ class Recursion:
         with np.errstate(all="ignore"):
             for step in range(1, steps + 1):
                 checkpoint()
-                previous, green = green, -inverses(a + w @ green @ v)
+                previous, green = green, -pivoted_inverse(a + w @ green @ v)
                 if step == steps // 2:
                     halfway = green
             last, *earlier = (

@@ -15,8 +15,7 @@ from .._chain.splitting import split
 from .._common.matrices import dagger
 from .._common.solution import NAN, Request, Solution
 from .._common.threads import blas_for, once
-from .._common.tolerances import EPS, SHARP, TOLERANCE
-from .._fla.solver import fla_is_tried
+from .._common.tolerances import ROUNDING, SHARP, TOLERANCE
 from .attempts import Attempts
 
 
@@ -59,33 +58,11 @@ class LeadSolver:
     def __reduce__(self) -> tuple[Any, ...]:
         return LeadSolver, (self.blocks, self.overlap, self.method, self.steps)
 
-    def _sector_sizes(self) -> list[tuple[int, int]]:
+    def sector_sizes(self) -> list[tuple[int, int]]:
         """(How many, orbitals). A stack is split only chunk by chunk, so it counts as one."""
-        if len(self.blocks) > 1 or self.method == "recursive":
+        if len(self.blocks) > 1:
             return [(1, self.blocks.shape[-1])]
         return [(x.sectors.copies, x.sectors.orbitals) for x in self._split(self.method)]
-
-    @property
-    def cost(self) -> float:
-        """Roughly the seconds that a point takes, for cutting a sweep into chunks."""
-        if self.method == "recursive":
-            return self.steps * (1e-6 + 2e-9 * self.size**3)
-        total = 1e-10 * self.size**3
-        for copies, orbitals in self._sector_sizes():
-            n = orbitals * self.reach
-            if self.method != "schur" and fla_is_tried(orbitals, self.reach, self.method == "fla"):
-                total += copies * (3e-8 * n**2 + 3e-9 * n**3) * (1 if self.overlap is None else 50)
-            else:
-                total += copies * (5e-4 + 3e-8 * n**3)
-        return total
-
-    @property
-    def gains_from_threads(self) -> bool:
-        """Not if the Schur solver gets small blocks: its short steps would queue for the GIL."""
-        return self.method == "recursive" or all(
-            orbitals * self.reach >= 48 or (self.method != "schur" and orbitals <= 16)
-            for _, orbitals in self._sector_sizes()
-        )
 
     def _like(self, index: Any) -> LeadSolver:
         overlap = None if self.overlap is None else self.overlap[index]
@@ -165,8 +142,8 @@ class LeadSolver:
         if total.error.size == 1 and quantity == "selfenergy" and self.hermitian:
             # In a gap each sector's Sigma is Hermitian. kwant needs the sum to be exactly so too.
             sigma = total.values[0, 0]
-            if abs(sigma.diagonal().imag).sum() < 8 * EPS * abs(sigma).max(initial=0) * len(sigma):
-                if abs(sigma - dagger(sigma)).max() < 8 * EPS * abs(sigma).max():
+            if abs(sigma.diagonal().imag).sum() < ROUNDING * abs(sigma).max(initial=0) * len(sigma):
+                if abs(sigma - dagger(sigma)).max() < ROUNDING * abs(sigma).max():
                     sigma[...] = (sigma + dagger(sigma)) / 2
         return total
 

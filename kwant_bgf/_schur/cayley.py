@@ -8,13 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import solve
 
 from .._chain.cell import Hopping, by_current, current, separation
-from .._common.linear import solve, times
+from .._common.matrices import times
+from .._common.tolerances import CLEAR, LARGE, NEAR_CIRCLE
 from . import lapack
-
-NEAR = 1e-4  # Roots this close to the unit circle are judged by their current too.
-CLEAR = 1e-6  # What is closer than this to a crossing or a band edge is left to the QZ solver.
 
 
 class RetardedSubspace(NamedTuple):
@@ -49,7 +48,7 @@ def _best(make: Callable[[complex], Cayley], real: bool) -> Cayley:
         except np.linalg.LinAlgError:
             continue
         found.append((abs(cayley.matrix).max(), len(found), cayley))
-        if found[-1][0] < 100:
+        if found[-1][0] < LARGE:
             break
     if not found:
         raise np.linalg.LinAlgError("Every trial point is a root.")
@@ -128,7 +127,7 @@ def choose(
     """
     rank = len(roots) // 2
     score = -np.log(abs(roots) + 1e-300)
-    near = (abs(score) < NEAR) & currents
+    near = (abs(score) < NEAR_CIRCLE) & currents
     waves = waves_of(near)
     flows = current(waves)
     moving = by_current(roots[near], flows)[1]

@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import solve
 
 from .._chain.blocks import bloch, enlarge
-from .._chain.cell import Scatterer, bordered, factor, scatterer
+from .._chain.cell import bordered, factor, scatterer
 from .._chain.modes import from_retarded
 from .._chain.reflection import Reflection
 from .._chain.retarded import Retarded, Waves
+from .._chain.scattering import Scatterer
 from .._chain.sectors import Sectors
-from .._common.linear import solve, times
+from .._common.matrices import largest, times
 from .._common.solution import GOOD, Request
-from .._common.tolerances import EPS, TOLERANCE
+from .._common.tolerances import (
+    CLEAR,
+    EPS,
+    NEWTON_GAIN,
+    NO_DIGIT,
+    RESONANT,
+    ROUNDING,
+    SAFETY,
+    SHARP,
+    TOLERANCE,
+)
 from . import cayley, doubling, halving
 from .cayley import RetardedSubspace
 from .point import Answer, PointSolver, orthonormal
@@ -37,7 +50,7 @@ def _evaluate(
         return 0.5j * reflection.backward @ error @ reflection.forward
 
     if quantity in ("selfenergy", "modes"):  # kwant also takes Sigma from the modes.
-        inverse = solve(retarded.a, np.eye(len(retarded.a)))
+        inverse = np.linalg.inv(retarded.a)
         sigma = retarded.b @ inverse
         value = sigma
         if quantity == "selfenergy":
@@ -50,22 +63,30 @@ def _evaluate(
         )
     if quantity == "green":
         system = bordered(retarded.onsite, hopping, retarded.a, retarded.b)
-        inverse = solve(system, np.eye(len(system)))
+        inverse = np.linalg.inv(system)
         value, left = -inverse[:n, :n], times(hopping.w_left.T, inverse[:n, :n].T).T
         scale = np.linalg.norm(value)
         return value, lambda error: float(
             np.linalg.norm((left @ b_error(error) - inverse[:n, n:] @ error / 2) @ inverse[n:, :n])
             / scale
-            + 4 * EPS * size * scale
+            + SAFETY * EPS * size * scale
         )
     return reflection.matrix, lambda error: float(np.linalg.norm(error))
 
 
-def _wave_error(reflection: Reflection, subspace: RetardedSubspace) -> float:
+def _errors(reflection: Reflection, noise: float, separation: float) -> Iterator[np.ndarray]:
+    """Yield matrices of the size of R's error: a cheap, pessimistic one, then a sharp one."""
+    steps = math.ceil(math.log2(2 / separation))
+    if steps > 3:
+        yield reflection.error(noise, 2) * (1 / separation)
+    yield SAFETY * reflection.error(noise, max(steps, 2))
+
+
+def _wave_error(cell: Scatterer, subspace: RetardedSubspace, noise: float) -> float:
     """The error of the propagating waves, unless their residual is that of rounding."""
-    before, after = reflection.cell.sides(subspace.waves / np.linalg.norm(subspace.waves, axis=0))
+    before, after = cell.sides(subspace.waves / np.linalg.norm(subspace.waves, axis=0))
     residual = np.linalg.norm(before - after * subspace.roots, axis=0).max(initial=0)
-    rounding = 8 * reflection.noise * np.sqrt(len(before))
+    rounding = 2 * SAFETY * noise * np.sqrt(len(before))
     return 0.0 if residual <= rounding else residual / subspace.separation
 
 
@@ -178,12 +199,13 @@ class _Prepared:
         noise = EPS * (1 + size * _squared_rows(inside.T).max())
         for subspace in filter(None, self._subspaces(cells, cell, energy)):
             matrix = solve(subspace.basis[:rank].T, subspace.basis[rank:].T).T
-            reflection = Reflection(cell, matrix, subspace.separation, noise, self.real)
-            if reflection.resonant:
+            reflection = Reflection(cell, matrix, self.real)
+            separation = subspace.separation
+            if not largest(reflection.bounces) < RESONANT:
                 return None
             waves = Waves(subspace.roots, inside[:, :0])
             if quantity == "modes":
-                if not _wave_error(reflection, subspace) <= TOLERANCE:
+                if not _wave_error(cell, subspace, noise) <= TOLERANCE:
                     continue
                 alpha, beta = np.split(subspace.waves, 2)
                 waves = Waves(subspace.roots, inside @ np.vstack([alpha / subspace.roots, beta]))
@@ -192,17 +214,19 @@ class _Prepared:
                 a = 0.5 * (np.eye(rank) + reflection.matrix)
                 retarded = Retarded(cells[1], hopping, a, psi, waves)
                 value, relative = _evaluate(quantity, retarded, reflection, size)
-                for estimate in reflection.errors():
-                    error = relative(estimate) + 32 * EPS
+                for estimate in _errors(reflection, noise, separation):
+                    error = relative(estimate) + SAFETY * ROUNDING
                     if error <= TOLERANCE:
                         return Result(retarded, value, error)
-                if reflection.backward_stable and noise < 1000 * EPS:
+                residual = np.linalg.norm(reflection.residual)
+                if residual <= 2 * SAFETY * noise * rank and noise < 2 * SHARP:
                     # The lead is this sensitive. Unless it is singular, nothing will do better.
-                    return Result(retarded, value, error) if error < 1e-6 else None
-                if not np.linalg.norm(reflection.residual) < 1e-4 * subspace.separation:
+                    return Result(retarded, value, error) if error < CLEAR else None
+                if not residual < NEWTON_GAIN * separation:
                     break
-                before, reflection = reflection.forward, reflection.refined()
-                if not np.linalg.norm(reflection.forward - before) < 0.1 * subspace.separation:
+                before = reflection.forward
+                reflection = reflection.refined(math.ceil(-math.log2(NEWTON_GAIN * separation)))
+                if not np.linalg.norm(reflection.forward - before) < NO_DIGIT * separation:
                     break  # It may be on its way to another choice of the roots.
         return None
 

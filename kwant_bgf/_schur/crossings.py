@@ -13,8 +13,7 @@ from .._chain.blocks import bloch
 from .._chain.cell import Hopping, groups
 from .._chain.retarded import flow, velocity_basis
 from .._common.matrices import dagger
-
-AT_REST = 1e-6  # A relative current below this belongs to a band edge.
+from .._common.tolerances import CLEAR, COINCIDENT, CONVERGED, NEAR_CIRCLE, NEGLIGIBLE
 
 
 class Degeneracy(NamedTuple):
@@ -34,10 +33,10 @@ def _null_space(matrix: np.ndarray, tolerance: float) -> np.ndarray:
 def _polished(cells: np.ndarray, z: complex) -> complex:
     """Move z along the unit circle to where the crossing bands are closest to the energy."""
     value = bloch(cells, z)
-    psi = _null_space(value, 1e-11)
+    psi = _null_space(value, COINCIDENT)
     slope = dagger(psi) @ (1j * z * cells[2] - 1j / z * cells[0]) @ psi
     steepness = np.vdot(slope, slope).real
-    if steepness < AT_REST**2:
+    if steepness < CLEAR**2:
         return z
     return z * np.exp(-1j * np.vdot(slope, dagger(psi) @ value @ psi).real / steepness)
 
@@ -53,9 +52,9 @@ def _resolve(
         return None
     psi = velocity_basis(cells, metric, z, psi)
     current = flow(hopping, np.asarray(z), psi)
-    if np.count_nonzero(abs(current) < AT_REST) != abs(edges):
+    if np.count_nonzero(abs(current) < CLEAR) != abs(edges):
         return None
-    direction = np.where(abs(current) < AT_REST, 0, np.sign(current))
+    direction = np.where(abs(current) < CLEAR, 0, np.sign(current))
     # Spare null vectors belong to flatter edges, whose roots have scattered out of this group.
     keep = (direction != 0) | (edges > 0)
     return z, psi[:, keep], direction[keep]
@@ -71,7 +70,7 @@ def degeneracies(
 ) -> Iterator[Degeneracy]:
     """Find them among the roots near the unit circle, whose (alpha, beta) are `waves`."""
     signs = np.repeat([1, -1], len(waves) // 2)[:, None]
-    pending = [(np.arange(len(roots)), 1e-5)]
+    pending = [(np.arange(len(roots)), CONVERGED)]
     while pending:
         candidates, radius = pending.pop()
         candidates = candidates[abs(abs(roots[candidates]) - 1) < radius]
@@ -80,10 +79,10 @@ def degeneracies(
             if len(members) < 2:
                 continue
             currents = np.linalg.eigvalsh(dagger(waves[:, members]) @ (signs * waves[:, members]))
-            if currents[0] > 1e-3 or currents[-1] < -1e-3:
+            if currents[0] > 10 * NEAR_CIRCLE or currents[-1] < -10 * NEAR_CIRCLE:
                 continue  # They all move one way, so any mixture will do.
             found = _resolve(cells, metric, hopping, roots[members], tolerance)
             if found is not None:
                 yield Degeneracy(members, *found)
-            elif radius > 1e-14:
+            elif radius > NEGLIGIBLE:
                 pending.append((members, radius / 30))

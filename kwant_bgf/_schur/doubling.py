@@ -7,28 +7,21 @@ needs no broadening and nothing in it can grow, since a scattering matrix is uni
 
 import numpy as np
 import scipy.linalg
+from numpy.linalg import solve
 
-from .._chain.cell import Scatterer, current, separation
-from .._common.linear import solve
+from .._chain.cell import current, separation
+from .._chain.scattering import Scatterer, repeat
+from .._common.tolerances import ZERO
 from . import cayley
 from .cayley import Cayley, RetardedSubspace
 
 STEPS = 7
 
 
-def _doubled(cell: Scatterer) -> Scatterer:
-    r, t, r_back, t_back = cell
-    rank = len(r)
-    middle = solve(np.eye(rank) - r_back @ r, np.hstack([t, r_back @ t_back]))
-    onward, back = t @ middle, (t_back @ r) @ middle
-    t_back = t_back @ t_back + back[:, rank:]
-    return Scatterer(r + back[:, :rank], onward[:, :rank], r_back + onward[:, rank:], t_back)
-
-
 def _low_rank(*matrices: np.ndarray) -> list[np.ndarray]:
     """Factor each matrix as left @ right, with the least inner size that serves them all."""
     parts = [scipy.linalg.qr(x, pivoting=True, check_finite=False) for x in matrices]
-    rank = max(1, *(np.count_nonzero(abs(r.diagonal()) > 4e-15) for _, r, _ in parts))
+    rank = max(1, *(np.count_nonzero(abs(r.diagonal()) > ZERO) for _, r, _ in parts))
     return [x for q, r, order in parts for x in (q[:, :rank], r[:rank, np.argsort(order)])]
 
 
@@ -39,9 +32,8 @@ def _unfolded(cell: Scatterer, waves: np.ndarray) -> np.ndarray:
 
 
 def divide(cell: Scatterer) -> RetardedSubspace | None:
-    long = cell
-    for _ in range(STEPS):
-        long = _doubled(long)
+    long = repeat(cell, 2**STEPS)
+    assert long is not None
     left, right, left_back, right_back = _low_rank(long.t, long.t_back)
     rank, slow = left.shape
     # The waves at a joint, from what arrives there through the stretch on either side.

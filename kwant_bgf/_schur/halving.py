@@ -8,8 +8,7 @@ import functools
 
 import numpy as np
 
-from .._common.linear import times
-from .._common.matrices import dagger
+from .._common.matrices import dagger, times
 from . import lapack
 from .arnoldi import isotropic_arnoldi
 from .cayley import Cayley, RetardedSubspace, choose, complex_schur

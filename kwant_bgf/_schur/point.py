@@ -11,7 +11,7 @@ from .._chain.sectors import Sectors
 from .._common.matrices import dagger
 from .._common.solution import INACCURATE, SCHUR, Request, Solution
 from .._common.threads import checkpoint
-from .._common.tolerances import TOLERANCE
+from .._common.tolerances import COINCIDENT
 
 
 class Answer(NamedTuple):
@@ -81,7 +81,7 @@ def orthonormal(pairs: np.ndarray, energy: complex) -> np.ndarray:
 
 def _with_channels(value: np.ndarray, count: int, error: float) -> np.ndarray:
     """Give the anti-Hermitian part its true rank, since kwant would count its noise as channels."""
-    if error < TOLERANCE / 10 and count:
+    if error < COINCIDENT and count:
         return value
     hermitian = 0.5 * (value + dagger(value))
     cleaned = hermitian

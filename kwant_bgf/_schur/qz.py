@@ -11,10 +11,17 @@ import scipy.linalg
 from .._chain.cell import Hopping, by_current, factor, scatterer, separation
 from .._chain.retarded import Retarded, Waves, as_waves, flow
 from .._common.matrices import dagger
-from .._common.tolerances import EPS
+from .._common.tolerances import (
+    CLEAR,
+    CONVERGED,
+    EPS,
+    FAINT,
+    NEAR_CIRCLE,
+    NULL_SPACE,
+    SAFETY,
+    TIE_BREAK,
+)
 from .crossings import degeneracies
-
-NEAR = 1e-3  # Roots this close to the unit circle get a second look.
 
 
 class Found(NamedTuple):
@@ -60,12 +67,12 @@ def _attempt(
         return None
     if passive:
         chosen = moduli < 1
-        near = np.flatnonzero(abs(moduli - 1) < NEAR)
+        near = np.flatnonzero(abs(moduli - 1) < 10 * NEAR_CIRCLE)
         vectors = right @ _eigenvectors(s, t, near)
         psi = inside @ np.vstack([vectors[:rank] / roots[near], vectors[rank:]])
         chosen[near], moving = by_current(roots[near], flow(hopping, roots[near], psi))
         simple = np.ones(len(near), bool)
-        for found in degeneracies(cells, metric, hopping, roots[near], vectors, 6 * noise):
+        for found in degeneracies(cells, metric, hopping, roots[near], vectors, NULL_SPACE * noise):
             chosen[near[found.members]] = apart[near[found.members]] = simple[found.members] = False
             equal, travels = np.full(len(found.direction), found.root), found.direction != 0
             exact.append(as_waves(hopping, equal, found.psi)[:, found.direction >= 0])
@@ -77,7 +84,7 @@ def _attempt(
     else:
         # The limit of a thick slab: the smaller half. A tie is broken by E + i0.
         inner, outer = np.sort(moduli)[rank - 1 : rank + 1]
-        if not inner < outer * (1 - (eta / 64 if eta else 1e-5)):
+        if not inner < outer * (1 - (2 * eta / TIE_BREAK if eta else CONVERGED)):
             return None
         chosen = moduli <= inner
 
@@ -89,11 +96,11 @@ def _attempt(
         return None
     if exact:
         basis, triangle = np.linalg.qr(basis)
-        if abs(triangle.diagonal()).min() < 1e-6:
+        if abs(triangle.diagonal()).min() < CLEAR:
             return None
     alpha, beta = basis[:rank], basis[rank:]
     if passive and hopping.reciprocal:
-        if np.linalg.eigvalsh(dagger(alpha) @ alpha - dagger(beta) @ beta)[0] < -1e-6:
+        if np.linalg.eigvalsh(dagger(alpha) @ alpha - dagger(beta) @ beta)[0] < -CLEAR:
             return None  # Not causal: some solution carries current out of the lead.
     step = np.linalg.lstsq(q @ basis, p @ basis, rcond=None)[0]
     psi = inside @ np.vstack([alpha, beta @ step])
@@ -109,7 +116,7 @@ def solve(cells: np.ndarray, metric: np.ndarray, passive: bool, eta: float = 0.0
         none = np.zeros((len(cells[1]), 0), complex)
         return Found(Retarded(cells[1], hopping, none[:0], none, Waves(none[0], none)), 0.0)
     noise = rounding(cells)
-    while eta < 1e-9:
+    while eta < FAINT:
         try:
             with np.errstate(all="ignore"):
                 found = _attempt(cells, metric, hopping, passive, eta, noise)
@@ -117,5 +124,5 @@ def solve(cells: np.ndarray, metric: np.ndarray, passive: bool, eta: float = 0.0
             found = None
         if found is not None:
             return found
-        eta = max(4 * eta, (4 if passive else 128) * noise)
+        eta = max(4 * eta, (SAFETY if passive else TIE_BREAK) * noise)
     return None

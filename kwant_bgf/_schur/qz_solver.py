@@ -8,8 +8,19 @@ import scipy.linalg
 from .._chain.modes import from_retarded
 from .._chain.retarded import Retarded
 from .._common.matrices import dagger
+from .._common.real_axis import is_pole, limit
 from .._common.solution import GOOD, INACCURATE, NAN, POLE, Request
-from .._common.tolerances import EPS, TOLERANCE, UNRESOLVED
+from .._common.tolerances import (
+    EDGE_ERROR,
+    EPS,
+    LARGE,
+    NO_DIGIT,
+    NULL_SPACE,
+    SAFETY,
+    TIE_BREAK,
+    TOLERANCE,
+    UNRESOLVED,
+)
 from . import flat_bands, qz
 from .point import Answer, PointSolver, orthonormal
 
@@ -94,13 +105,17 @@ class _Balanced:
         return self.found.retarded
 
     def _solve(self, cells: np.ndarray, eta: float) -> qz.Found | None:
-        count = flat_bands.count_flat_bands(cells, 6 * self.noise)
+        count = flat_bands.count_flat_bands(cells, NULL_SPACE * self.noise)
         if not count:
             return qz.solve(cells, self.metric, self.passive, eta)
         found = (
-            flat_bands.solve(cells, self.metric, count, 6 * self.noise) if self.passive else None
+            flat_bands.solve(cells, self.metric, count, NULL_SPACE * self.noise)
+            if self.passive
+            else None
         )
-        found = found or qz.solve(cells, self.metric, self.passive, max(eta, 128 * self.noise))
+        found = found or qz.solve(
+            cells, self.metric, self.passive, max(eta, TIE_BREAK * self.noise)
+        )
         return found and found._replace(flat=True)
 
     def _twin(self, eta: float) -> qz.Found | None:
@@ -128,22 +143,26 @@ class _Balanced:
                 change = _norm(first - second) / max(size, usual, 1e-300)
         except np.linalg.LinAlgError:
             return np.array(np.nan), np.inf, POLE
-        if not np.isfinite(change) or (change > 0.1 and size > 100 * usual > 0):
+        if not np.isfinite(change) or is_pole(size, change, LARGE * usual or np.inf):
             return np.array(np.nan), np.inf, POLE
-        error = 4 * change + 4 * self.noise * (1 + 1 / self.found.separation)
+        error = SAFETY * (change + self.noise * (1 + 1 / self.found.separation))
         if self.found.on_edge:  # The energy was taken to lie on the edge; it may be just beside it.
-            error = max(error, 50 * np.sqrt(self.noise))
-        stable = self.found.eta <= 64 * self.noise
+            error = max(error, EDGE_ERROR * np.sqrt(self.noise))
+        stable = self.found.eta <= TIE_BREAK / 2 * self.noise
         if self.found.eta and not self.passive:
-            first, stable = 2 * first - second, self.found.eta <= 128 * self.noise
-        return first, error, GOOD if change < 0.1 and (stable or error <= TOLERANCE) else INACCURATE
+            first, stable = limit([first, second])[0], self.found.eta <= TIE_BREAK * self.noise
+        return (
+            first,
+            error,
+            GOOD if change < NO_DIGIT and (stable or error <= TOLERANCE) else INACCURATE,
+        )
 
     def selfenergy(self) -> tuple[np.ndarray, float, int]:
         forward, onsite, backward = self.norms
         usual = forward * (backward / (max(forward, onsite, backward) or 1.0))
         value, error, status = self._measure(lambda x: x.selfenergy(self.scale), usual)
         if status != POLE and self.found is not None and self.found.retarded.a.size:
-            if np.linalg.svd(self.found.retarded.a, compute_uv=False)[-1] < 4 * EPS:
+            if np.linalg.svd(self.found.retarded.a, compute_uv=False)[-1] < SAFETY * EPS:
                 return np.array(np.nan), np.inf, POLE
         return value, error, status
 

@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 from kwant_bgf._common import sweep as sweeps
+from kwant_bgf._common.sweep import Resources
 from kwant_bgf._common.threads import serial_blas, thread_count
+from kwant_bgf._lead.job import LeadJob
 from kwant_bgf._lead.solver import LeadSolver
 
 from ..support.blocks import CHAIN, chain_selfenergy, chern
@@ -54,7 +56,9 @@ def test_threads_change_no_bit_and_hold_blas_to_one_thread():
         seen.add((threading.get_ident(), max(blas_threads(), default=1)))
         return solver.solve(energies, "green")
 
-    results = [sweeps.sweep(job, solver, ENERGIES[::10], (2, 2), threads=n) for n in (1, 3)]
+    results = [
+        sweeps.sweep(LeadJob(solver, job, (2, 2)), ENERGIES[::10], Resources(n)) for n in (1, 3)
+    ]
     assert np.array_equal(results[0].values, results[1].values)
     assert len(seen) > 1 and {count for _, count in seen} == {1} and blas_threads() == before
 
@@ -108,7 +112,7 @@ def test_ctrl_c_stops_the_workers_inside_their_chunks(monkeypatch, threads):
     try:
         with pytest.raises(KeyboardInterrupt):
             threading.Thread(target=interrupt).start()
-            sweeps.sweep(job, solver, ENERGIES + 1j, (1, 1), threads=threads)
+            sweeps.sweep(LeadJob(solver, job, (1, 1)), ENERGIES + 1j, Resources(threads))
     finally:
         signal.signal(signal.SIGINT, previous)
     assert all(stopped.acquire(timeout=60) for _ in range(threads))

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kwant_bgf._common import linear
 from kwant_bgf._common.solution import FLA
 from kwant_bgf._fla import kernel
 from kwant_bgf._lead.solver import LeadSolver
@@ -82,15 +81,3 @@ def test_modes_from_fla(build, blocks):
 def test_overflow_is_noticed(build):
     found = LeadSolver(generic(RNG, 6), method="fla").solve([1e200, 0.1, -1e308], "selfenergy")
     assert list(found.status[0] == 0) == [False, True, False]
-
-
-@pytest.mark.parametrize("size, columns", [(1, 1), (8, 3), (9, 20), (37, 0), (70, 5)])
-@pytest.mark.parametrize("width", [1, 100])
-@pytest.mark.parametrize("kind", [np.real, np.asarray])
-def test_solves_and_products(size, columns, width, kind):
-    matrix = kind(np.triu(np.tril(noise(RNG, size, size), width), -width))
-    for other in (noise(RNG, size, columns), noise(RNG, columns, size).real.T):
-        assert_allclose(matrix @ linear.solve(matrix, other), other, atol=1e-9)
-        assert_allclose(linear.times(matrix.T, other), matrix.T @ other, atol=1e-13)
-    with pytest.raises(np.linalg.LinAlgError):
-        linear.solve(0 * matrix, np.ones((size, 1)))

@@ -77,7 +77,9 @@ def test_a_rough_division_is_refined(monkeypatch):
         return found._replace(basis=found.basis + 1e-7 * noise(RNG, *found.basis.shape))
 
     monkeypatch.setattr(cayley, "divide", rough)
-    monkeypatch.setattr(Reflection, "refined", lambda self: refinements.append(1) or refined(self))
+    monkeypatch.setattr(
+        Reflection, "refined", lambda *args: refinements.append(1) or refined(*args)
+    )
     monkeypatch.setattr(QZSolver, "answer", None)
     blocks = generic(np.random.default_rng(0), 4)
     sigma = LeadSolver(blocks, method="schur").solve([0.3], "selfenergy").values[0, 0]

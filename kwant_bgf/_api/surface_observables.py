@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._common.arguments import check_size
+from .._common.arguments import as_integer, check_size
 from .._halfspace.crystal import Crystal
 from .._halfspace.green_block import GreenBlock
 from .._halfspace.observable import Observable
 from . import surface_arguments as arguments
 
 
-class Question:
+class Observables:
     """Knows the cell and the potentials on the two halves, as the user gave them."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Question:
         self, cell: Any, bulk: bool, thickness: Any, per_orbital: bool, operator: Any
     ) -> Observable:
         """A spectral density."""
-        cell = arguments.as_integer(cell, "cell")
+        cell = as_integer(cell, "cell")
         block = self._element((cell, cell), bulk, thickness)
         if operator is not None:
             operator = self._matrix(operator, "operator")
@@ -76,7 +76,7 @@ class Question:
         potential = self._matrices(self._potential)
         if thickness is None:
             return GreenBlock((row, column), potential=potential)
-        thickness = arguments.as_integer(thickness, "thickness", 1)
+        thickness = as_integer(thickness, "thickness", 1)
         deepest = max(row, column, *self._potential, *self._opposite)
         if deepest >= thickness:
             raise ValueError(

@@ -1,0 +1,64 @@
+"""A lead's work as a job for `sweep`, with a rough model of what it costs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._common.solution import Solution
+from .._fla.solver import fla_is_tried
+from .solver import LeadSolver
+
+
+class LeadJob:
+    """``evaluate(solver, energies)``, which holds some n x n `matrices` for each point."""
+
+    def __init__(
+        self,
+        solver: LeadSolver,
+        evaluate: Callable[[LeadSolver, np.ndarray], Solution],
+        shape: tuple[int, ...],
+        dtype: Any = complex,
+        matrices: int = 1,
+    ) -> None:
+        self._solver, self._evaluate, self._matrices = solver, evaluate, matrices
+        self.sets, self.shape, self.dtype = len(solver.blocks), shape, dtype
+        self.workspace = matrices * solver.size**2
+
+    def __call__(self, energies: np.ndarray) -> Solution:
+        return self._evaluate(self._solver, energies)
+
+    def part(self, sets: slice) -> LeadJob:
+        solver = self._solver.part(sets)
+        return LeadJob(solver, self._evaluate, self.shape, self.dtype, self._matrices)
+
+    @property
+    def cost(self) -> float:
+        return seconds_per_point(self._solver)
+
+    @property
+    def gains_from_threads(self) -> bool:
+        """Not if the Schur route gets small sectors: its short steps would queue for the GIL."""
+        solver = self._solver
+        return solver.method == "recursive" or all(
+            orbitals * solver.reach >= 48 or (solver.method != "schur" and orbitals <= 16)
+            for _, orbitals in solver.sector_sizes()
+        )
+
+
+def seconds_per_point(solver: LeadSolver) -> float:
+    """Roughly the seconds that a point takes, for cutting a sweep into chunks."""
+    if solver.method == "recursive":
+        return solver.steps * (1e-6 + 2e-9 * solver.size**3)
+    total = 1e-10 * solver.size**3
+    for copies, orbitals in solver.sector_sizes():
+        n = orbitals * solver.reach
+        if solver.method != "schur" and fla_is_tried(
+            orbitals, solver.reach, solver.method == "fla"
+        ):
+            total += copies * (3e-8 * n**2 + 3e-9 * n**3) * (1 if solver.overlap is None else 50)
+        else:
+            total += copies * (5e-4 + 3e-8 * n**3)
+    return total
