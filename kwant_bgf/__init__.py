@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import models, plot
+    from . import models, paper, plot
     from ._api.attach import attach_lead, replace_leads
     from ._api.characteristic import faddeev_leverrier
     from ._api.compare import compare
@@ -15,21 +15,6 @@ if TYPE_CHECKING:
     from ._wannier90.reader import read_wannier90
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "AccuracyWarning",
-    "Device",
-    "Lead",
-    "SemiInfinite",
-    "SingularEnergyWarning",
-    "attach_lead",
-    "compare",
-    "faddeev_leverrier",
-    "models",
-    "plot",
-    "read_wannier90",
-    "replace_leads",
-]
 
 # Where each name lives. They are loaded on first use, since some need kwant or matplotlib.
 _HOMES = {
@@ -44,10 +29,12 @@ _HOMES = {
     "read_wannier90": "._wannier90.reader",
     "replace_leads": "._api.attach",
 }
+_MODULES = "models", "paper", "plot"
+__all__ = sorted([*_HOMES, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("models", "plot"):
+    if name in _MODULES:
         return importlib.import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,8 +18,9 @@
 #
 # The method of Alvarado and Levy Yeyati treats $z$ as a complex variable. The Fourier integral for
 # the bulk Green's function becomes a contour integral of a rational function, and so a finite sum
-# of residues. An infinitely high wall then cuts the crystal in two. We take each step in NumPy, and
-# check it against the package.
+# of residues. An infinitely high wall then cuts the crystal in two. We take each step with
+# `bgf.paper`, which holds the paper's equations in plain NumPy, and check it against the fast
+# solver. Its source is short: keep it open beside this page.
 #
 # ## Step 1: the blocks
 #
@@ -36,9 +37,9 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-from numpy.polynomial import polynomial
 
 import kwant_bgf as bgf
+from kwant_bgf import paper
 
 sigma_x = np.array([[0, 1], [1, 0]])
 sigma_y = np.array([[0, -1j], [1j, 0]])
@@ -60,29 +61,21 @@ assert abs(edge.blocks(k) - blocks).max() < 1e-14
 #
 # $$
 # \det(E - H) = \sum_{p=0}^{N} C_p\, E^p, \qquad
-# \operatorname{adj}(E - H) = \sum_{n=1}^{N} A_n\, E^{N-n} .
+# \operatorname{adj}(E - H) = \sum_{n=1}^{N} M_n\, E^{N-n} .
 # $$
 #
-# The Faddeev-LeVerrier algorithm (FLA) finds both at once, from $C_N = 1$ and $A_1 = 1$:
+# The Faddeev-LeVerrier algorithm (FLA) finds both at once (Eq. 10), from $C_N = 1$ and $M_1 = 1$:
 #
 # $$
-# C_{N-n} = -\frac{1}{n}\operatorname{tr}(H A_n), \qquad A_{n+1} = H A_n + C_{N-n} .
+# C_{N-n} = -\frac{1}{n}\operatorname{tr}(H M_n), \qquad M_{n+1} = H M_n + C_{N-n} .
 # $$
 #
 # It needs only products and traces, so it works just as well when every entry is a polynomial in
-# $z$. We keep the coefficients of $z^{-N} \dots z^{N}$ along an axis. Multiplying by $z$ shifts
+# $z$. The coefficients of $z^{-N} \dots z^{N}$ lie along an axis, and multiplying by $z$ shifts
 # them by one place.
 
 # %%
-N = 2
-C = np.zeros((N + 1, 2 * N + 1), complex)  # C[p, q] multiplies E**p * z**(q - N).
-A = np.zeros((N + 2, 2 * N + 1, N, N), complex)
-C[N, N], A[1, N] = 1, np.eye(N)
-
-for n in range(1, N + 1):
-    HA = sum(np.roll(blocks[1 + power] @ A[n], power, axis=0) for power in (-1, 0, 1))
-    C[N - n] = -np.trace(HA, axis1=1, axis2=2) / n
-    A[n + 1] = HA + C[N - n, :, None, None] * np.eye(N)
+C, adjugate = paper.recurrence(blocks)  # C[p, q] multiplies E**p * z**(q - 2).
 
 print("rows: E^0, E^1, E^2; columns: z^-2 ... z^2")
 print(C.real.round(4) + 0)
@@ -94,16 +87,12 @@ print(C.real.round(4) + 0)
 # P(E, z) = (M - \cos k)(z + z^{-1}) + E^2 - M^2 - 2(1 - M\cos k) .
 # $$
 #
-# The powers $z^{\pm 2}$ are missing because $H_1$ has rank one. As a further check, the
-# Cayley-Hamilton theorem says that the recurrence ends with $A_{N+1} = 0$.
+# The powers $z^{\pm 2}$ are missing because $H_1$ has rank one. The adjugate is $E + H(z)$.
 
 # %%
 a, b = M - np.cos(k), -(M**2) - 2 * (1 - M * np.cos(k))
 assert abs(C - [[0, a, b, a, 0], [0, 0, 0, 0, 0], [0, 0, 1, 0, 0]]).max() < 1e-14
-assert abs(A[N + 1]).max() < 1e-14
-
-fla = bgf.faddeev_leverrier(blocks)  # The same recurrence, for any N and any hopping range.
-assert abs(fla.det - C).max() < 1e-14
+assert abs(adjugate[2, 1:-1] - blocks).max() < 1e-14
 
 
 # %% [markdown]
@@ -116,14 +105,8 @@ assert abs(fla.det - C).max() < 1e-14
 
 
 # %%
-def quadratic(energy):
-    """The coefficients of z P(energy, z), from the constant term upwards."""
-    return polynomial.polyval(energy, C)[1:-1]
-
-
 def roots(energy):
-    """The two roots, the smaller first."""
-    return sorted(polynomial.polyroots(quadratic(energy)), key=abs)
+    return paper.roots(blocks, energy)  # The smaller one first.
 
 
 bottom, top = np.sqrt(-b - 2 * a), np.sqrt(-b + 2 * a)  # The band edges: z = 1 and z = -1.
@@ -184,27 +167,17 @@ plt.show()
 # $$
 #
 # The adjugate contains $1/z$. For $d \ge 1$ the factor $z^d$ cancels that, and the inner root is
-# the only pole inside the circle. For $d = 0$ there is a second pole, at $z = 0$. For $d \le -1$
-# we close the contour outside instead, around the outer root, which changes the sign.
-
+# the only pole inside the circle. For $d = 0$ there is a second pole, at $z = 0$ (Eq. 5). For
+# $d \le -1$ we close the contour outside instead, around the outer root, which changes the sign
+# (Eq. 6).
 
 # %%
-def bulk_green(energy, d):
-    zP = quadratic(energy)
-    inner, outer = roots(energy)
-    z, sign = (inner, 1) if d >= 0 else (outer, -1)
-    slope = polynomial.polyval(z, polynomial.polyder(zP))
-    green = sign * z**d * fla.adjugate_at(energy, z) / slope
-    if d == 0:
-        green += A[2, N - 1] / zP[0]  # The adjugate's coefficient of 1/z.
-    return green
-
-
 energy = 1.4 + 0.1j
-circle = np.exp(2j * np.pi * np.arange(500) / 500)[:, None, None]
-inverse = np.linalg.inv(energy * np.eye(N) - (H1 / circle + H2 + H1.conj().T * circle))
+circle = np.exp(2j * np.pi * np.arange(500) / 500)
+inverse = np.linalg.inv([energy * np.eye(2) - paper.hamiltonian(blocks, z) for z in circle])
 for d in (-1, 0, 1, 5):
-    error = abs(bulk_green(energy, d) - (circle**d * inverse).mean(axis=0)).max()
+    integral = np.tensordot(circle**d, inverse, 1) / 500
+    error = abs(paper.bulk_green(blocks, energy, d) - integral).max()
     print(f"d = {d:2}: the residues and a 500-point integral differ by {error:.0e}")
     assert error < 1e-12
 
@@ -214,7 +187,7 @@ for d in (-1, 0, 1, 5):
 #
 # Put a potential $U$ on one cell. Dyson's equation gives the Green's function of the cell to its
 # right as $G_0 + G_1 (U^{-1} - G_0)^{-1} G_{-1}$. As $U \to \infty$ nothing gets past, and that
-# neighbour becomes the boundary of a half space:
+# neighbour becomes the boundary of a half space (Eqs. 7 and 8):
 #
 # $$
 # g_\text{right} = G_0 - G_1\, G_0^{-1}\, G_{-1}, \qquad
@@ -223,23 +196,18 @@ for d in (-1, 0, 1, 5):
 
 
 # %%
-def boundary_green(energy, side):
-    G0, away, back = (bulk_green(energy, d) for d in (0, side, -side))
-    return G0 - away @ np.linalg.solve(G0, back)
-
-
 def density(green):
     return -np.trace(green, axis1=-2, axis2=-1).imag / np.pi
 
 
 energies = np.linspace(-2.2, 2.2, 441) + 0.02j
-g_right = np.array([boundary_green(energy, +1) for energy in energies])
-g_left = np.array([boundary_green(energy, -1) for energy in energies])
+g_right = np.array([paper.boundary_green(blocks, energy, "right") for energy in energies])
+g_left = np.array([paper.boundary_green(blocks, energy, "left") for energy in energies])
 assert abs(g_right - edge.green(energies, k)).max() < 1e-9
 assert abs(g_left - edge.reversed().green(energies, k)).max() < 1e-9
 
 fig, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
-bulk = density(np.array([bulk_green(energy, 0) for energy in energies]))
+bulk = density(np.array([paper.bulk_green(blocks, energy) for energy in energies]))
 ax.fill_between(energies.real, bulk, color="0.85", label="bulk")
 ax.semilogy(energies.real, density(g_right), label="right half")
 ax.semilogy(energies.real, density(g_left), "--", label="left half")
@@ -285,7 +253,7 @@ assert len(edge.bound_states(np.pi / 2 + 0.1)) == 0
 # %%
 energy = 1.4
 z = max(roots(energy), key=lambda z: (-1j * a * (z - 1 / z) / (2 * energy)).real)
-G1 = z * fla.adjugate_at(energy, z) / (2 * a * z + energy**2 + b)
+G1 = z * (energy * np.eye(2) + paper.hamiltonian(blocks, z)) / (2 * a * z + energy**2 + b)
 
 error = abs(G1 - edge.bulk_green(energy, k, cells=(1, 0))).max()
 print(f"z = {z:.4f}, difference from the package: {error:.0e}")
