@@ -7,12 +7,12 @@ import os
 import platform
 import sys
 from glob import glob
+from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 KERNEL = "kwant_bgf/_fla/kernel"
-OTHERS = ["_fla/waves", "_schur/arnoldi", "_schur/lapack"]
 SANITIZE = os.environ.get("KWANT_BGF_SANITIZE") == "1"
 GCC_LIKE = sys.platform != "win32"
 
@@ -39,7 +39,8 @@ def extension(name: str, flags: list[str]) -> Extension:
 
 
 extensions = [extension(f"_fla/kernel/{name}", flags) for name, flags in BUILDS.items()]
-extensions += [extension(name, []) for name in OTHERS]
+others = sorted(Path("kwant_bgf").glob("*/*.pyx"))
+extensions += [extension(f"{path.parent.name}/{path.stem}", []) for path in others]
 directives = {
     "language_level": 3,
     "cdivision": True,

@@ -68,7 +68,18 @@ def test_readme_example_prints_what_it_says(capsys):
 
 def test_readme_picture_can_be_made_again(scratch):
     runpy.run_path(str(ROOT / "docs" / "edge_spectrum.py"))["draw"](scratch / "picture.png")
-    assert plt.imread("picture.png").shape == plt.imread(ROOT / "docs" / "edge_spectrum.png").shape
+    new, kept = (
+        plt.imread(path)[..., :3] for path in ("picture.png", ROOT / "docs/edge_spectrum.png")
+    )
+    # Another matplotlib may move the labels by a pixel or two, so compare coarse patches.
+    assert abs(patches(new) - patches(kept)).max() < 0.1
+    assert abs(patches(new[:, ::-1]) - patches(kept)).max() > 0.5
+
+
+def patches(picture, size=24):
+    rows, columns = (length // size for length in picture.shape[:2])
+    cropped = picture[: rows * size, : columns * size]
+    return cropped.reshape(rows, size, columns, size, 3).mean(axis=(1, 3))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

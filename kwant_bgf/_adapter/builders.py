@@ -18,17 +18,9 @@ def crystal_builder(
 ) -> Any:
     """Return the Builder of a Hermitian crystal, without the hoppings that are exactly zero.
 
-    Parameters
-    ----------
-    periods : ndarray, shape (d, d)
-    positions : ndarray, shape (S, d)
-        Of the sites in cell 0. Sorting the Builder's sites gives this order.
-    starts : sequence of S int
-        The first orbital of each site, ascending from 0.
-    vectors : ndarray of int, shape (R, d)
-        Sorted, and including 0 and the negative of each.
-    matrices : ndarray, shape (R, N, N)
-        ``matrices[r] = <cell 0|H|cell vectors[r]>``.
+    The sites of cell 0 lie at `positions` and sort in that order; `starts` holds the first orbital
+    of each. ``matrices[r] = <cell 0|H|cell vectors[r]>``, and the `vectors` are sorted, and include
+    zero and the negative of each.
     """
     kwant = require_kwant()
     ends = [*starts[1:], matrices.shape[1]]

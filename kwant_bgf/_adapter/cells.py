@@ -5,8 +5,6 @@ the small cell. The small cell is recovered from the enlarged one, whoever enlar
 only if it reproduces the evaluated Hamiltonian: a value function may have the longer period alone.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -55,24 +53,12 @@ def enlarged(builder: Any) -> Any:
 
 
 class Blocks(NamedTuple):
-    """An evaluated lead, as the solver wants it.
+    """An evaluated lead, as the solver wants it."""
 
-    Attributes
-    ----------
-    blocks : ndarray, shape (2m + 1, N, N)
-        The blocks of the small cell.
-    rows : ndarray of int, shape (mN,)
-        For each orbital of kwant's cell, its place in the solver's enlarged cell.
-    interface : int
-        The number of interface orbitals, which come first in kwant's cell.
-    norbs : ndarray of int
-        The orbitals of each site of kwant's cell.
-    """
-
-    blocks: np.ndarray
-    rows: np.ndarray
-    interface: int
-    norbs: np.ndarray
+    blocks: np.ndarray  # (2m + 1, N, N), of the small cell.
+    rows: np.ndarray  # For each orbital of kwant's cell, its place in the solver's enlarged cell.
+    interface: int  # The number of interface orbitals, which come first in kwant's cell.
+    norbs: np.ndarray  # The orbitals of each site of kwant's cell.
 
     def in_kwants_order(self) -> np.ndarray:
         """The square hopping <1|H|0> and the Hamiltonian <0|H|0> of kwant's cell."""

@@ -1,7 +1,5 @@
 """A finalized kwant system as arrays: its sparse Hamiltonian, and each lead in the form it has."""
 
-from __future__ import annotations
-
 import functools
 import numbers
 from collections.abc import Iterable, Mapping

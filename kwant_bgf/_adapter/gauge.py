@@ -3,8 +3,6 @@
 Users take topological invariants from the reflection matrix, and those depend on that gauge.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """All that relies on how kwant stores things. If a release of kwant breaks us, look here."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A finalized kwant lead that keeps its solver at the latest parameters."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -50,41 +48,29 @@ def _selfenergy(among: np.ndarray | None, solver: LeadSolver, energies: np.ndarr
     return solver.solve(energies, "selfenergy", among=among)
 
 
-class LeadCache:
-    """Evaluates a finalized lead, and keeps the set-up for as long as the numbers stay the same."""
-
-    def __init__(self, lead: Any, method: str) -> None:
-        self._cell, self.method = Cell(lead), method
-        # Replaced whole and never locked, so that threads and forks need no care.
-        self._latest: EvaluatedLead | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None}
-
-    def evaluate(self, args: Sequence[Any], params: Mapping[str, Any] | None) -> EvaluatedLead:
-        """Call the value functions."""
-        terms = self._cell.terms
-        _, matrices, norbs = terms.evaluate(args, params)
-        key = None if terms.constant else (matrices.tobytes(), norbs.tobytes())
-        latest = self._latest
-        if latest is None or latest.key != key:
-            self._latest = latest = EvaluatedLead(
-                key, self._cell.blocks(matrices, norbs), self.method
-            )
-        return latest
-
-
 class CachedLead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
-    """A copy of a finalized lead, or a Builder finalized on a long enough cell, with a cache."""
+    """A copy of a finalized lead, or a Builder finalized on a long enough cell."""
 
     def __init__(self, lead: Any, method: str, eta: float = 0.0) -> None:
         if not isinstance(lead, kwant.builder.InfiniteSystem):
             check_lead(lead)  # before enlarging, which an absurd range would never finish
             lead = enlarged(lead).finalized()
         self.__dict__.update(lead.__dict__)
-        self._cache, self._eta = LeadCache(lead, method), eta
+        self._cell, self._method, self._eta = Cell(lead), method, eta
+        # Replaced whole and never locked, so that threads and forks need no care.
+        self._latest: EvaluatedLead | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_latest": None}
 
 
-def evaluated(lead: CachedLead, params: Mapping[str, Any] | None) -> EvaluatedLead:
-    """The arrays and the solver behind a lead."""
-    return lead._cache.evaluate((), params)
+def evaluated(
+    lead: CachedLead, params: Mapping[str, Any] | None, args: Sequence[Any] = ()
+) -> EvaluatedLead:
+    """Call the value functions, and keep the set-up for as long as the numbers stay the same."""
+    cell, latest = lead._cell, lead._latest
+    _, matrices, norbs = cell.terms.evaluate(args, params)
+    key = None if cell.terms.constant else (matrices.tobytes(), norbs.tobytes())
+    if latest is None or latest.key != key:
+        lead._latest = latest = EvaluatedLead(key, cell.blocks(matrices, norbs), lead._method)
+    return latest

@@ -1,7 +1,5 @@
 """The solver's modes in the form that kwant's solvers consume."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -21,15 +19,7 @@ physics = require_kwant().physics
 
 
 class ModeSolver:
-    """The modes of one evaluated Hermitian lead, at any real energy.
-
-    Parameters
-    ----------
-    cell : Blocks
-    solver : LeadSolver
-        The solver of ``cell.blocks``.
-    declared : kwant.physics.DiscreteSymmetry or None
-    """
+    """The modes of one evaluated Hermitian lead. `declared` is kwant's DiscreteSymmetry or None."""
 
     def __init__(self, cell: Blocks, solver: LeadSolver, declared: Any) -> None:
         self._cell, self._solver = cell, solver

@@ -1,7 +1,5 @@
 """One lead solved twice, by us and by kwant, as arrays for `compare`."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple

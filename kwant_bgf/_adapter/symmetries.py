@@ -1,7 +1,5 @@
 """The conservation law and the discrete symmetries that a lead declares."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Put leads into kwant's systems. `make` turns a finalized lead of kwant's into one of ours."""
 
-from __future__ import annotations
-
 import copy
 import numbers
 import warnings

@@ -1,7 +1,5 @@
 """A translationally invariant Builder or a finalized lead, as matrices between its cells."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,21 +12,11 @@ from .values import Calls, as_matrix, check_params, describe, parameter_names
 
 
 class Hoppings(NamedTuple):
-    """The Hamiltonian at given parameters. The arrays may be shared: do not write to them.
+    """The Hamiltonian at given parameters. The arrays may be shared: do not write to them."""
 
-    Attributes
-    ----------
-    offsets : ndarray of int, shape (R, d)
-        Cell offsets in lexicographic order, closed under negation and including zero.
-    matrices : ndarray of complex, shape (R, N, N)
-        ``matrices[r] = <cell offsets[r]|H|cell 0>``.
-    norbs : ndarray of int
-        The number of orbitals of each site.
-    """
-
-    offsets: np.ndarray
-    matrices: np.ndarray
-    norbs: np.ndarray
+    offsets: np.ndarray  # (R, d), in lexicographic order, closed under negation and with zero.
+    matrices: np.ndarray  # (R, N, N): <cell offsets[r]|H|cell 0>.
+    norbs: np.ndarray  # The number of orbitals of each site.
 
 
 class _Term(NamedTuple):
@@ -52,27 +40,11 @@ class _Layout(NamedTuple):
 
 
 class Terms:
-    """A snapshot of a model, which later changes to the Builder do not affect.
+    """A snapshot of a Builder or a finalized lead, which error messages call `name`.
 
-    Parameters
-    ----------
-    model : kwant.Builder or finalized lead
-        A Builder needs a 1D, 2D or 3D ``TranslationalSymmetry``.
-    name : str
-        What error messages call the argument.
-
-    Attributes
-    ----------
-    sites : tuple
-        The cell's sites: sorted for a Builder, in the lead's order otherwise.
-    symmetry : kwant.TranslationalSymmetry
-    periods : ndarray, shape (d, space dimension)
-    offsets : ndarray of int, shape (R, d)
-        As in `Hoppings`. They follow from the graph alone, not from the values.
-    parameters : frozenset of str, or None
-        None if a value function's signature does not tell, as in kwant.
-    constant : bool
-        Whether there are no value functions.
+    `sites` are the cell's: sorted for a Builder, and in its order for a lead. `offsets` are as in
+    `Hoppings`, and follow from the graph alone. `parameters` is None if a value function's
+    signature does not tell, as in kwant. `constant` says that there are no value functions.
     """
 
     def __init__(self, model: Any, name: str = "model") -> None:

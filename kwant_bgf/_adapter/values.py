@@ -1,7 +1,5 @@
 """The values of a Builder, constants and functions, as small complex matrices."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Put our leads into kwant's systems."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterable
 from typing import Any

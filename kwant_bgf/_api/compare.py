@@ -1,7 +1,5 @@
 """Our self-energy beside kwant's, each judged by the equations that it must satisfy."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The Green's function and the bound states of a finalized kwant system."""
 
-from __future__ import annotations
-
 from concurrent.futures import Executor
 from typing import Any
 

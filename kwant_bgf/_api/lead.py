@@ -1,7 +1,5 @@
 """A lead that kwant's solvers accept."""
 
-from __future__ import annotations
-
 import cmath
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adapter.leads import CachedLead
+from .._adapter.leads import CachedLead, evaluated
 from .._adapter.symmetries import Declarations
 from .._common.arguments import as_energies, check_method
 from .._common.report import Diagnostics, warn
@@ -86,7 +84,7 @@ class Lead(CachedLead):
     @property
     def method(self) -> str:
         """The method that was asked for. `diagnose` tells which one serves an energy."""
-        return self._cache.method
+        return self._method
 
     @property
     def eta(self) -> float:
@@ -138,7 +136,7 @@ class Lead(CachedLead):
         )
         if single and threads is None and executor is None:
             energies = np.array([energy + 1j * self._eta])  # type: ignore[operator]
-            solution = self._cache.evaluate(args, params).selfenergy(energies)
+            solution = evaluated(self, params, args).selfenergy(energies)
             if solution.status[0, 0] == GOOD:
                 return solution.values[0, 0]
             shape: tuple[int, ...] = ()
@@ -202,7 +200,7 @@ class Lead(CachedLead):
         """
         if not (isinstance(energy, float) and cmath.isfinite(energy)):
             energy = _real_energy(energy)
-        lead = self._cache.evaluate(args, params)
+        lead = evaluated(self, params, args)
         declared = key = None
         if not self._declarations.empty:
             declared, key = self._declarations.evaluate(self, args, params)
@@ -219,7 +217,7 @@ class Lead(CachedLead):
         """The flattened and broadened energies, their original shape, and the self-energies."""
         given = as_energies(energy)
         energies = given.ravel() + 1j * self._eta if self._eta else given.ravel()
-        job = self._cache.evaluate(args, params).selfenergy
+        job = evaluated(self, params, args).selfenergy
         return energies, given.shape, sweep(job, energies, resources, diagnose)
 
 

@@ -377,7 +377,7 @@ class SemiInfinite:
             )
         surface, observables = self._prepare(params)
         potential = observables.hermitian_potential()
-        return find(self._exact_solvers().at(surface.crystal, points), potential)
+        return find(self._solvers.at(surface.crystal, points), potential)
 
     def chiral_modes(self, energy: float, *, params: Params = None, line: Any = None) -> int:
         """The edge modes at an energy in a gap that run towards +k, less those towards -k.
@@ -391,14 +391,10 @@ class SemiInfinite:
             None for the component that runs, such as ``(None, 0.3)``.
         """
         origin, direction = arguments.as_line(line, self._source.directions)
-        crystal, solvers = self._crystal(params), self._exact_solvers()
+        crystal, solvers = self._crystal(params), self._solvers
         return net_chiral_modes(
             lambda k: solvers.at(crystal, origin + np.outer(k, direction)), energy
         )
-
-    def _exact_solvers(self) -> Solvers:
-        """Poles belong to the half space itself, not to the recursion's finite stand-in."""
-        return Solvers("auto", 100) if self._solvers.method == "recursive" else self._solvers
 
     def _crystal(self, params: Params) -> Crystal:
         crystal = self._source.evaluate(params)

@@ -1,7 +1,5 @@
 """Checks of what users pass to `SemiInfinite`, each returning plain numbers or arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any

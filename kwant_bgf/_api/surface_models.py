@@ -1,7 +1,5 @@
 """Where the blocks come from: a cut Builder, or arrays and functions of k."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable, Mapping

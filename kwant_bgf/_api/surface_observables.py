@@ -1,7 +1,5 @@
 """From the options of one call of `SemiInfinite` to the observable that it asks for."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

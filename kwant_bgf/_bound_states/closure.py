@@ -11,8 +11,6 @@ holds everything but the lead itself, and is linear in the energy. With the reta
 All matrices are on the enlarged cell. Cell 0 is the joint, and the lead is the cells 1, 2, ...
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -86,18 +84,10 @@ def _scalar(blocks: NDArray) -> Subspace:
 
 
 class Closure:
-    """The boundary condition that a lead imposes at the energies of one of its gaps.
+    """The boundary condition that a Hermitian lead imposes at the energies of one of its gaps.
 
-    Parameters
-    ----------
-    solver : LeadSolver
-        A single Hermitian lead.
-    gap : pair of float
-        The edges of the gap; one may be infinite.
-    scale : float
-        The lead's energy scale.
-    rivals : int
-        How many leads, this one included, may meet the same orbitals of the region.
+    One edge of the `gap` may be infinite. `scale` is the lead's energy scale, and `rivals` the
+    number of leads, this one included, that may meet the same orbitals of the region.
     """
 
     def __init__(

@@ -1,7 +1,5 @@
 """The parts of a lead that do not couple to each other, each with its own gaps."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,14 +14,7 @@ from .closure import Closure
 class SectorGaps:
     """The gaps of one sector of a lead, whose energies are of the order of `scale`.
 
-    Attributes
-    ----------
-    basis : ndarray, shape (mN, mN_b)
-        Orthonormal columns that span the part on the enlarged cell.
-    edges : list of (float, float)
-        The gaps that reach into the window.
-    gaps : list of (float, float)
-        The same, less a margin at each end.
+    `edges` holds those that reach into the window, and `gaps` the same less a margin at each end.
     """
 
     def __init__(self, sector: Sector, scale: float, window: tuple[float, float]) -> None:

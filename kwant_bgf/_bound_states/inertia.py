@@ -55,14 +55,8 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     """Estimate the `count` eigenpairs of ``matrix x = value metric x`` that are nearest to zero.
 
     This is block inverse iteration, which unlike Lanczos' method loses no degenerate copy. Values
-    far closer to zero than the rest come out exact. Values far beyond `scale` are left out.
-
-    Returns
-    -------
-    values : ndarray
-        In ascending order.
-    vectors : ndarray
-        As columns, orthonormal in the metric.
+    far closer to zero than the rest come out exact. Values far beyond `scale` are left out. The
+    values ascend, and the vectors are columns, orthonormal in the metric.
     """
     # The imaginary shift keeps the factorisation regular on top of a level. It moves no
     # eigenvector, and the values come from the unshifted matrix.

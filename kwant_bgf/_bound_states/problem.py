@@ -10,8 +10,6 @@ decreases with `E`. So its number of negative eigenvalues rises by one at each l
 nowhere else, and ``-dT/dE`` is the norm of a state over the region and the leads.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -49,16 +47,7 @@ class Linearised(NamedTuple):
 
 
 class Problem:
-    """A Hermitian region with gapped leads.
-
-    Parameters
-    ----------
-    hamiltonian, overlap : sparse array
-        Of the region, which may be empty.
-    joints : list of Joint
-    scale : float
-        The size of an ordinary matrix element.
-    """
+    """A sparse Hermitian region, maybe empty, with gapped leads. `scale` is an ordinary entry."""
 
     def __init__(
         self, hamiltonian: Matrix, overlap: Matrix, joints: list[Joint], scale: float

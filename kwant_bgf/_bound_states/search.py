@@ -1,7 +1,5 @@
 """Find every level in an interval: counting says how many, and Newton's method where."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Turn the null vectors of a `Problem` into states on the region and its leads."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

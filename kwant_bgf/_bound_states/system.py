@@ -41,52 +41,10 @@ class Port(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """The result of `solve`."""
+    """The result of `System.levels`."""
 
     states: list[State]  #: in ascending order of energy
     embedded: NDArray  #: for each state, whether it lies inside a band of a lead
-    doubts: list[str]  #: what could not be certified
-
-    def warn(self) -> None:
-        """Give one `AccuracyWarning` if anything is in doubt."""
-        if self.doubts:
-            emit(" ".join(self.doubts), AccuracyWarning)
-
-
-def solve(
-    hamiltonian: Matrix,
-    overlap: Matrix | None,
-    ports: list[Port],
-    window: tuple[float, float],
-    probe: Probe,
-    embedded: bool | None = None,
-) -> Levels:
-    """Find the bound states with ``window[0] <= energy <= window[1]``.
-
-    Parameters
-    ----------
-    hamiltonian, overlap : sparse array
-        Of the region. An empty region leaves the bare lead.
-    ports : list of Port
-    window : pair of float
-        Finite.
-    probe : callable
-        Chooses the basis among degenerate states.
-    embedded : bool or None
-        Whether to look inside bands. None does so as long as it is cheap.
-    """
-    system = _System(hamiltonian, overlap, ports, window, probe, embedded)
-    if hamiltonian.shape[0]:
-        found = system.states(system.parts)
-    else:  # Nothing joins the sectors, and none can have a level beyond all of its bands.
-        found = [state for part in system.parts for state in system.states([part], bare=True)]
-    found.sort(key=lambda state: state.energy)
-    inside = [
-        any(sector.gap_at(state.energy) is None for _, sector in system.parts) for state in found
-    ]
-    keep = [i for i, flag in enumerate(inside) if not flag or embedded is not False]
-    shifted = [found[i]._replace(energy=found[i].energy + system.shift) for i in keep]
-    return Levels(shifted, np.array(inside, bool)[keep], system.doubts())
 
 
 class _Interval(NamedTuple):
@@ -107,8 +65,12 @@ class _Bracket(NamedTuple):
     high: Mark
 
 
-class _System:
-    """A region and its leads' sectors, with energies measured from `shift`."""
+class System:
+    """A sparse region, maybe empty, and its leads' sectors, with energies measured from a shift.
+
+    The `window` is finite, and includes its ends. `probe` chooses the basis among degenerate
+    states. `embedded` says whether to look inside bands; None does so as long as that is cheap.
+    """
 
     def __init__(
         self,
@@ -122,25 +84,39 @@ class _System:
         self._ports, self._probe = ports, probe
         self._embedded = embedded
         self._overlap = sp.identity(hamiltonian.shape[0]) if overlap is None else overlap
-        self.shift = _offset(hamiltonian, ports)
-        self._hamiltonian = hamiltonian - self.shift * self._overlap
-        centred = [at_energy(port.blocks, port.overlap, self.shift) for port in ports]
+        self._shift = _offset(hamiltonian, ports)
+        self._hamiltonian = hamiltonian - self._shift * self._overlap
+        centred = [at_energy(port.blocks, port.overlap, self._shift) for port in ports]
         sizes = [ordinary_size(self._hamiltonian), *(np.abs(blocks).max() for blocks in centred)]
         # What is left of a multiple of the identity sets no scale.
-        sizes = [size * (size > UNRESOLVED * abs(self.shift)) for size in sizes]
-        self._scale = float(max(sizes)) or abs(self.shift) or 1.0
-        rounding = ZERO * (self._scale + abs(self.shift))
-        self._window = window[0] - self.shift - rounding, window[1] - self.shift + rounding
+        sizes = [size * (size > UNRESOLVED * abs(self._shift)) for size in sizes]
+        self._scale = float(max(sizes)) or abs(self._shift) or 1.0
+        rounding = ZERO * (self._scale + abs(self._shift))
+        self._window = window[0] - self._shift - rounding, window[1] - self._shift + rounding
         padding = _PADDING * self._scale
         self._padded = self._window[0] - padding, self._window[1] + padding
-        self.parts = [
+        self._parts = [
             (lead, SectorGaps(sector, size or self._scale, self._padded))
             for lead, (port, blocks, size) in enumerate(zip(ports, centred, sizes[1:], strict=True))
             for sector in LeadSolver(hermitian_blocks(blocks), port.overlap, port.method).sectors()
         ]
         self._doubts: dict[str, list[tuple[float, float]]] = {}
 
-    def states(self, parts: list[tuple[int, SectorGaps]], bare: bool = False) -> list[State]:
+    def levels(self) -> Levels:
+        """Find the bound states, and give one `AccuracyWarning` if anything is in doubt."""
+        if self._hamiltonian.shape[0]:
+            found = self._states(self._parts)
+        else:  # Nothing joins the sectors, and none can have a level beyond all of its bands.
+            found = [state for part in self._parts for state in self._states([part], bare=True)]
+        found.sort(key=lambda state: state.energy)
+        inside = [any(x.gap_at(state.energy) is None for _, x in self._parts) for state in found]
+        keep = [i for i, flag in enumerate(inside) if not flag or self._embedded is not False]
+        if self._doubts:
+            emit(" ".join(self._describe_doubts()), AccuracyWarning)
+        shifted = [found[i]._replace(energy=found[i].energy + self._shift) for i in keep]
+        return Levels(shifted, np.array(inside, bool)[keep])
+
+    def _states(self, parts: list[tuple[int, SectorGaps]], bare: bool = False) -> list[State]:
         """Return the states of the region with these sectors, interval by interval."""
         intervals = list(self._intervals(parts, bare))
         gaps = [interval for interval in intervals if not interval.opened]
@@ -149,11 +125,11 @@ class _System:
         found = (state for bracket in brackets for state in self._solve(bracket))
         return [state for state in found if self._window[0] <= state.energy <= self._window[1]]
 
-    def doubts(self) -> list[str]:
+    def _describe_doubts(self) -> list[str]:
         """Describe what could not be certified."""
         messages = []
         for text, intervals in self._doubts.items():
-            ends = np.array(intervals) + self.shift
+            ends = np.array(intervals) + self._shift
             if len(ends) > 3:
                 ends = np.array([[ends.min(), ends.max()]])
             where = ", ".join(f"[{low:.12g}, {high:.12g}]" for low, high in ends)

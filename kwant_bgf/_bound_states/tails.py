@@ -1,7 +1,5 @@
 """The part of a bound state that lies in a lead."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

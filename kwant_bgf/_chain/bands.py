@@ -1,7 +1,5 @@
 """Exact band edges and gaps of a Hermitian chain of blocks."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,13 +13,7 @@ _ZOOM = np.linspace(-1, 1, 17)
 
 
 class Bands:
-    """The bands of ``H(z) - E S(z)`` on the unit circle, in ascending order at each momentum.
-
-    Parameters
-    ----------
-    blocks, overlap : ndarray, shape (2m+1, N, N)
-        Hermitian blocks; `overlap` may be None.
-    """
+    """The bands of a Hermitian ``H(z) - E S(z)``, in ascending order at each momentum."""
 
     def __init__(self, blocks: NDArray, overlap: NDArray | None = None) -> None:
         self._blocks, self._overlap = blocks, overlap

@@ -79,14 +79,12 @@ def passive_sides(blocks: np.ndarray) -> np.ndarray:
 
 def at_energy(blocks: np.ndarray, overlap: np.ndarray | None, energy: Any) -> np.ndarray:
     """Return the blocks of H - E S; the shape of `energy` broadcasts with the stack."""
-    if overlap is None:
-        overlap = np.zeros(blocks.shape[-3:])
-        np.fill_diagonal(overlap[len(overlap) // 2], 1)
+    overlap = unit_blocks(blocks) if overlap is None else overlap
     return blocks - np.asarray(energy)[..., None, None, None] * overlap
 
 
 def unit_blocks(like: NDArray) -> NDArray:
-    """Return the blocks of the identity operator, with the shape of `like`."""
-    unit = np.zeros_like(like)
-    unit[len(like) // 2] = np.eye(like.shape[-1])
+    """Return the blocks of the identity operator, with the shape of one set of `like`."""
+    unit = np.zeros(like.shape[-3:])
+    np.fill_diagonal(unit[len(unit) // 2], 1)
     return unit

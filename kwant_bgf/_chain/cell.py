@@ -75,6 +75,12 @@ def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarr
     return cell, inside
 
 
+def waves_from(ab: np.ndarray) -> np.ndarray:
+    """Turn columns (a, b) into (alpha, beta)."""
+    a, b = ab[: len(ab) // 2], 1j * ab[len(ab) // 2 :]
+    return np.vstack([a + b, a - b])
+
+
 def current(waves: np.ndarray) -> np.ndarray:
     """The current of each column (alpha, beta), relative to its norm: between -1 and 1."""
     forward, backward = (abs(waves) ** 2).reshape(2, len(waves) // 2, waves.shape[1]).sum(axis=1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._common.arguments import as_numbers, check_size, finite_copy
+from .._common.arguments import as_finite, as_numbers, check_size
 from .._common.tolerances import NEGLIGIBLE
 from .blocks import bloch, is_hermitian, padded
 
@@ -29,7 +29,7 @@ def as_blocks(blocks: Any, name: str = "blocks") -> np.ndarray:
             f"(2m + 1, N, N), but has shape {shape}."
         )
     check_size(array.shape[1], len(array) // 2)
-    return padded(finite_copy(array, name), 1)
+    return padded(as_finite(array, name), 1)
 
 
 def as_overlap(overlap: Any, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from .._common.matrices import dagger, times
 from .blocks import bloch
-from .cell import Hopping, bordered
+from .cell import Hopping, bordered, waves_from
 
 
 class Waves(NamedTuple):
@@ -64,7 +64,7 @@ def flow(hopping: Hopping, roots: np.ndarray, psi: np.ndarray) -> np.ndarray:
 def as_waves(hopping: Hopping, roots: np.ndarray, psi: np.ndarray) -> np.ndarray:
     """The (alpha, beta) of Bloch waves with these roots and psi[-1]."""
     a, b = times(hopping.v_right, psi), times(hopping.w_right, psi) * roots
-    return np.vstack([a + 1j * b, a - 1j * b])
+    return waves_from(np.vstack([a, b]))
 
 
 def velocity_basis(

@@ -12,13 +12,8 @@ from .blocks import hermitian_blocks, passive_sides
 class Sectors:
     """B sectors of b orbitals each, for each of K sets of blocks, as one flat stack.
 
-    Parameters
-    ----------
-    basis : ndarray, shape (B, N, b)
-    blocks, overlap : ndarray, shape (K, B, 2m + 1, b, b)
-        The blocks are those of ``H - shift * S``. The overlap may be None.
-    floor : float
-        The size of the matrices that the blocks were computed from, whose rounding they carry.
+    `basis` has the shape (B, N, b). `blocks` and `overlap` come as (K, B, 2m + 1, b, b), and the
+    blocks are those of ``H - shift * S``. They carry the rounding of matrices of the size `floor`.
     """
 
     def __init__(

@@ -5,14 +5,13 @@ them. So we diagonalise a random Hermitian one, see which eigenvectors the block
 the split only where all that it leaves out is rounding error.
 """
 
-import functools
 import itertools
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
-from .._common.matrices import dagger
+from .._common.matrices import dagger, generic
 from .._common.tolerances import DEGENERATE, EPS, LEFT_OUT, TOLERANCE
 from .sectors import Sectors
 
@@ -31,12 +30,6 @@ def _members(labels: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(labels, kind="stable")
     bounds = [0, *(np.flatnonzero(np.diff(labels[order])) + 1).tolist(), len(labels)]
     return [order[start:end] for start, end in itertools.pairwise(bounds)]
-
-
-@functools.lru_cache(maxsize=32)
-def _coefficients(rows: int, columns: int, real: bool) -> np.ndarray:
-    numbers = np.random.default_rng(2021).normal(size=(rows, columns, 2))
-    return numbers[..., 0] if real else numbers.view(complex)[..., 0]
 
 
 def _align_copies(values: np.ndarray, basis: np.ndarray, coupling: np.ndarray) -> bool:
@@ -118,7 +111,7 @@ def _mirror_bases(basis: np.ndarray, labels: np.ndarray) -> list[np.ndarray] | N
 def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     """Bases of subspaces that the generators (of norm about one) seem to leave invariant."""
     real, size = np.isrealobj(generators), generators.shape[-1]
-    mixtures = np.tensordot(_coefficients(4, len(generators), real), generators, 1)
+    mixtures = np.tensordot(generic(4, len(generators), real=real), generators, 1)
     polynomial = mixtures[0] + mixtures[1] @ dagger(mixtures[2]) / 4
     values, basis = np.linalg.eigh(polynomial + dagger(polynomial))
     coupling = mixtures[3] + 0.7 * dagger(mixtures[2])
@@ -166,7 +159,7 @@ def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] |
     norms = _norms(matrices)
     sample = matrices
     if len(matrices) > 1:
-        sample = np.tensordot(_coefficients(2, len(matrices), True), matrices, 1)
+        sample = np.tensordot(generic(2, len(matrices), real=True), matrices, 1)
         sample /= np.sqrt(len(matrices))
     used = norms > 0
     generators = sample[:, used] / norms[used, None, None]

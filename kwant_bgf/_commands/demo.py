@@ -1,7 +1,5 @@
 """The demo: the conductance of a disordered Chern insulator, with our leads and with kwant's."""
 
-from __future__ import annotations
-
 import time
 from pathlib import Path
 from typing import Any, NamedTuple

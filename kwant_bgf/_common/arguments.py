@@ -1,6 +1,7 @@
 """Check and normalise what the user gives, once, at the door."""
 
 import math
+import numbers
 import os
 from typing import Any
 
@@ -62,7 +63,9 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def finite_copy(array: np.ndarray, name: str) -> np.ndarray:
+def as_finite(value: Any, name: str) -> np.ndarray:
+    """Return a complex copy of a number or an array."""
+    array = as_numbers(value, name)
     result = np.array(array, dtype=complex, order="C")
     finite = np.isfinite(result)
     if not finite.all():
@@ -76,12 +79,7 @@ def as_energies(energy: Any) -> np.ndarray:
     """Return a complex array of the same shape."""
     array = as_numbers(energy, "energy")
     check_result_size(array.shape)
-    return finite_copy(array, "energy")
-
-
-def as_finite(value: Any, name: str) -> np.ndarray:
-    """Return a complex copy of a number or an array."""
-    return finite_copy(as_numbers(value, name), name)
+    return as_finite(array, "energy")
 
 
 def as_integer(value: Any, name: str, lowest: int | None = None) -> int:
@@ -94,3 +92,13 @@ def as_integer(value: Any, name: str, lowest: int | None = None) -> int:
     if abs(int(value)) > 2**62:
         raise ValueError(f"{name} must be smaller than 2**62 in size, not {value!r}.")
     return int(value)
+
+
+def as_real(value: Any, name: str, remedy: str) -> float:
+    """One finite real number. A complex one is welcome if its imaginary part is zero."""
+    number = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Complex):
+        raise TypeError(f"{name} must be one real number, not {value!r}. {remedy}")
+    if number.imag or not abs(number.real) < 2**1023:  # type: ignore[operator]
+        raise ValueError(f"{name} must be real and finite, not {value!r}. {remedy}")
+    return complex(number).real

@@ -1,7 +1,5 @@
 """Arithmetic on matrices, and on stacks (P, n, n) in which a singular one spoils only its point."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 
@@ -101,7 +99,14 @@ def largest(stack: np.ndarray) -> np.ndarray:
     return np.abs(stack).max(axis=(-2, -1))
 
 
+@functools.lru_cache(maxsize=32)
+def generic(*shape: int, real: bool = False) -> np.ndarray:
+    """Gaussian numbers that no symmetry is likely to single out, the same ones at each call."""
+    numbers = np.random.default_rng(2021).normal(size=(*shape, 2))
+    return numbers[..., 0] if real else numbers.view(complex)[..., 0]
+
+
 @functools.lru_cache(maxsize=8)
 def random_phases(*shape: int) -> np.ndarray:
-    """Stand-ins for rounding errors of unit size, the same ones at each call."""
+    """Stand-ins for rounding errors of unit size."""
     return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))

@@ -65,7 +65,7 @@ def emit(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def _name_points(mask: np.ndarray, energies: np.ndarray, k: np.ndarray | None) -> str:
+def name_points(mask: np.ndarray, energies: np.ndarray, k: np.ndarray | None) -> str:
     mask = mask.reshape(-1, len(energies))
     points = np.flatnonzero(mask)
     names = []
@@ -88,7 +88,7 @@ def warn(
     poles, doubtful = solution.status == POLE, solution.status == INACCURATE
     if poles.any():
         emit(
-            f"The {quantity} has a pole at {_name_points(poles, energies, k)}: a bound state, a "
+            f"The {quantity} has a pole at {name_points(poles, energies, k)}: a bound state, a "
             "flat band or a band edge lies exactly there. The result is NaN at these points. "
             "Move the energy, or give it a small imaginary part.",
             SingularEnergyWarning,
@@ -96,7 +96,7 @@ def warn(
     if doubtful.any():
         emit(
             f"The {quantity} may be off by more than {TOLERANCE:g} (relative) at "
-            f"{_name_points(doubtful, energies, k)}. "
+            f"{name_points(doubtful, energies, k)}. "
             'Use method="auto"; if you do already, move the energy or give it a small imaginary '
             "part. A lead's `diagnose` gives each point's estimated error.",
             AccuracyWarning,

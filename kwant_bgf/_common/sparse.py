@@ -1,7 +1,5 @@
 """Assemble, scale and factorise matrices, dense or sparse, whose pattern is symmetric."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
@@ -11,14 +9,6 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
-
-from .tolerances import UNRESOLVED
-
-# Below this size, pivoting costs less than refining.
-_LARGE = 5000
-_REFINEMENTS = 8
-# Pivoted factors cost about as much as refining this many columns once.
-_PATIENCE = 100
 
 #: A NumPy array or a SciPy sparse array.
 Matrix: TypeAlias = Any
@@ -53,15 +43,15 @@ def add_blocks(base: Matrix, blocks: list[tuple[NDArray, NDArray, NDArray]]) -> 
     return total
 
 
-def factorized(matrix: Matrix, scale: float, shift: complex = 0) -> Callable[[NDArray], NDArray]:
+def factorized(matrix: Matrix, scale: float) -> Callable[[NDArray], NDArray]:
     """Return a function that solves ``matrix x = b`` for the columns of a 2D array `b`.
 
-    An exactly singular sparse matrix raises `RuntimeError`. `shift` is that of `SparseSolver`.
+    An exactly singular sparse matrix raises `RuntimeError`.
     """
     # Unscaled, a hard wall's row could be the pivot of a neighbour, and spread its rounding.
     rows = balance(matrix, scale) ** 2
     if sp.issparse(matrix):
-        solve: Callable[[NDArray], NDArray] = SparseSolver(sp.diags(rows) @ matrix, shift)
+        solve: Callable[[NDArray], NDArray] = splu(sp.csc_matrix(sp.diags(rows) @ matrix)).solve
     else:
         solve = partial(la.lu_solve, la.lu_factor(rows[:, None] * matrix), check_finite=False)
     return lambda columns: solve(rows[:, None] * columns)
@@ -76,45 +66,3 @@ def unpivoted(matrix: Matrix) -> Any:
     """Return SuperLU's factors with pivots on the diagonal, in a symmetric order of low fill."""
     options = {"SymmetricMode": True}
     return splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-
-
-class SparseSolver:
-    """Solves ``matrix x = b`` for the columns of `b`. Raises RuntimeError if exactly singular.
-
-    Inside a band, pivoting makes the factors of a lattice several times as slow. So a large matrix
-    is first factorised without it, after adding `shift` to the diagonal so that no pivot vanishes.
-    Each solution is refined against the true matrix until its residual is at the level of
-    rounding. If that fails, or has cost too much in all, the pivoted factors take over.
-    """
-
-    def __init__(self, matrix: Matrix, shift: complex) -> None:
-        self._matrix = sp.csc_matrix(matrix)
-        self._sizes = abs(self._matrix)
-        self._rough = self._pivoted = None
-        self._spent = 0
-        if matrix.shape[0] < _LARGE:
-            self._pivoted = splu(self._matrix)
-        else:
-            self._rough = unpivoted(self._matrix + shift * sp.identity(matrix.shape[0]))
-
-    def __call__(self, columns: NDArray) -> NDArray:
-        if self._pivoted is None:
-            with np.errstate(all="ignore"):
-                solution = self._refined(self._rough, columns)
-            if solution is not None:
-                return solution
-            self._pivoted, self._rough = splu(self._matrix), None
-        return self._pivoted.solve(columns)
-
-    def _refined(self, factors: Any, columns: NDArray) -> NDArray | None:
-        solution = factors.solve(columns)
-        allowed = UNRESOLVED * (self._sizes @ np.abs(solution)).max(axis=0)
-        for _ in range(_REFINEMENTS):
-            residual = columns - self._matrix @ solution
-            if np.isfinite(allowed).all() and (np.abs(residual).max(axis=0) <= allowed).all():
-                return solution
-            self._spent += columns.shape[1]
-            if self._spent > _PATIENCE:
-                break
-            solution += factors.solve(residual)
-        return None

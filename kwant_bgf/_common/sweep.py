@@ -17,22 +17,19 @@ from .threads import serial_blas, thread_count, worker
 
 
 class Job(Protocol):
-    """Work on a grid of `sets` x energies, made of arrays alone so that it can be sent away."""
-
-    sets: int
-    shape: tuple[int, ...]  # Of one point's value.
-    dtype: Any
-    workspace: int  # The complex numbers that one point needs.
+    """Work on a grid of sets x energies, made of arrays alone so that it can be sent away."""
 
     @property
-    def cost(self) -> float:
-        """Roughly the seconds that a point takes."""
-
+    def shape(self) -> tuple[int, ...]: ...  # Of one point's value.
+    @property
+    def dtype(self) -> Any: ...
+    @property
+    def size(self) -> tuple[int, int]: ...  # The sets, and the complex numbers that a point needs.
+    @property
+    def cost(self) -> float: ...  # Roughly the seconds that a point takes.
     @property
     def gains_from_threads(self) -> bool: ...
-
     def part(self, sets: slice) -> "Job": ...
-
     def __call__(self, energies: np.ndarray) -> Solution: ...
 
 
@@ -56,13 +53,14 @@ REMOTE_PENDING = 1024
 
 def _chunks(job: Job, count: int, seconds: float) -> list[Chunk]:
     """Cut the grid. The cuts do not depend on the number of threads, so nor do the results."""
-    points = max(1, min(CHUNK_BYTES // (16 * job.workspace), int(seconds / job.cost)))
+    sets, workspace = job.size
+    points = max(1, min(CHUNK_BYTES // (16 * workspace), int(seconds / job.cost)))
     columns = math.ceil(count / math.ceil(count / points))
     # Setting up one set of blocks costs about as much as twenty of its points.
     rows = max(1, points // (columns + 20))
     return [
         (slice(i, i + rows), slice(j, j + columns))
-        for i in range(0, job.sets, rows)
+        for i in range(0, sets, rows)
         for j in range(0, count, columns)
     ]
 
@@ -126,7 +124,7 @@ def _ascending(energies: np.ndarray) -> np.ndarray | None:
 def sweep(
     job: Job, energies: np.ndarray, resources: Resources = DEFAULT, diagnose: bool = False
 ) -> Solution:
-    """Evaluate a job at the points (job.sets, len(energies)).
+    """Evaluate a job at the points (its sets, the energies).
 
     The energies are solved in ascending order, so that each one's roots start from its
     neighbour's and the order in which they are given has no effect. Unless `diagnose` is set, the
@@ -135,7 +133,7 @@ def sweep(
     (threads, executor, progress), shape, dtype = resources, job.shape, job.dtype
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
-    points = job.sets, len(energies)
+    points = job.size[0], len(energies)
     if points == (1, 1) and resources == DEFAULT:
         return job(energies)
     count = thread_count(threads)

@@ -1,14 +1,12 @@
 """The states bound to a device."""
 
-from __future__ import annotations
-
 import operator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._bound_states.states import State
-from .._bound_states.system import Levels, Port, solve
+from .._bound_states.system import Levels, Port, System
 from .._bound_states.tails import as_cells, lead_values
 from .contacts import OpaqueLead, PeriodicLead, Region
 
@@ -93,8 +91,7 @@ def find(region: Region, window: tuple[float, float], embedded: bool | None) -> 
         return ramp * state.inner
 
     hermitian = (hamiltonian + hamiltonian.conj().T) / 2
-    levels = solve(hermitian, None, ports, (low, high), position, embedded)
-    levels.warn()
+    levels = System(hermitian, None, ports, (low, high), position, embedded).levels()
     return DeviceStates(levels, hamiltonian.shape[0], [lead.order for lead in leads])
 
 

@@ -1,7 +1,5 @@
 """What each kind of lead adds to a device: a self-energy, or a border where that is too large."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -59,12 +57,8 @@ class PeriodicLead(NamedTuple):
     def respond(self, energies: NDArray, thorough: bool = False) -> Response:
         """Return the self-energies, or borders near a pole and, if `thorough`, where rough."""
         energies = energies + 1j * self.eta
-        values, error, method, status = (x[0] for x in self.solver.solve(energies, "selfenergy"))
-        values, error, status = (
-            values[:, self.rows[:, None], self.rows],
-            error.copy(),
-            status.copy(),
-        )
+        found = self.solver.solve(energies, "selfenergy", among=self.rows)
+        values, error, method, status = (x[0] for x in found)
         hopping = np.abs(np.delete(self.solver.blocks[0], self.solver.reach, axis=0)).max()
         sizes = np.abs(values).max(axis=(1, 2), initial=0)
         rough = (error > SHARP) & (method & FLA > 0) & (self.solver.method == "auto")

@@ -6,8 +6,6 @@ layers eliminated so far have a level at the energy, as clean lattices often do.
 in which a block is nearly singular are not eliminated with it, but handed on to the next layer.
 """
 
-from __future__ import annotations
-
 from itertools import pairwise
 from typing import NamedTuple
 

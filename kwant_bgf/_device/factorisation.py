@@ -1,7 +1,5 @@
 """A device at one energy: the sparse factorisation of ``E - H - Sigma``, and what it gives."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -124,11 +122,7 @@ class Factorisation:
         matrix itself take four times as long.
         """
         try:
-            # A slight broadening on the retarded or advanced side keeps every pivot from zero.
-            broadening = (1e-8j if self._energy.imag < 0 else -1e-8j) * self._scale
-            solve = factorized((self._matrix + shift).conj().T, self._scale, broadening)
-            solve(random_vectors(self._matrix.shape[0], 1))  # This tries the quick factors.
-            return solve
+            return factorized((self._matrix + shift).conj().T, self._scale)
         except RuntimeError:
             return None
 

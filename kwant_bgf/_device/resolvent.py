@@ -39,7 +39,7 @@ def evaluate(
 class _Resolvent:
     """One quantity of one device. It is a job for `sweep`."""
 
-    sets, gains_from_threads = 1, True
+    gains_from_threads = True
 
     def __init__(self, region: Region, orbitals: NDArray | None) -> None:
         self._region, self._orbitals = region, orbitals
@@ -49,7 +49,7 @@ class _Resolvent:
         self.shape: tuple[int, ...] = (inner,) if orbitals is None else (len(orbitals),) * 2
         self.dtype = float if orbitals is None else complex
         sizes = [inner if self._is_dense else 1, *(lead.size for lead in region.leads)]
-        self.workspace = 4 * max(sizes) ** 2
+        self.size = 1, 4 * max(sizes) ** 2
         self.cost = 2e-6 + 1e-9 * inner**3 if self._is_dense else 1e-3 + 1e-5 * inner
         for lead in region.leads:
             self.cost += 1e-4 if isinstance(lead, OpaqueLead) else seconds_per_point(lead.solver)

@@ -1,14 +1,12 @@
 """The states bound to the boundary of a half space."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._bound_states.states import State
-from .._bound_states.system import Levels, Port, solve
+from .._bound_states.system import Levels, Port, System
 from .._bound_states.tails import as_cells, lead_values
 from .._chain.bands import Bands
 from .._chain.blocks import enlarge, unit_blocks
@@ -66,14 +64,9 @@ class BoundStates:
 
 
 def find(solver: LeadSolver, potential: NDArray | None = None) -> BoundStates:
-    """Return the bound states of the cells 0, 1, 2, ...
+    """Return the bound states of the cells 0, 1, 2, ... of one set of blocks.
 
-    Parameters
-    ----------
-    solver : LeadSolver
-        Holds one set of Hermitian blocks.
-    potential : ndarray, shape (pN, pN), optional
-        A Hermitian matrix that is added on the cells ``0 ... p - 1``.
+    `potential` is a Hermitian matrix on the first few cells.
     """
     if not solver.hermitian:
         raise ValueError(
@@ -94,8 +87,7 @@ def find(solver: LeadSolver, potential: NDArray | None = None) -> BoundStates:
         return _values(state, np.array(0), orbitals, reach)
 
     window = _spectrum(blocks, overlap, added)
-    levels = solve(sp.csr_array(hamiltonian), metric, [port], window, outermost, embedded=True)
-    levels.warn()
+    levels = System(sp.csr_array(hamiltonian), metric, [port], window, outermost, True).levels()
     return BoundStates(levels, orbitals, reach)
 
 

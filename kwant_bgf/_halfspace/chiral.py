@@ -7,9 +7,6 @@ fixed `k0` nearby. While ``|H(k) - H(k0)|`` is smaller than the distance from th
 the Green's function on the joint has no pole, and its inertia changes only where a level crosses.
 """
 
-from __future__ import annotations
-
-import numbers
 from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
@@ -22,6 +19,7 @@ from .._bound_states.closure import FRACTIONS, decaying, mirror_selfenergy
 from .._bound_states.inertia import inertia
 from .._chain.bands import Bands
 from .._chain.blocks import at_energy, enlarge
+from .._common.arguments import as_real
 from .._common.report import AccuracyWarning, emit
 from .._common.tolerances import SHARP, TOLERANCE, ZERO
 from .._lead.solver import LeadSolver
@@ -91,14 +89,9 @@ class _GappedLine:
 def net_chiral_modes(solver_at: Callable[[NDArray], LeadSolver], energy: float) -> int:
     """Return the number of edge modes with ``dE/dk > 0``, less those with ``dE/dk < 0``.
 
-    Parameters
-    ----------
-    solver_at : callable
-        Maps a 1D array of momenta, of period ``2 pi``, to the half space's `LeadSolver`.
-    energy : float
-        Must lie in a gap of the bulk at every momentum.
+    `solver_at` gives the half space at some momenta. The energy must lie in a gap at all of them.
     """
-    crystal = _GappedLine(solver_at, _as_energy(energy))
+    crystal = _GappedLine(solver_at, as_real(energy, "energy", "Choose one in a gap of the bulk."))
     samples = crystal.at(_START)
     _check_pockets(crystal, samples)
     if np.isinf(samples[0].bottom - samples[0].top):
@@ -114,16 +107,6 @@ def net_chiral_modes(solver_at: Callable[[NDArray], LeadSolver], energy: float) 
         AccuracyWarning,
     )
     return _flow(samples, FRACTIONS[0], trust=True) or 0
-
-
-def _as_energy(energy: object) -> float:
-    value = np.asarray(energy)
-    number = value.item() if value.ndim == 0 else None
-    if isinstance(number, bool) or not isinstance(number, numbers.Complex):
-        raise TypeError(f"energy must be one real number in a gap of the bulk, not {energy!r}.")
-    if number.imag or not np.isfinite(complex(number)):
-        raise ValueError(f"energy must be real and finite, in a gap of the bulk, not {energy!r}.")
-    return complex(number).real
 
 
 def _check_pockets(crystal: _GappedLine, samples: list[_Sample]) -> None:

@@ -15,21 +15,11 @@ _STACK_ELEMENTS = 2**18
 
 
 class Crystal(NamedTuple):
-    """A model at given parameters.
+    """A model at given parameters."""
 
-    Attributes
-    ----------
-    stack : callable
-        Takes k points (K, d - 1); gives the blocks (K, 2m+1, N, N) and the overlap or None.
-    reach : int
-        The range m.
-    norbs : ndarray of int
-        The number of orbitals of each site; ``[N]`` for a model without sites.
-    """
-
-    stack: Callable[[np.ndarray], Stack]
+    stack: Callable[[np.ndarray], Stack]  # From k points (K, d - 1) to blocks and overlap.
     reach: int
-    norbs: np.ndarray
+    norbs: np.ndarray  # The orbitals of each site; [N] for a model without sites.
 
     @property
     def size(self) -> int:

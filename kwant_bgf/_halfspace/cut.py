@@ -1,7 +1,5 @@
 """The geometry of a cut: from Miller indices to surface periods and layers. Arrays only."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -11,21 +9,11 @@ from .._common.tolerances import FAINT
 
 
 class Cut(NamedTuple):
-    """A basis of the lattice that is adapted to a surface, in units of the symmetry's periods.
+    """A basis of the lattice that is adapted to a surface, in units of the symmetry's periods."""
 
-    Attributes
-    ----------
-    normal : ndarray of int, shape (d,)
-        Coprime Miller indices.
-    stacking : ndarray of int, shape (d,)
-        From one cell to the next deeper one: ``stacking @ normal == 1``.
-    surface : ndarray of int, shape (d - 1, d)
-        The periods along the surface: ``surface @ normal == 0``.
-    """
-
-    normal: np.ndarray
-    stacking: np.ndarray
-    surface: np.ndarray
+    normal: np.ndarray  # Coprime Miller indices.
+    stacking: np.ndarray  # From one cell to the next deeper one: stacking @ normal == 1.
+    surface: np.ndarray  # The d - 1 periods along the surface: surface @ normal == 0.
 
     def along_surface(self, offsets: np.ndarray) -> np.ndarray:
         """The components (R, d - 1) of lattice vectors (R, d) along the surface's periods."""

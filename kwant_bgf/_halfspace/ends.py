@@ -1,7 +1,5 @@
 """A semi-infinite crystal as a reflector, by three routes of rising cost and accuracy."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple

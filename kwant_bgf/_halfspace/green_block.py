@@ -17,26 +17,13 @@ from .points import Points
 
 @dataclass(frozen=True)
 class GreenBlock:
-    """Which block of which Green's function is wanted. Cells are the small ones, of N orbitals.
-
-    Attributes
-    ----------
-    cells : (int, int)
-    bulk : bool
-        The uncut crystal in place of the cells 0, 1, 2, ...
-    thickness : int or None
-        The crystal ends again after this many cells.
-    potential : mapping
-        An (N, N) matrix to add to each of some cells.
-    selfenergy : bool
-        Give ``W G V`` of the enlarged cell 0 in place of a block of G.
-    """
+    """Which block of which Green's function is wanted. Cells are the small ones, of N orbitals."""
 
     cells: tuple[int, int] = (0, 0)
-    bulk: bool = False
-    thickness: int | None = None
-    potential: Mapping[int, np.ndarray] = field(default_factory=dict)
-    selfenergy: bool = False
+    bulk: bool = False  # The uncut crystal in place of the cells 0, 1, 2, ...
+    thickness: int | None = None  # The crystal ends again after this many cells.
+    potential: Mapping[int, np.ndarray] = field(default_factory=dict)  # (N, N) on some cells.
+    selfenergy: bool = False  # Give W G V of the enlarged cell 0 in place of a block of G.
 
     @property
     def plain(self) -> bool:
@@ -58,24 +45,13 @@ class GreenBlock:
 
 
 class Estimate(NamedTuple):
-    """A block at P points, with what is needed to compare it with another evaluation.
+    """A block at P points, with what is needed to compare it with another evaluation."""
 
-    Attributes
-    ----------
-    values : ndarray, shape (P, N, N), or (P, n, n) for a self-energy
-    local : ndarray, shape (P, n, n)
-        The diagonal block in the same column. It shows the error of values that have decayed.
-    natural : ndarray, shape (P,)
-        The size that the values have away from poles and nodes.
-    error, noise : ndarray, shape (P,)
-        The relative error, and the absolute error of `values` alone.
-    """
-
-    values: np.ndarray
-    local: np.ndarray
-    natural: np.ndarray
-    error: np.ndarray
-    noise: np.ndarray
+    values: np.ndarray  # (P, N, N), or (P, n, n) for a self-energy.
+    local: np.ndarray  # The diagonal block in that column, which shows the error of decayed values.
+    natural: np.ndarray  # The size that the values have away from poles and nodes.
+    error: np.ndarray  # Relative.
+    noise: np.ndarray  # The absolute error of `values` alone.
 
     def distance(self, other: Estimate) -> np.ndarray:
         """How far another evaluation is from this one, on the scale of `error`."""

@@ -1,7 +1,5 @@
 """What a sweep computes at each point: a job of arrays alone, fit to send to other processes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,24 +14,12 @@ from .singular_points import decide
 
 @dataclass(frozen=True)
 class Observable:
-    """A block of a Green's function, or a trace of it.
-
-    Attributes
-    ----------
-    block : GreenBlock
-    form : {"matrix", "trace", "diagonal", "nothing"}
-        The last is for when only the errors and the status are wanted.
-    operator : ndarray or None
-        Take the trace or the diagonal of ``(O G + G O) / 2`` in place of that of G.
-    density : bool
-        Give ``-Im / pi`` of it.
-    tolerance : float
-    """
+    """A block of a Green's function, or a trace of it."""
 
     block: GreenBlock
-    form: str = "matrix"
-    operator: np.ndarray | None = None
-    density: bool = False
+    form: str = "matrix"  # Or "trace", "diagonal", or "nothing" for the errors and status alone.
+    operator: np.ndarray | None = None  # Take the trace or the diagonal of (O G + G O) / 2.
+    density: bool = False  # Give -Im / pi of it.
     tolerance: float = TOLERANCE
 
     def shape(self, reach: int, size: int) -> tuple[int, ...]:

@@ -15,12 +15,7 @@ from .._lead.solver import LeadSolver
 class Points:
     """P points, each with the number `index` of its k in the solver's stack and its energy.
 
-    Attributes
-    ----------
-    v, a, w : ndarray, shape (P, n, n)
-        The enlarged cell's equation ``v psi[j - 1] + a psi[j] + w psi[j + 1] = 0``.
-    tolerance : float
-        The relative error that is good enough.
+    `v`, `a` and `w` hold the enlarged cell's equation at each, with the shape (P, n, n).
     """
 
     def __init__(

@@ -4,8 +4,6 @@ SciPy's adaptive rules refine one interval at a time, for all components togethe
 energy has its peaks at other k, and the integrand is cheap only when it is asked for many points.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

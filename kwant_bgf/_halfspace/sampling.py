@@ -1,15 +1,14 @@
 """Run an observable over k points and energies, or average it over k, in bounded memory."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._chain.blocks import unit_blocks
 from .._common.arguments import check_result_size
-from .._common.report import AccuracyWarning, emit, warn
+from .._common.report import AccuracyWarning, emit, name_points, warn
 from .._common.solution import GOOD, POLE, Solution
 from .._common.sweep import DEFAULT, Resources, progress_bar, sweep
 from .._common.tolerances import TOLERANCE
@@ -110,9 +109,7 @@ class SurfaceSweep:
         k = np.outer([0.3, 1.4, -2.1, 2.9], [1.0, -0.7])[:, :directions]
         blocks, overlap = self.crystal.stack(k)
         middle = self.crystal.reach
-        if overlap is None:
-            overlap = np.zeros_like(blocks)
-            overlap[:, middle] = np.eye(self.crystal.size)
+        overlap = unit_blocks(blocks)[None] if overlap is None else overlap
         weight = np.einsum("kii->ki", overlap[:, middle]).real.mean()
         centre = np.einsum("kii->ki", blocks[:, middle]).real.mean() / weight
         norms = np.linalg.norm(blocks - centre * overlap, 2, axis=(-2, -1))
@@ -126,13 +123,11 @@ def _warn_of_average(
 ) -> None:
     status = np.where(poles, POLE, GOOD).astype(np.uint8)[None]
     warn(Solution(errors, errors, status, status), energies, "local density of states")
-    missed = np.flatnonzero(~poles & ~(errors <= tolerance))
-    if missed.size:
-        named = [energy if energy.imag else energy.real for energy in energies[missed[:6]].tolist()]
-        more = f" and {missed.size - len(named)} more" if missed.size > len(named) else ""
+    missed = ~poles & ~(errors <= tolerance)
+    if missed.any():
         emit(
-            f"The average over k missed the tolerance {tolerance:g} at E = "
-            f"{', '.join(f'{energy:.12g}' for energy in named)}{more}; the estimated error is up "
+            f"The average over k missed the tolerance {tolerance:g} at "
+            f"{name_points(missed, energies, None)}; the estimated error is up "
             f"to {errors[missed].max():.1e}. The density may jump or diverge there. Move the "
             "energy, give it a larger imaginary part, or raise `tolerance`.",
             AccuracyWarning,

@@ -1,7 +1,5 @@
 """Right, or it says so: decide each point of a derived observable, and redo the doubtful ones."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -126,7 +124,8 @@ def _judge(block: GreenBlock, points: Points, found: Estimate) -> np.ndarray:
     status = np.where(good, GOOD, INACCURATE).astype(np.uint8)
 
     height = largest(far.values)
-    singular = undetermined & is_pole(largest(near.values), change, GROWTH * height)
+    singular = undetermined & np.isfinite(height)
+    singular &= is_pole(largest(near.values), change, GROWTH * height)
     large = height > natural_size(block, points, points.scale) / NODE
     status[singular & large & (far.error < _UNDETERMINED)] = POLE
 

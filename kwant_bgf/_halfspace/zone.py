@@ -1,8 +1,7 @@
 """Densities averaged over the surface's Brillouin zone, as in the paper's Eq. (9)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,36 +22,16 @@ _SPARE = 512
 _HEIGHTS = np.array([1.0, 2.0, 4.0])
 
 
+@dataclass(frozen=True)
 class Zone:
-    """Averages of a trace over k.
+    """Averages of a trace over k."""
 
-    Parameters
-    ----------
-    sample : callable
-    directions : {1, 2}
-        The dimension of the zone.
-    components : int
-        The number C of values at a point.
-    size : int
-        The orbitals of the enlarged cell, which set the cost of a point.
-    width : float
-        The width of the spectrum.
-    floor : float
-        Errors are relative to the density plus this.
-    """
-
-    def __init__(
-        self,
-        sample: Traces,
-        directions: int,
-        components: int,
-        size: int,
-        width: float,
-        floor: float,
-    ) -> None:
-        self._sample, self._directions, self._components = sample, directions, components
-        self._spare = _SPARE * 4 // max(4, size**2)
-        self._width, self._floor = width, floor
+    sample: Traces
+    directions: int
+    components: int  # The number C of values at a point.
+    size: int  # The orbitals of the enlarged cell, which set the cost of a point.
+    width: float  # Of the spectrum.
+    floor: float  # Errors are relative to the density plus this.
 
     def densities(
         self, energies: np.ndarray, tolerance: float
@@ -62,14 +41,14 @@ class Zone:
         On the real axis the integrand has delta peaks, which no rule can find. The average itself
         is smooth up to the axis, so it is extrapolated from above, from ever closer if need be.
         """
-        values = np.full((len(energies), self._components), np.nan)
+        values = np.full((len(energies), self.components), np.nan)
         errors, poles = np.full(len(energies), np.inf), np.zeros(len(energies), dtype=bool)
-        close = np.abs(energies.imag) < TOLERANCE * self._width
+        close = np.abs(energies.imag) < TOLERANCE * self.width
         if not close.all():
             values[~close], errors[~close] = self._off_axis(energies[~close], tolerance)
         left, height = np.flatnonzero(close), np.sqrt(tolerance) / 64
         while left.size and height > max(TOLERANCE, min(tolerance, 1e-3) ** 2 / 64):
-            value, error, singular = self._limit(energies[left], height * self._width, tolerance)
+            value, error, singular = self._limit(energies[left], height * self.width, tolerance)
             better = error < errors[left]
             values[left[better]], errors[left[better]] = value[better], error[better]
             poles[left] = singular
@@ -79,7 +58,7 @@ class Zone:
         return values, errors, poles
 
     def _scale(self, densities: np.ndarray) -> np.ndarray:
-        return np.abs(densities).max(axis=-1) + self._floor
+        return np.abs(densities).max(axis=-1) + self.floor
 
     def _limit(
         self, energies: np.ndarray, height: float, tolerance: float
@@ -93,16 +72,16 @@ class Zone:
         error = np.abs(change).max(axis=-1) + (errors * self._scale(values)) @ weights
         near, _, far = self._scale(values).T
         # A flat band keeps its weight in the peak, however narrow that is made.
-        regular = np.maximum((1 - NO_DIGIT) * _HEIGHTS[-1] * far, LARGE * self._floor)
+        regular = np.maximum((1 - NO_DIGIT) * _HEIGHTS[-1] * far, LARGE * self.floor)
         return value, error / self._scale(value), is_pole(near, 1 - far / near, regular)
 
     def _off_axis(self, energies: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        if self._directions == 1:
+        if self.directions == 1:
             traces, errors = self._lines(np.zeros((len(energies), 0)), energies, tolerance)
         else:
             integrand = partial(self._on_lines, energies, tolerance / 3)
             allowed = partial(self._allowed, tolerance / 3)
-            batch = max(1, _PLANE_BATCH // self._components)
+            batch = max(1, _PLANE_BATCH // self.components)
             traces, errors = average(integrand, len(energies), allowed, 1, batch)
         values = density(traces)
         return values, errors / np.pi / self._scale(values)
@@ -126,8 +105,8 @@ class Zone:
         The rule is applied to the complex trace: its real part shows a narrow peak from afar.
         """
         integrand = partial(self._at_nodes, fixed, energies)
-        batch = max(1, _LINE_BATCH // 16 // self._components)
-        first_level = 3 if self._directions == 1 else 1
+        batch = max(1, _LINE_BATCH // 16 // self.components)
+        first_level = 3 if self.directions == 1 else 1
         return average(
             integrand, len(energies), partial(self._allowed, tolerance), first_level, batch
         )
@@ -141,13 +120,14 @@ class Zone:
         if fixed.shape[1]:
             places = places + len(tasks) * np.unique(fixed[tasks, 0], return_inverse=True)[1]
         columns = np.unique(energies[tasks], return_inverse=True)[1]
-        values = np.empty((*nodes.shape, self._components), dtype=complex)
+        values = np.empty((*nodes.shape, self.components), dtype=complex)
         errors = np.empty(nodes.shape)
-        for group in _groups(np.argsort(places, kind="stable"), places, columns, self._spare):
+        spare = _SPARE * 4 // max(4, self.size**2)
+        for group in _groups(np.argsort(places, kind="stable"), places, columns, spare):
             _, rows, row = np.unique(places[group], return_index=True, return_inverse=True)
             some, column = np.unique(energies[tasks[group]], return_inverse=True)
             others = np.repeat(fixed[tasks[group[rows]]], nodes.shape[1], axis=0)
-            found = self._sample(np.column_stack([others, nodes[group[rows]].ravel()]), some)
+            found = self.sample(np.column_stack([others, nodes[group[rows]].ravel()]), some)
             grid = (len(rows), nodes.shape[1], len(some))
             values[group] = found.values.reshape(*grid, -1)[row, :, column]
             doubt = np.where(found.status >= INACCURATE, found.error, 0.0)

@@ -1,7 +1,5 @@
 """The attempts that a point goes through, in order, and the contract that each solver meets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Protocol

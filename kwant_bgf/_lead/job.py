@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,36 +12,33 @@ from .._fla.solver import fla_is_tried
 from .solver import LeadSolver
 
 
-class LeadJob:
+class LeadJob(NamedTuple):
     """``evaluate(solver, energies)``, which holds some n x n `matrices` for each point."""
 
-    def __init__(
-        self,
-        solver: LeadSolver,
-        evaluate: Callable[[LeadSolver, np.ndarray], Solution],
-        shape: tuple[int, ...],
-        dtype: Any = complex,
-        matrices: int = 1,
-    ) -> None:
-        self._solver, self._evaluate, self._matrices = solver, evaluate, matrices
-        self.sets, self.shape, self.dtype = len(solver.blocks), shape, dtype
-        self.workspace = matrices * solver.size**2
+    solver: LeadSolver
+    evaluate: Callable[[LeadSolver, np.ndarray], Solution]
+    shape: tuple[int, ...]
+    dtype: Any = complex
+    matrices: int = 1
 
     def __call__(self, energies: np.ndarray) -> Solution:
-        return self._evaluate(self._solver, energies)
+        return self.evaluate(self.solver, energies)
 
     def part(self, sets: slice) -> LeadJob:
-        solver = self._solver.part(sets)
-        return LeadJob(solver, self._evaluate, self.shape, self.dtype, self._matrices)
+        return self._replace(solver=self.solver.part(sets))
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return len(self.solver.blocks), self.matrices * self.solver.size**2
 
     @property
     def cost(self) -> float:
-        return seconds_per_point(self._solver)
+        return seconds_per_point(self.solver)
 
     @property
     def gains_from_threads(self) -> bool:
         """Not if the Schur route gets small sectors: its short steps would queue for the GIL."""
-        solver = self._solver
+        solver = self.solver
         return solver.method == "recursive" or all(
             orbitals * solver.reach >= 48 or (solver.method != "schur" and orbitals <= 16)
             for _, orbitals in solver.sector_sizes()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import solve
 
-from .._chain.cell import Hopping, by_current, current, separation
+from .._chain.cell import Hopping, by_current, current, separation, waves_from
 from .._common.matrices import times
 from .._common.tolerances import CLEAR, LARGE, NEAR_CIRCLE
 from . import lapack
@@ -55,15 +55,6 @@ def _best(make: Callable[[complex], Cayley], real: bool) -> Cayley:
     return min(found)[2]
 
 
-def _from_ab(vectors: np.ndarray) -> np.ndarray:
-    a, b = vectors[: len(vectors) // 2], vectors[len(vectors) // 2 :]
-    waves = np.empty(vectors.shape, complex)
-    b = np.multiply(b, 1j, out=waves[len(a) :])
-    np.add(a, b, out=waves[: len(a)])
-    np.subtract(a, b, out=b)
-    return waves
-
-
 def transfer_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
     """1 + 2 z0 (T - z0)^-1, for the transfer matrix T of (a, b). It is real for a real lead."""
     v, onsite, w = cells
@@ -74,7 +65,7 @@ def transfer_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
         psi = solve(v * (1 / z0) + onsite + w * z0, sources)
         matrix = np.vstack([2 * times(hopping.v_right, psi), 2 * z0 * times(hopping.w_right, psi)])
         matrix.flat[:: 2 * rank + 1] += np.repeat([-1, 1], rank)
-        return Cayley(matrix, z0, 1, _from_ab)
+        return Cayley(matrix, z0, 1, waves_from)
 
     return _best(make, np.isrealobj(cells))
 
@@ -95,7 +86,7 @@ def real_bloch_cayley(cells: np.ndarray, hopping: Hopping) -> Cayley:
         def to_waves(vectors: np.ndarray) -> np.ndarray:
             x, ux = vectors[:size], vectors[size:]
             a, b = times(hopping.v_right, ux - 1j * x), z0 * times(hopping.w_right, ux + 1j * x)
-            return _from_ab(np.vstack([a, b]))
+            return waves_from(np.vstack([a, b]))
 
         return Cayley(matrix, z0, 1j, to_waves)
 
@@ -106,7 +97,7 @@ def complex_schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t, q = lapack.schur(matrix)
     if np.iscomplexobj(t):
         return t, q
-    # Rotate each 2 x 2 block [[x, b], [c, x]] to triangular form, all at once.
+    # Rotate each 2 x 2 block [[x, b], [c, x]] to triangular form, all at once, unlike rsf2csf.
     i = np.flatnonzero(t.diagonal(-1))
     b, c = abs(t[i, i + 1]), abs(t[i + 1, i])
     cos, sin = np.sqrt(b / (b + c)), 1j * np.sqrt(c / (b + c))

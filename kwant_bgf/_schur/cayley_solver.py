@@ -11,7 +11,6 @@ from numpy.linalg import solve
 
 from .._chain.blocks import bloch, enlarge
 from .._chain.cell import bordered, factor, scatterer
-from .._chain.modes import from_retarded
 from .._chain.reflection import Reflection
 from .._chain.retarded import Retarded, Waves
 from .._chain.scattering import Scatterer
@@ -31,6 +30,7 @@ from .._common.tolerances import (
 )
 from . import cayley, doubling, halving
 from .cayley import RetardedSubspace
+from .modes import from_retarded
 from .point import Answer, PointSolver, orthonormal
 
 

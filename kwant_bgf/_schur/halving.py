@@ -4,26 +4,18 @@ The Cayley matrix K then has eigenvalues +-lambda, and every eigenvalue of K^2 i
 process, kept orthogonal to the symplectic partners of its own vectors, sees each of them once.
 """
 
-import functools
-
 import numpy as np
 
-from .._common.matrices import dagger, times
+from .._common.matrices import dagger, generic, times
 from . import lapack
-from .arnoldi import isotropic_arnoldi
 from .cayley import Cayley, RetardedSubspace, choose, complex_schur
-
-
-@functools.lru_cache(maxsize=4)
-def _generic_vectors(size: int) -> np.ndarray:
-    return np.random.default_rng(0).normal(size=(size, size))
 
 
 def divide(cayley: Cayley) -> RetardedSubspace | None:
     matrix, rank = cayley.matrix, len(cayley.matrix) // 2
     square = matrix @ matrix
-    krylov = _generic_vectors(2 * rank).astype(square.dtype, order="F")
-    isotropic_arnoldi(square, krylov)
+    krylov = generic(2 * rank, 2 * rank, real=True).astype(square.dtype, order="F")
+    lapack.isotropic_arnoldi(square, krylov)
     krylov = np.ascontiguousarray(krylov[:, ::2])
     t, q = complex_schur(dagger(krylov) @ (square @ krylov))
     first = times(krylov, q)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._chain.blocks import enlarge
+from .._chain.blocks import enlarge, unit_blocks
 from .._chain.retarded import Retarded
 from .._chain.sectors import Sectors
 from .._common.matrices import dagger
@@ -53,9 +53,9 @@ class PointSolver(ABC):
 
     def metric(self, index: int) -> np.ndarray:
         """The overlap's blocks on the enlarged cell."""
-        if self.sectors.overlap is not None:
-            return enlarge(self.sectors.overlap[index])
-        return np.array([0, 1, 0])[:, None, None] * np.eye(self.sectors.size)
+        sectors = self.sectors
+        overlap = unit_blocks(sectors.blocks) if sectors.overlap is None else sectors.overlap[index]
+        return enlarge(overlap)
 
     def equation(self, index: int, energy: complex) -> tuple[np.ndarray, np.ndarray, bool]:
         """Return (V, A, W), the metric, and whether they are passive.

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .._chain.modes import from_retarded
 from .._chain.retarded import Retarded
 from .._common.matrices import dagger
 from .._common.real_axis import is_pole, limit
@@ -22,6 +21,7 @@ from .._common.tolerances import (
     UNRESOLVED,
 )
 from . import flat_bands, qz
+from .modes import from_retarded
 from .point import Answer, PointSolver, orthonormal
 
 

@@ -18,17 +18,11 @@ _END_CELL = re.compile(r"end[\s=:]*unit_cell_cart")
 class Settings(NamedTuple):
     """What we use of a ``.win`` file.
 
-    Attributes
-    ----------
-    periods : ndarray, shape (3, 3)
-        The lattice vectors as rows, in angstrom.
-    centres_moved : bool
-        Whether ``translate_home_cell`` is set, which moves the centres in ``_centres.xyz`` by
-        lattice vectors but leaves the Hamiltonian as it is.
+    ``translate_home_cell`` moves the centres in ``_centres.xyz``, but not in the Hamiltonian.
     """
 
-    periods: np.ndarray
-    centres_moved: bool
+    periods: np.ndarray  # The lattice vectors as rows, in angstrom.
+    centres_moved: bool  # Whether translate_home_cell is set.
 
 
 def read_win(text: Text, size: int) -> Settings:

@@ -34,22 +34,10 @@ _TOUCHING = re.compile(r"(?<=\d)(?=-\d+\.)")
 
 
 class Text:
-    """The lines of a file, read once and in order.
+    """The lines of a seekable binary stream, compressed or not, read once and in order.
 
     Iteration yields the lines after the title, without comments (from ``!`` or ``#``) and without
-    blank lines.
-
-    Parameters
-    ----------
-    name : str
-        What error messages call the file.
-    stream : binary file
-        Seekable, and compressed or not.
-
-    Attributes
-    ----------
-    line : int
-        The number of the line read last, from 1.
+    blank lines. `line` is the number of the one read last, from 1.
     """
 
     def __init__(self, name: str, stream: IO[bytes]) -> None:

@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 
 import kwant_bgf as bgf
 from kwant_bgf._chain.blocks import enlarge
+from kwant_bgf._chain.sectors import Sectors
+from kwant_bgf._common.solution import Request
+from kwant_bgf._lead.attempts import Attempts
 from kwant_bgf._lead.solver import LeadSolver
 
 from .. import fuzz
@@ -19,6 +22,7 @@ KINDS = [
     getattr(hard_leads, x) for x in "generic long_range singular graded copies kramers".split()
 ]
 leads = st.builds(lambda kind, rng: kind(rng), st.sampled_from(KINDS), generators)
+ENERGIES = np.linspace(-3, 3, 20)
 real_energies = generators.map(lambda rng: rng.uniform(-3, 3))
 energies = st.builds(complex, real_energies, st.sampled_from([0, 0, 1e-13, -1e-13, 1e-3, -0.5]))
 
@@ -75,8 +79,39 @@ def test_all_methods_agree(blocks, energy):
     assert agree(selfenergy(blocks, energy), expected)
     for method in ("fla", "recursive"):
         found = LeadSolver(blocks, method=method, steps=150).solve([energy], "selfenergy")
-        assert found.status[0, 0] or agree(found.values[0, 0], expected)
-        assert not (found.status[0, 0] and abs(energy.imag) > 0.1 and blocks.shape == (3, 1, 1))
+        value, error = found.values[0, 0], found.error[0, 0]
+        if not found.status[0, 0]:
+            assert agree(value, expected)
+            continue
+        # A flag needs a reason: the recursion converges off the axis, and FLA knows its error.
+        assert error > 1e-10
+        assert method == "fla" or abs(energy.imag) < 0.1
+        if method == "fla" and np.isfinite(error):
+            assert np.linalg.norm(value - expected) <= error * max(np.linalg.norm(expected), 0.1)
+
+
+# Copies may be coupled so weakly that their roots nearly coincide.
+@pytest.mark.parametrize(
+    "kind", [x for x in KINDS if x is not hard_leads.copies], ids=lambda kind: kind.__name__
+)
+def test_fla_alone_serves_most_points(kind):
+    found = [
+        LeadSolver(kind(np.random.default_rng(seed)), method="fla").solve(ENERGIES, "selfenergy")
+        for seed in range(10)
+    ]
+    assert np.mean([solution.status == 0 for solution in found]) > 0.9
+
+
+@quick
+@given(generators, st.integers(1, 3), st.integers(1, 2), energies)
+def test_fla_delivers_the_retarded_subspace(rng, size, reach, energy):
+    blocks = hard_leads.generic(rng, size, reach)
+    sectors = Sectors.unsplit(blocks[None].astype(complex), None, True)
+    request = Request("subspace", np.array([energy]))
+    fla, schur = (Attempts(sectors, method, 1).solve(request) for method in ("fla", "schur"))
+    assert not fla.status.any()
+    ours, theirs = (x.values.reshape(-1, sectors.size) for x in (fla, schur))
+    assert agree(ours @ ours.conj().T, theirs @ theirs.conj().T)
 
 
 @quick

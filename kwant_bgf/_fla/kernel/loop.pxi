@@ -60,13 +60,13 @@ cdef class Kernel:
     cdef readonly int size, reach, n, order, copies
 
     def __init__(
-        self, det, adjugate, cells, completion, probe, generic, degrees, passive, dyson_steps, shift,
-        scale, norms
+        self, det, adjugate, cells, completion, probe, generic, degrees, passive, dyson_steps,
+        shift, scale, norms
     ):
         self.det, self.adjugate, self.cells, self.completion = det, adjugate, cells, completion
-        self.probe, self.degrees, self.passive, self.dyson_steps = probe, degrees, passive, dyson_steps
+        self.probe, self.degrees, self.passive = probe, degrees, passive
         self.shift, self.scale, self.norms = shift, scale, norms
-        self.generic = generic
+        self.generic, self.dyson_steps = generic, dyson_steps
         self.size, self.n = adjugate.shape[3], cells.shape[2]
         self.order, self.copies = adjugate.shape[4], adjugate.shape[1] // 2
         self.reach = self.n // self.size
@@ -296,7 +296,8 @@ cdef class Kernel:
             for i in range(m.roots.inner):
                 gapped = gapped & invert(propagates(&m.roots, i))
             self.all_vectors(m, s)
-            total = pick(sure, self.finish(m, energy, quantity, self.dyson_steps[s], gapped), INFINITY)
+            total = self.finish(m, energy, quantity, self.dyson_steps[s], gapped)
+            total = pick(sure, total, INFINITY)
             self.store_lanes(m, quantity, scale, everywhere, used, &values[s, start, 0])
 
             again = sure & passive & less(TOLERANCE, total)

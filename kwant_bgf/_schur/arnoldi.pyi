@@ -1,3 +1,0 @@
-import numpy as np
-
-def isotropic_arnoldi(matrix: np.ndarray, basis: np.ndarray) -> None: ...

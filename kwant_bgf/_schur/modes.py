@@ -1,0 +1,110 @@
+"""Turn the retarded solutions into modes that carry unit currents, and no others."""
+
+import numpy as np
+
+from .._chain.cell import current, groups, waves_from
+from .._chain.modes import Modes
+from .._chain.retarded import Retarded, Waves, as_waves, complement, flow, velocity_basis
+from .._common.matrices import dagger, times
+from .._common.solution import INACCURATE, SCHUR
+from .._common.tolerances import CLEAR, COINCIDENT, FAINT, NEGLIGIBLE, NO_DIGIT, SHARP
+
+
+def _currents(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The matrix of the current between two sets of columns (alpha, beta)."""
+    return (dagger(left) * np.repeat([0.5, -0.5], len(left) // 2)) @ right
+
+
+def _diagonal(retarded: Retarded, metric: np.ndarray) -> Waves:
+    """The propagating waves, recombined where roots coincide so that each has its own velocity."""
+    hopping, (roots, psi) = retarded.hopping, retarded.waves
+    outgoing, psi = flow(hopping, roots, psi) > 0, psi.copy()
+    for side in (np.flatnonzero(outgoing), np.flatnonzero(~outgoing)):
+        for members in (side[group] for group in groups(roots[side], COINCIDENT) if len(group) > 1):
+            v, w = hopping.v_left @ hopping.v_right, hopping.w_left @ hopping.w_right
+            cells, basis = np.array([v, retarded.onsite, w]), np.linalg.qr(psi[:, members])[0]
+            psi[:, members] = velocity_basis(cells, metric, roots[members[0]], basis)
+    return Waves(roots, psi)
+
+
+def _normaliser(currents: np.ndarray) -> np.ndarray:
+    """Roughly the inverse square root of the currents between waves that move the same way.
+
+    They are nearly diagonal, unless rounding has split and mixed waves that share a root.
+    """
+    scale = abs(currents.diagonal()) ** -0.5
+    currents = currents * scale * scale[:, None]
+    if abs(currents).sum(axis=0).max(initial=0) < 1.1:
+        return np.diag(scale)
+    values, vectors = np.linalg.eigh(currents)
+    return scale[:, None] * vectors / np.sqrt(np.maximum(abs(values), CLEAR)) @ dagger(vectors)
+
+
+def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return (mixing, decaying) such that the only currents are -+1, in ``moving @ mixing``.
+
+    Near a band edge, rounding leaves small currents between different modes. Without them the
+    scattering matrix is unitary, however ill-conditioned the modes are. None if they are not small.
+    """
+    count = moving.shape[1] // 2
+    direction, identity = np.repeat([-1.0, 1.0], count), np.eye(2 * count)
+    mixing = np.zeros((2 * count, 2 * count), complex)
+    for side in (np.s_[:count], np.s_[count:]):
+        mixing[side, side] = _normaliser(_currents(moving[:, side], moving[:, side]))
+    for _ in range(8):
+        unit = moving @ mixing
+        defect = direction[:, None] * _currents(unit, unit) - identity
+        size = abs(defect).max(initial=0)
+        if size > 2 * NO_DIGIT:
+            return None
+        if size < SHARP:
+            break
+        mixing = mixing - mixing @ defect / 2
+    decaying = basis @ complement(_currents(basis, unit[:, count:]))
+    signs = np.repeat([1, -1], len(basis) // 2)[:, None]
+    for _ in range(8):
+        decaying = decaying - (unit * direction) @ _currents(unit, decaying)
+        leak = _currents(decaying, decaying)
+        size = abs(leak).max(initial=0)
+        if not SHARP < size < NO_DIGIT:
+            break
+        decaying = decaying - signs * decaying @ leak
+    return (mixing, decaying) if size < COINCIDENT else None
+
+
+def from_retarded(
+    retarded: Retarded, metric: np.ndarray, scale: np.ndarray, error: float, status: int
+) -> Modes:
+    """The unsorted modes of the Schur route's result, whose psi is `scale` times too small."""
+    hopping, (roots, psi) = retarded.hopping, _diagonal(retarded, metric)
+    a, b, moving = retarded.a, retarded.b, as_waves(hopping, roots, psi)
+    basis = np.linalg.qr(waves_from(np.vstack([a, b])))[0] if a.size else moving
+    flows = current(moving)
+    fastest = np.argsort(-abs(flows), kind="stable")
+    sides = [fastest[flows[fastest] < -NEGLIGIBLE], fastest[flows[fastest] > NEGLIGIBLE]]
+    # On a very flat band edge a wave's current can drown in rounding. It then counts as decaying.
+    for count in range(min(map(len, sides)), -1, -1):
+        kept = np.concatenate([side[:count] for side in sides])
+        found = _orthogonalise(basis, moving[:, kept])
+        if found is not None:
+            break
+    if found is None or abs(np.delete(flows, kept)).max(initial=0) > FAINT:
+        status = INACCURATE
+    mixing, decaying = found or (np.eye(0), basis)
+    roots, psi, moving = roots[kept], psi[:, kept] @ mixing, moving[:, kept] @ mixing
+
+    alpha, beta = np.split(np.hstack([moving, decaying]), 2)
+    weighted = times(metric[1], psi) + 2 * roots * times(metric[2], psi)
+    norms = (psi.conj() * weighted).sum(axis=0).real
+    return Modes(
+        wave_functions=scale[:, None] * psi,
+        velocities=np.repeat([-1, 1], count) / norms,
+        momenta=np.angle(roots),
+        after=(alpha - beta) / 2j,
+        before=(alpha + beta) / 2,
+        count=count,
+        coupling=dagger(hopping.v_right) / scale[:, None],
+        method=SCHUR,
+        status=status,
+        error=error,
+    )
