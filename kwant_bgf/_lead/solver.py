@@ -124,6 +124,14 @@ class LeadSolver:
         with blas_for(self.size):
             return self._sum_of_sectors(Request(quantity, energies, tolerance), among)
 
+    def both_halves(
+        self, energies: np.ndarray, tolerance: float = TOLERANCE
+    ) -> tuple[Solution, Solution]:
+        """The self-energies of this half and of the `mirrored` one."""
+        halves = self, self.mirrored()
+        first, second = (half.solve(energies, "selfenergy", tolerance) for half in halves)
+        return first, second
+
     def _sum_of_sectors(self, request: Request, among: np.ndarray | None) -> Solution:
         (first, *others), quantity = self._split(self.method), request.quantity
         if first.sectors.whole:
