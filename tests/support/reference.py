@@ -7,7 +7,7 @@ BITS = 320
 ETA = "1e-28"  # Stands for i0, relative to the largest entry.
 
 
-def _inverse(matrix):
+def inverse(matrix):
     size = len(matrix)
     rows = np.hstack([matrix, np.eye(size, dtype=int).astype(object)])
     for k in range(size):
@@ -20,7 +20,7 @@ def _inverse(matrix):
     return rows[:, size:]
 
 
-def _enlarged(blocks):
+def enlarged(blocks):
     """(<1|H|0>, <0|H|0>, <0|H|1>) for a cell of m cells."""
     m, zero = len(blocks) // 2, 0 * blocks[0]
 
@@ -33,7 +33,8 @@ def _enlarged(blocks):
     ]
 
 
-def decimate(blocks, energy, overlap, change, number, eta):
+def decimated(blocks, energy, overlap, change, number, eta):
+    """Return (V, A, W), the surface's and the bulk's A, all unrounded, and their unit."""
     convert = np.frompyfunc(lambda x: number(complex(x)), 1, 1)
     blocks = np.asarray(blocks, complex)
     if overlap is None:
@@ -42,21 +43,27 @@ def decimate(blocks, energy, overlap, change, number, eta):
     unit = abs(blocks - energy * overlap).max() or 1.0
     energy = number(complex(energy)) + (0 if np.imag(energy) else eta * number(1j) * unit)
     shifted = (convert(blocks) + convert(change + 0 * blocks) - convert(overlap) * energy) / unit
-    v, bulk, w = forward, surface, backward = _enlarged(shifted)
+    cells = forward, surface, backward = enlarged(shifted)
+    bulk = surface
     for _ in range(300):
         size, other = abs(forward).max(), abs(backward).max()
         if size * other < 1e-50:
             break
         balance = (other / size) ** 0.5  # Leaves every product of the two as it is.
         forward, backward = forward * balance, backward / balance
-        middle = _inverse(-bulk)
+        middle = inverse(-bulk)
         right, left = middle @ forward, middle @ backward
         gained = backward @ right
         surface, bulk = surface + gained, bulk + gained + forward @ left
         forward, backward = forward @ right, backward @ left
     else:
         raise ArithmeticError("The decimation did not converge.")
-    green = _inverse(-surface)
+    return cells, surface, bulk, unit
+
+
+def decimate(blocks, energy, overlap, change, number, eta):
+    (v, _, w), surface, _, unit = decimated(blocks, energy, overlap, change, number, eta)
+    green = inverse(-surface)
     return (w @ green @ v * unit).astype(complex), (green / unit).astype(complex)
 
 
