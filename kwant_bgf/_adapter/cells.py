@@ -60,10 +60,6 @@ class Blocks(NamedTuple):
     interface: int  # The number of interface orbitals, which come first in kwant's cell.
     norbs: np.ndarray  # The orbitals of each site of kwant's cell.
 
-    def in_kwants_order(self) -> np.ndarray:
-        """The square hopping <1|H|0> and the Hamiltonian <0|H|0> of kwant's cell."""
-        return enlarge(self.blocks)[:2, self.rows[:, None], self.rows]
-
 
 class Cell:
     """The cell of a finalized lead, and the ways in which it may consist of smaller ones."""
@@ -72,6 +68,14 @@ class Cell:
         self.terms = check_lead(lead)
         self._interface_sites = lead.graph.num_nodes - lead.cell_size
         self._layerings = _layerings(self.terms.sites, lead.symmetry)
+
+    def evaluate(
+        self, args: Sequence[Any], params: Mapping[str, Any] | None, known: Any
+    ) -> tuple[Any, Blocks | None]:
+        """A key that is equal for equal numbers, and the blocks, unless that key is `known`."""
+        _, matrices, norbs = self.terms.evaluate(args, params)
+        key = self.terms.constant or (matrices.tobytes(), norbs.tobytes())
+        return key, None if key == known else self.blocks(matrices, norbs)
 
     def blocks(self, matrices: np.ndarray, norbs: np.ndarray) -> Blocks:
         """Turn what `terms` evaluated to into blocks on the smallest cell."""

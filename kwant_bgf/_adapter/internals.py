@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from .._common.tolerances import EPS
 from .availability import require_kwant
 
 
@@ -74,3 +77,9 @@ def declared_values(lead: Any) -> list[Any]:
 
 def holds_modes(precalculated: Any) -> bool:
     return precalculated._modes is not None
+
+
+def counted_channels(sigma: np.ndarray) -> int:
+    """The open channels that ``GreensFunction.transmission`` finds in a self-energy."""
+    rates = np.linalg.eigvalsh(1j * (sigma - sigma.conj().T))
+    return int(np.count_nonzero(rates > 1e6 * EPS * abs(sigma).sum(axis=1).max(initial=0)))

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .._common.report import emit
 from .._common.solution import Solution
+from .._lead.channels import Channels
 from .._lead.job import LeadJob
 from .._lead.solver import LeadSolver
 from .availability import require_kwant
 from .cells import Blocks, Cell, check_lead, enlarged
-from .modes import ModeSolver
+from .foreign import ForeignCell, attributes, is_foreign, own_methods
+from .symmetries import Declarations, Symmetries, validate
 
 kwant = require_kwant()
 
@@ -29,19 +32,23 @@ class EvaluatedLead:
         self.selfenergy = LeadJob(
             self.solver, functools.partial(_selfenergy, None if whole else rows), (len(rows),) * 2
         )
-        self._modes: tuple[Any, ModeSolver] | None = None
+        #: The largest element of the hopping between cells.
+        self.hopping = float(abs(cell.blocks[: self.solver.reach]).max())
+        self._channels: tuple[Any, Channels, list[str]] | None = None
 
-    def mode_solver(self, declared: Any, key: Any) -> ModeSolver:
-        """The solver of the modes under the declared symmetries, which `key` stands for."""
-        modes = self._modes
-        if modes is None or modes[0] != key:
+    def channels(self, declared: Any, key: Any) -> tuple[Channels, list[str]]:
+        """The channels under declared symmetries, which `key` stands for, and the broken ones."""
+        known, cell = self._channels, self.cell
+        if known is None or known[0] != key:
             if not self.solver.hermitian:
                 raise ValueError(
                     "The lead is not Hermitian, so it has no modes. Check its on-site values. If "
                     "they are meant to absorb, use selfenergy or kwant.greens_function."
                 )
-            self._modes = modes = key, ModeSolver(self.cell, self.solver, declared)
-        return modes[1]
+            found = Symmetries([], [], []) if declared is None else validate(declared, cell)
+            made = Channels(self.solver, cell.rows, cell.interface, found.bases, found.discrete)
+            self._channels = known = key, made, found.broken
+        return known[1:]
 
 
 def _selfenergy(among: np.ndarray | None, solver: LeadSolver, energies: np.ndarray) -> Solution:
@@ -52,11 +59,13 @@ class CachedLead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
     """A copy of a finalized lead, or a Builder finalized on a long enough cell."""
 
     def __init__(self, lead: Any, method: str, eta: float = 0.0) -> None:
-        if not isinstance(lead, kwant.builder.InfiniteSystem):
+        if not isinstance(lead, kwant.system.InfiniteSystem):
             check_lead(lead)  # before enlarging, which an absurd range would never finish
             lead = enlarged(lead).finalized()
-        self.__dict__.update(lead.__dict__)
-        self._cell, self._method, self._eta = Cell(lead), method, eta
+        foreign = is_foreign(lead)
+        self.__dict__.update(lead.__dict__, **(attributes(lead) if foreign else {}))
+        self._cell = ForeignCell(lead) if foreign else Cell(lead)
+        self._method, self._eta, self._declarations = method, eta, Declarations(lead)
         # Replaced whole and never locked, so that threads and forks need no care.
         self._latest: EvaluatedLead | None = None
 
@@ -68,9 +77,34 @@ def evaluated(
     lead: CachedLead, params: Mapping[str, Any] | None, args: Sequence[Any] = ()
 ) -> EvaluatedLead:
     """Call the value functions, and keep the set-up for as long as the numbers stay the same."""
-    cell, latest = lead._cell, lead._latest
-    _, matrices, norbs = cell.terms.evaluate(args, params)
-    key = None if cell.terms.constant else (matrices.tobytes(), norbs.tobytes())
-    if latest is None or latest.key != key:
-        lead._latest = latest = EvaluatedLead(key, cell.blocks(matrices, norbs), lead._method)
+    latest: Any = lead._latest
+    key, cell = lead._cell.evaluate(args, params, latest and latest.key)
+    if cell is not None:
+        lead._latest = latest = EvaluatedLead(key, cell, lead._method)
     return latest
+
+
+def declared_symmetries(
+    lead: CachedLead, params: Mapping[str, Any] | None, args: Sequence[Any]
+) -> tuple[Any, Any]:
+    """The arguments of `EvaluatedLead.channels`."""
+    declarations = lead._declarations
+    return (None, None) if declarations.empty else declarations.evaluate(lead, args, params)
+
+
+def channels(
+    lead: CachedLead, params: Mapping[str, Any] | None, args: Sequence[Any] = ()
+) -> Channels:
+    """The lead's channels at these parameters, with a warning for each broken symmetry."""
+    found, broken = evaluated(lead, params, args).channels(*declared_symmetries(lead, params, args))
+    for name in broken:
+        # kwant's wording, so that a filter set for its warning catches this one.
+        emit(f"Hamiltonian breaks {name}, ignoring the symmetry in the computation.", UserWarning)
+    return found
+
+
+def adopted(lead: Any, method: str) -> CachedLead | None:
+    """The lead as one of ours, or None if it is not periodic or solves itself in its own way."""
+    if not isinstance(lead, kwant.system.InfiniteSystem) or own_methods(lead):
+        return None
+    return lead if isinstance(lead, CachedLead) else CachedLead(lead, method)

@@ -9,6 +9,7 @@ import numpy as np
 from .._common.solution import INACCURATE, POLE
 from .._common.sweep import sweep
 from .availability import require_kwant
+from .foreign import describe_own
 from .leads import CachedLead, evaluated
 
 
@@ -33,6 +34,8 @@ def solve_both(
     lead: Any, energies: np.ndarray, params: Mapping[str, Any] | None, method: str
 ) -> BothSides:
     """Our self-energies and kwant's. Bad input raises; a solver's failure is recorded."""
+    if own := describe_own(lead, ["selfenergy"]):
+        raise ValueError(f"lead is {own}, which neither solver would use. Compare its Builder.")
     lead = CachedLead(lead, method)
     solution = sweep(evaluated(lead, params).selfenergy, energies)
     status = solution.status[0]

@@ -5,34 +5,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._chain.blocks import enlarge
+from .._chain.gauge import CHIRAL, PARTICLE_HOLE, TIME_REVERSAL, Symmetry
 from .._common.tolerances import ROUNDING, TOLERANCE
+from .cells import Blocks
+from .foreign import is_foreign
 from .internals import declared_values
 
-# kwant's keyword: (its name in kwant's warning, whether antiunitary, the sign that H acquires)
-_DISCRETE = {
-    "time_reversal": ("Time reversal", True, 1),
-    "particle_hole": ("Particle-hole", True, -1),
-    "chiral": ("Chiral", False, -1),
-}
+# The names in kwant's warning. The order is that in which kwant relates blocks.
+_NAMES = {TIME_REVERSAL: "Time reversal", PARTICLE_HOLE: "Particle-hole", CHIRAL: "Chiral"}
 
 
 class Symmetries(NamedTuple):
-    """The declared symmetries that hold, as sparse matrices, and the names of the others."""
+    """The declared symmetries that hold, in the solver's orbitals, and the names of the others."""
 
-    projectors: list[Any] | None
-    discrete: dict[str, Any]
+    bases: list[np.ndarray]  # Of the conservation law's blocks, if there is one.
+    discrete: list[Symmetry]
     broken: list[str]
-
-    def at(self, energy: float) -> dict[str, Any]:
-        """The discrete symmetries that map this energy to itself."""
-        return {k: v for k, v in self.discrete.items() if energy == 0 or _DISCRETE[k][2] == 1}
 
 
 class Declarations:
     """Evaluates what a finalized lead declares: once only, if no function is involved."""
 
     def __init__(self, lead: Any) -> None:
-        values = declared_values(lead)
+        values = [lead.discrete_symmetry] if is_foreign(lead) else declared_values(lead)
         self.empty, self._constant = not values, not any(map(callable, values))
         self._known: tuple[Any, Any] | None = None
 
@@ -54,32 +50,39 @@ def _fingerprint(matrix: Any) -> tuple[Any, ...]:
     return matrix.shape, matrix.indptr.tobytes(), matrix.indices.tobytes(), matrix.data.tobytes()
 
 
-def validate(declared: Any, hopping: np.ndarray, cell: np.ndarray) -> Symmetries:
+def validate(declared: Any, lead: Blocks) -> Symmetries:
     """Sort the declared symmetries into those that the lead has and those that it breaks.
 
     kwant's own test has an absolute threshold, which every Hamiltonian in joules passes.
     """
+    hopping, cell = both = enlarge(lead.blocks)[:2]
     traceless = cell - np.trace(cell) / len(cell) * np.eye(len(cell))
     spread = max(abs(traceless).max(), abs(hopping).max())
     limit = TOLERANCE * spread + 4 * ROUNDING * abs(cell).max()
-    projectors, discrete, broken = declared.projectors, {}, []
-    both = np.array([hopping, cell])
+    order, bases, discrete, broken = np.argsort(lead.rows), [], [], []
 
-    if projectors is not None:
-        basis = np.hstack([projector.toarray() for projector in projectors])
-        block = np.repeat(np.arange(len(projectors)), [p.shape[1] for p in projectors])
+    if declared.projectors is not None:
+        bases = [_basis(projector, lead)[order] for projector in declared.projectors]
+        basis = np.hstack(bases)
+        block = np.repeat(np.arange(len(bases)), [part.shape[1] for part in bases])
         mixing = (basis.conj().T @ both @ basis)[:, block[:, None] != block]
         if abs(mixing).max(initial=0) > limit:
-            projectors = None
+            bases = []
             broken.append("Conservation law")
-    for keyword, (name, antiunitary, sign) in _DISCRETE.items():
-        operator = getattr(declared, keyword)
+    for kind, name in _NAMES.items():
+        operator = getattr(declared, kind)
         if operator is None:
             continue
-        unitary = operator.toarray()
-        image = sign * (both.conj() if antiunitary else both)
-        if abs(both @ unitary - unitary @ image).max() > limit:
+        symmetry = Symmetry(kind, operator.toarray()[order[:, None], order])
+        if abs(both @ symmetry.unitary - symmetry.sign * symmetry(both)).max() > limit:
             broken.append(name)
         else:
-            discrete[keyword] = operator
-    return Symmetries(projectors, discrete, broken)
+            discrete.append(symmetry)
+    return Symmetries(bases, discrete, broken)
+
+
+def _basis(projector: Any, lead: Blocks) -> np.ndarray:
+    """Each column lives on one site: order the columns as the solver orders the sites."""
+    site_starts = np.repeat(lead.rows[np.cumsum(lead.norbs) - lead.norbs], lead.norbs)
+    basis = projector.toarray()
+    return basis[:, np.argsort(site_starts[abs(basis).argmax(axis=0)], kind="stable")]

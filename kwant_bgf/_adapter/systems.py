@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from .._common.arguments import as_integer
+from .._common.report import emit
 from . import internals
 from .availability import require_kwant
 from .cells import check_lead
+from .foreign import SOLVING, describe_own
 
 kwant = require_kwant()
 
@@ -66,14 +68,14 @@ def with_leads_replaced(syst: Any, leads: Any, make: Make) -> Any:
     """A copy of a Builder or of a finalized system."""
     if isinstance(syst, kwant.Builder) and not syst.symmetry.num_directions:
         result = internals.copy_builder(syst)
-        for number in _chosen(syst.leads, leads, kwant.builder.BuilderLead):
+        for number in _chosen(syst.leads, leads, kwant.builder.BuilderLead, ["finalized"]):
             old = syst.leads[number]
             check_lead(old.builder)
             result.leads[number] = _BuilderLead(internals.copy_builder(old.builder), old, make)
     elif isinstance(syst, kwant.system.FiniteSystem):
         result = copy.copy(syst)
         result.leads = list(syst.leads)
-        for number in _chosen(syst.leads, leads, kwant.builder.InfiniteSystem):
+        for number in _chosen(syst.leads, leads, kwant.system.InfiniteSystem, SOLVING):
             result.leads[number] = make(syst.leads[number])
     else:
         error = ValueError if isinstance(syst, kwant.Builder) else TypeError
@@ -84,20 +86,30 @@ def with_leads_replaced(syst: Any, leads: Any, make: Make) -> Any:
     return result
 
 
-def _chosen(leads: list[Any], wanted: Any, kind: type) -> list[int]:
-    """The numbers of the leads to replace."""
+def _chosen(leads: list[Any], wanted: Any, kind: type, methods: Iterable[str]) -> list[int]:
+    """The numbers of the leads to replace: of this `kind`, and with none of these own `methods`."""
+    own = {n: describe_own(lead, methods) for n, lead in enumerate(leads) if isinstance(lead, kind)}
     if wanted is None:
-        return [number for number, lead in enumerate(leads) if isinstance(lead, kind)]
-    chosen = list(wanted) if isinstance(wanted, Iterable) else [wanted]
-    chosen = [as_integer(number, "Each of the lead numbers in leads") for number in chosen]
+        chosen = [number for number in own if not own[number]]
+        if kept := [f"Lead {number} is {what}." for number, what in own.items() if what]:
+            emit(f"{' '.join(kept)} replace_leads leaves such a lead as it is.", RuntimeWarning)
+            return chosen
+    else:
+        chosen = list(wanted) if isinstance(wanted, Iterable) else [wanted]
+        chosen = [as_integer(number, "Each of the lead numbers in leads") for number in chosen]
     for number in chosen:
         if not 0 <= number < len(leads):
             raise ValueError(
                 f"leads names lead {number}, but the system has {len(leads)}, numbered from 0."
             )
-        if not isinstance(leads[number], kind):
-            raise ValueError(
-                f"leads names lead {number}, a {type(leads[number]).__name__}, which was not made "
-                "from a translationally invariant Builder. Leave it out."
-            )
+        plain = f"a {type(leads[number]).__name__}, which has no periodic Hamiltonian to solve"
+        if obstacle := own.get(number, plain):
+            raise ValueError(f"leads names lead {number}, {obstacle}. Leave it out.")
+    if not chosen:
+        kinds = ", ".join(type(lead).__name__ for lead in leads) or "none"
+        cause = f"no lead has a periodic Hamiltonian (the leads: {kinds})"
+        emit(
+            f"replace_leads replaced nothing: {cause if wanted is None else 'leads is empty'}.",
+            RuntimeWarning,
+        )
     return chosen

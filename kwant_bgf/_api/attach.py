@@ -49,8 +49,8 @@ def replace_leads(
     ----------
     syst : kwant.Builder or finalized system
     leads : sequence of int, optional
-        The numbers of the leads to replace. By default, every one that was made from a
-        translationally invariant Builder; the others stay as they are.
+        The numbers of the leads to replace. By default, every one that is translationally
+        invariant: made from a Builder, or any other ``kwant.system.InfiniteSystem``.
     method, eta
         As for `Lead`.
 
@@ -58,6 +58,12 @@ def replace_leads(
     -------
     kwant.Builder or finalized system
         The same kind as `syst`.
+
+    Warns
+    -----
+    RuntimeWarning
+        If no lead is replaced, or if one is left as it is since it has its own ``modes`` or
+        ``selfenergy``. To name such a lead in `leads` is a ``ValueError``.
     """
     return with_leads_replaced(syst, leads, _maker(method, eta))
 

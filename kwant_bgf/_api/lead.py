@@ -9,12 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adapter.leads import CachedLead, evaluated
-from .._adapter.symmetries import Declarations
+from .._adapter.foreign import describe_own
+from .._adapter.leads import CachedLead, EvaluatedLead, channels, declared_symmetries, evaluated
+from .._adapter.modes import kwant_modes, kwant_selfenergy, needs_modes
 from .._common.arguments import as_energies, check_method
 from .._common.report import Diagnostics, warn
 from .._common.solution import GOOD, POLE, Solution
 from .._common.sweep import Resources, sweep
+
+
+class _NoArgs(tuple):
+    """An empty `args` that the caller did not pass. kwant's solvers always pass theirs."""
+
+
+_NO_ARGS = _NoArgs()
 
 
 def check_options(method: str, eta: float) -> float:
@@ -53,6 +61,8 @@ class Lead(CachedLead):
     lead : kwant.Builder or finalized lead
         A Builder needs a 1D ``TranslationalSymmetry``. If it hops beyond the next cell, the cell
         is enlarged as ``Builder.attach_lead`` would. Later changes to it do not affect the lead.
+        A finalized lead is any ``kwant.system.InfiniteSystem``, unless it has its own ``modes``
+        or ``selfenergy``.
     method : {"auto", "fla", "schur", "recursive"}
         ``"auto"`` uses Faddeev-LeVerrier wherever that is accurate, and else ``"schur"``.
     eta : float
@@ -75,8 +85,9 @@ class Lead(CachedLead):
     """
 
     def __init__(self, lead: Any, *, method: str = "auto", eta: float = 0.0) -> None:
+        if hasattr(lead, "cell_size") and (own := describe_own(lead)):
+            raise ValueError(f"lead is {own}, which a Lead would not use. Keep that lead as it is.")
         super().__init__(lead, method, check_options(method, eta))
-        self._declarations = Declarations(self)
 
     def __repr__(self) -> str:
         return f"<Lead of {self.cell_size} sites a cell, method={self.method!r}, eta={self.eta}>"
@@ -94,7 +105,7 @@ class Lead(CachedLead):
     def selfenergy(
         self,
         energy: ArrayLike = 0,
-        args: Sequence[Any] = (),
+        args: Sequence[Any] = _NO_ARGS,
         *,
         params: Mapping[str, Any] | None = None,
         threads: int | None = None,
@@ -109,7 +120,9 @@ class Lead(CachedLead):
             A real energy means ``E + i0``. A complex one is taken as it is: below the real axis,
             the result is the advanced self-energy.
         args : sequence
-            Positional arguments of the value functions, as kwant's solvers pass them.
+            Positional arguments of the value functions, as kwant's solvers pass them. A call
+            that passes `args`, even none, with one real energy counts as theirs: on a band edge it
+            gets the self-energy of `modes`, from just beside the edge. Other calls are exact.
         params : dict, optional
             Their arguments by name.
         threads : int, optional
@@ -130,19 +143,27 @@ class Lead(CachedLead):
             If a single `energy` is a pole. In an array a pole gives NaN, and one
             `SingularEnergyWarning`.
         """
+        for_kwant, args = args is not _NO_ARGS, () if args is _NO_ARGS else args
         single = (
             isinstance(energy, (float, complex, int))
-            and abs(energy.real) + abs(energy.imag) < 1e308
+            and abs(energy.real) < 1e308
+            and abs(energy.imag) < 1e308
         )
+        lead = evaluated(self, params, args)
         if single and threads is None and executor is None:
             energies = np.array([energy + 1j * self._eta])  # type: ignore[operator]
-            solution = evaluated(self, params, args).selfenergy(energies)
-            if solution.status[0, 0] == GOOD:
-                return solution.values[0, 0]
+            solution = lead.selfenergy(energies)
             shape: tuple[int, ...] = ()
         else:
             resources = Resources(threads, executor, progress)
-            energies, shape, solution = self._sweep(energy, args, params, resources)
+            energies, shape, solution = self._sweep(energy, lead, resources)
+        if not shape and for_kwant and not energies[0].imag and needs_modes(lead, solution):
+            found = lead.channels(*declared_symmetries(self, params, args))[0]
+            sigma = kwant_selfenergy(found, float(energies[0].real), solution.status[0, 0] == POLE)
+            if sigma is not None:
+                return sigma
+        if not shape and solution.status[0, 0] == GOOD:
+            return solution.values[0, 0]
         if not shape and solution.status[0, 0] == POLE:
             raise ValueError(
                 f"The lead's self-energy has a pole at energy {energy!s}: a state is bound to the "
@@ -172,7 +193,8 @@ class Lead(CachedLead):
             With the arrays ``method``, ``error``, ``accurate`` and ``pole``, shaped like `energy`.
         """
         resources = Resources(threads, executor, progress)
-        _, shape, solution = self._sweep(energy, args, params, resources, diagnose=True)
+        lead = evaluated(self, params, args)
+        _, shape, solution = self._sweep(energy, lead, resources, diagnose=True)
         return Diagnostics.of(solution, shape)
 
     @_UnlessBroadened
@@ -194,31 +216,30 @@ class Lead(CachedLead):
 
         Notes
         -----
-        The modes are ordered by the blocks of a declared conservation law. Where a declared
-        time-reversal, particle-hole or chiral symmetry fixes their gauge (the last two do at zero
-        energy only), they come from kwant's solver and are checked against our self-energy.
+        The modes are ordered by the blocks of a declared conservation law. A declared
+        time-reversal, particle-hole or chiral symmetry fixes their gauge as in kwant (the last two
+        at zero energy only). Otherwise their phases are smooth in the energy, but for isolated
+        jumps.
+
+        On a band edge they are those from about 1e-12 beside it, on the side where the marginal
+        channel is closed. If bands both begin and end there, they are those from below.
         """
         if not (isinstance(energy, float) and cmath.isfinite(energy)):
             energy = _real_energy(energy)
-        lead = evaluated(self, params, args)
-        declared = key = None
-        if not self._declarations.empty:
-            declared, key = self._declarations.evaluate(self, args, params)
-        return lead.mode_solver(declared, key)(float(energy))
+        return kwant_modes(channels(self, params, args)(float(energy)))
 
     def _sweep(
         self,
         energy: ArrayLike,
-        args: Sequence[Any],
-        params: Mapping[str, Any] | None,
+        lead: EvaluatedLead,
         resources: Resources,
         diagnose: bool = False,
     ) -> tuple[np.ndarray, tuple[int, ...], Solution]:
         """The flattened and broadened energies, their original shape, and the self-energies."""
         given = as_energies(energy)
         energies = given.ravel() + 1j * self._eta if self._eta else given.ravel()
-        job = evaluated(self, params, args).selfenergy
-        return energies, given.shape, sweep(job, energies, resources, diagnose)
+        solution = sweep(lead.selfenergy, energies, resources, diagnose or not given.ndim)
+        return energies, given.shape, solution
 
 
 def _real_energy(energy: ArrayLike) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.matrices import times
+from .._common.matrices import dagger, times
 from .._common.tolerances import TOLERANCE
 
 
@@ -35,6 +35,13 @@ class Modes(NamedTuple):
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""
         waves, coupling = times(basis, self.wave_functions), times(basis, self.coupling)
         return self._replace(wave_functions=waves, coupling=coupling)
+
+    def selfenergy(self) -> np.ndarray:
+        """Sigma. Its anti-Hermitian part is built from the currents, and so has their rank."""
+        amplitudes = np.linalg.solve(self.before[:, self.count :], dagger(self.coupling))
+        sigma = self.coupling @ self.after[:, self.count :] @ amplitudes
+        rates = dagger(amplitudes[: self.count]) @ amplitudes[: self.count]
+        return (sigma + dagger(sigma)) / 2 - 0.25j * (rates + dagger(rates))
 
 
 def joined(parts: list[Modes]) -> Modes:
@@ -66,8 +73,14 @@ def joined(parts: list[Modes]) -> Modes:
     )
 
 
+def first_large(columns: np.ndarray) -> np.ndarray:
+    """The first of each column's large components. The very largest is often tied."""
+    sizes = abs(columns)
+    return columns[(sizes > 0.61803 * sizes.max(axis=0)).argmax(axis=0), np.arange(len(sizes.T))]
+
+
 def in_kwants_order(whole: Modes) -> Modes:
-    """Sort the propagating modes as kwant does, and fix their phases."""
+    """Sort the propagating modes as kwant does, and make a large component of each positive."""
     if not whole.count:
         return whole
     direction = np.sign(whole.velocities)
@@ -75,9 +88,7 @@ def in_kwants_order(whole: Modes) -> Modes:
         [whole.velocities, np.rint(-direction * whole.momenta / TOLERANCE), direction]
     )
     psi = whole.wave_functions[:, order]
-    # The first of the large components is made positive; the very largest is often tied.
-    sizes = abs(psi)
-    anchors = psi[(sizes > 0.61803 * sizes.max(axis=0)).argmax(axis=0), np.arange(len(order))]
+    anchors = first_large(psi)
     phases = abs(anchors) / anchors
     after, before = whole.after.copy(), whole.before.copy()
     after[:, : len(order)] = whole.after[:, order] * phases

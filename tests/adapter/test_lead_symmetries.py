@@ -1,5 +1,3 @@
-from unittest import mock
-
 import kwant
 import numpy as np
 import pytest
@@ -88,52 +86,17 @@ def test_majorana_invariant(mu, invariant):
         assert_unitary(kwant.smatrix(syst, 0.05).data)
 
 
-def test_time_reversal_gauge_is_kwants():
+def test_a_mode_on_the_zone_boundary():
+    """Rounding may give a mode and its partner the same k = -pi."""
     lead = wire(0.1 * S0, -S0 + 0.3j * SY, 0.2j * SZ, time_reversal=1j * SY)
     syst = device(lead, 4, disorder=0.5).finalized()
-    smatrix = kwant.smatrix(bgf.replace_leads(syst), 0.75).data
-    assert_close(smatrix, -smatrix.T)
-    assert_close(smatrix, kwant.smatrix(syst, 0.75).data)
-
-
-@pytest.mark.filterwarnings("ignore:kwant's mode solver fails")
-def test_a_mode_on_the_zone_boundary():
-    """Where rounding gives a mode and its partner the same k = -pi, kwant pairs the wrong ones."""
-    lead = wire(0.1 * S0, -S0 + 0.3j * SY, 0.2j * SZ, time_reversal=1j * SY)
-    syst = bgf.replace_leads(device(lead, 4, disorder=0.5).finalized())
+    ours = bgf.replace_leads(syst)
+    assert_close(abs(kwant.smatrix(ours, 0.75).data), abs(kwant.smatrix(syst, 0.75).data))
     for energy in 0.7 + 1e-16 * np.arange(-10, 10):
-        assert_unitary(kwant.smatrix(syst, energy).data)
-
-
-@pytest.mark.parametrize("column", [0, 2])
-def test_currents_that_kwant_gets_wrong_are_caught(column):
-    """Its self-energy can be right while the scattering matrix is not unitary."""
-    lead = wire(0.1 * S0, -S0 + 0.3j * SY, time_reversal=1j * SY)
-    syst, solve = bgf.replace_leads(device(lead, disorder=0.5).finalized()), kwant.physics.modes
-    expected = kwant.smatrix(syst, 0.7).data
-
-    def faulty(*args, **symmetries):
-        propagating, stabilized = solve(*args, **symmetries)
-        stabilized.vecs[:, column] *= 1.1
-        stabilized.vecslmbdainv[:, column] *= 1.1
-        return propagating, stabilized
-
-    with mock.patch.object(kwant.physics, "modes", faulty), pytest.warns(bgf.AccuracyWarning):
-        assert_close(abs(kwant.smatrix(syst, 0.7).data), abs(expected))
+        smatrix = kwant.smatrix(ours, energy).data
+        assert_unitary(smatrix)
+        assert_close(smatrix, -smatrix.T)
 
 
 def test_chiral_lead_at_its_pole():
     assert bgf.Lead(ssh(chiral=SZ)).modes(0)[1].nmodes == 0
-
-
-@pytest.mark.parametrize("factor", [None, 1.1, 1 + 1e-8])
-def test_a_failure_of_kwants_solver_is_caught(factor):
-    lead, solve = bgf.Lead(wire(0, -1, time_reversal=1)), kwant.physics.modes
-
-    def faulty(cell, hopping, **symmetries):
-        if factor is None:
-            raise np.linalg.LinAlgError
-        return solve(cell, factor * hopping, **symmetries)
-
-    with mock.patch.object(kwant.physics, "modes", faulty), pytest.warns(bgf.AccuracyWarning):
-        assert_close(lead.modes(0.5)[1].selfenergy(), lead.selfenergy(0.5), 1e-7)

@@ -32,6 +32,32 @@ def wire(onsite, *hoppings, norbs=None, direction=1, **declared):
     return lead
 
 
+class MatrixLead(kwant.system.InfiniteSystem):
+    """A lead as other codes export it: with no Builder, and one orbital on each site."""
+
+    parameters = frozenset()
+
+    def __init__(self, cell, hopping, declared=None):
+        self.cell, self.hopping, self.cell_size = cell, hopping, len(cell)
+        self.declared = declared or kwant.physics.DiscreteSymmetry()
+        graph, size = kwant.graph.Graph(), sum(hopping.shape)
+        graph.num_nodes = size
+        for i, j in np.argwhere(np.triu(np.hstack([cell, hopping]), 1)).tolist():
+            graph.add_edges([(i, j), (j, i)])
+        self.graph, self.site_ranges = graph.compressed(), [(0, 1, 0), (size, 0, size)]
+
+    def hamiltonian(self, i, j, *args, params=None):
+        size = self.cell_size
+        if i == j or max(i, j) < size:
+            return complex(self.cell[i % size, j % size])
+        return complex(
+            self.hopping[i, j - size] if i < j else self.hopping[j, i - size].conjugate()
+        )
+
+    def discrete_symmetry(self, args=(), *, params=None):
+        return self.declared
+
+
 def ssh(unit=1, **declared):
     """0.5 in the cell and 1 between: a state is bound to the end at zero energy."""
     return wire(0.5 * unit * SX, unit * np.array([[0, 1], [0, 0]]), **declared)

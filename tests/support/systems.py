@@ -31,6 +31,8 @@ class Case(NamedTuple):
     system: kwant.builder.FiniteSystem
     energies: list[float]
     unit: float  # The size of the hopping.
+    cells: int  # The length of the system.
+    paired: bool  # Whether it has electrons and holes.
     clean: bool  # Whether the system is a piece of its leads, which transmits every channel.
     declared: dict[str, np.ndarray]  # By the leads. The discrete ones hold in all the system.
 
@@ -151,4 +153,5 @@ def case(seed):
         f"{'clean' if clean else 'disordered'} {kind} {shape}, width {width:g}, {cells} cells, "
         f"field {field:.2g}, unit {unit:g}, offset {offset}, declares {sorted(declared)}"
     )
-    return Case(name, system, [float(energy) for energy in energies], float(unit), clean, declared)
+    energies = [float(energy) for energy in energies]
+    return Case(name, system, energies, float(unit), int(cells), paired, clean, declared)

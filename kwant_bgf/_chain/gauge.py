@@ -1,0 +1,197 @@
+"""The basis of the propagating modes that discrete symmetries fix, in kwant's conventions.
+
+Topological invariants are taken from the reflection matrix, and depend on this gauge. Every step
+is a unitary recombination of the modes that move one way, so their currents stay as they are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.matrices import dagger
+from .._common.tolerances import CLEAR, FAINT, NO_DIGIT, TOLERANCE
+from .cell import groups
+from .modes import Modes, first_large, in_kwants_order
+
+TIME_REVERSAL, PARTICLE_HOLE, CHIRAL = "time_reversal", "particle_hole", "chiral"
+
+
+class Symmetry(NamedTuple):
+    """One of the three kinds of symmetry, with the unitary part of its operator."""
+
+    kind: str
+    unitary: np.ndarray
+
+    @property
+    def sign(self) -> int:
+        """The sign that the Hamiltonian acquires."""
+        return 1 if self.kind == TIME_REVERSAL else -1
+
+    def conjugate(self, x: np.ndarray) -> np.ndarray:
+        return x if self.kind == CHIRAL else x.conj()
+
+    def __call__(self, waves: np.ndarray) -> np.ndarray:
+        return self.unitary @ self.conjugate(waves)
+
+    def between(self, target: np.ndarray, source: np.ndarray) -> "Symmetry":
+        """The part that takes one subspace to another, in their orthonormal bases."""
+        return Symmetry(self.kind, dagger(target) @ self(source))
+
+
+class NoGauge(Exception):
+    """The symmetry does not take these modes into each other."""
+
+
+def image(modes: Modes, symmetry: Symmetry) -> Modes:
+    """The modes of the block of a conservation law to which the symmetry takes this one."""
+    incoming, outgoing = np.arange(2 * modes.count).reshape(2, -1)
+    order = {
+        TIME_REVERSAL: np.r_[outgoing[::-1], incoming[::-1]],
+        PARTICLE_HOLE: np.r_[incoming[::-1], outgoing[::-1]],
+        CHIRAL: np.r_[outgoing, incoming],
+    }[symmetry.kind]
+    every = np.r_[order, len(order) : modes.after.shape[1]]
+    # Where H changes sign, kwant gives its solvers minus the image. The signs in S follow that.
+    return modes._replace(
+        wave_functions=symmetry(modes.wave_functions[:, order]),
+        velocities=modes.velocities[order] * (1 if symmetry.kind == PARTICLE_HOLE else -1),
+        momenta=modes.momenta[order] * (1 if symmetry.kind == CHIRAL else -1),
+        after=symmetry.conjugate(modes.after[:, every]),
+        before=symmetry.sign * symmetry.conjugate(modes.before[:, every]),
+        coupling=symmetry(modes.coupling),
+    )
+
+
+def symmetric(modes: Modes, symmetries: dict[str, Symmetry]) -> Modes:
+    """Sorted modes in the gauge of symmetries that take them into each other, or `NoGauge`."""
+    if not modes.count:
+        return modes
+    reversal = symmetries.get(TIME_REVERSAL) or symmetries.get(CHIRAL)
+    if PARTICLE_HOLE in symmetries:
+        modes = _particle_hole(modes, symmetries[PARTICLE_HOLE], oriented=reversal is None)
+    return modes if reversal is None else _outgoing_from_incoming(modes, reversal)
+
+
+def real_gauge(modes: Modes) -> Modes:
+    """For real blocks: the phases that no real change of basis alters, but for their signs.
+
+    An incoming mode has a positive psi^T psi, and the outgoing ones are the complex conjugates.
+    """
+    count = modes.count
+    if not count:
+        return modes
+    psi = modes.wave_functions[:, :count] * np.sqrt(abs(modes.velocities[:count]))
+    squares = (psi * psi).sum(axis=0)
+    phases = np.where(abs(squares) > CLEAR, np.exp(-0.5j * np.angle(squares)), 1)
+    # Modes of equal momentum may come in any basis. Its determinant is what det r depends on.
+    for members in groups(np.exp(1j * modes.momenta[:count]), FAINT):
+        if len(members) > 1:
+            turned = psi[:, members] * phases[members]
+            square = np.linalg.det(turned.T @ turned)
+            phases[members[-1]] *= np.exp(-0.5j * np.angle(square)) if square else 1
+    phases *= np.sign(first_large((psi * phases).real))
+    modes = _recombined(modes, np.s_[:count], np.diag(phases))
+    return _outgoing_from_incoming(modes, Symmetry(TIME_REVERSAL, np.eye(len(psi))))
+
+
+def _action(modes: Modes, symmetry: Symmetry) -> np.ndarray:
+    """The matrix D in ``symmetry(psi) = psi @ D``.
+
+    The current between two different modes vanishes, so it picks out the components of an image
+    with no need to decide which momenta are equal.
+    """
+    psi, pulled = modes.wave_functions, modes.coupling @ modes.after[:, : 2 * modes.count]
+    current = symmetry.sign * dagger(psi) @ symmetry(pulled) - dagger(pulled) @ symmetry(psi)
+    return 1j * np.sign(modes.velocities)[:, None] * current
+
+
+def _unitary(matrix: np.ndarray) -> np.ndarray:
+    """The nearest unitary matrix, which has all the symmetries of this one."""
+    left, values, right = np.linalg.svd(matrix)
+    if not abs(values - 1).max() < NO_DIGIT:
+        raise NoGauge
+    return left @ right
+
+
+def _recombined(modes: Modes, columns: slice, mixing: np.ndarray) -> Modes:
+    psi, after, before = (x.astype(complex) for x in (modes[0], modes.after, modes.before))
+    for array in (psi, after, before):
+        array[:, columns] = array[:, columns] @ mixing
+    return modes._replace(wave_functions=psi, after=after, before=before)
+
+
+def _outgoing_from_incoming(modes: Modes, symmetry: Symmetry) -> Modes:
+    """psi_out(-k) = T psi_in(k), or psi_out(k) = C psi_in(k), which reverses their order."""
+    count = modes.count
+    order, flip = (np.s_[::-1], 1) if symmetry.kind == CHIRAL else (np.s_[:], -1)
+    mixing = _unitary(_action(modes, symmetry)[count:, :count][:, order])
+    velocities, momenta = modes.velocities[:count], modes.momenta[:count]
+    return _recombined(modes, np.s_[count : 2 * count], mixing)._replace(
+        velocities=np.concatenate([velocities, -velocities[order]]),
+        momenta=np.concatenate([momenta, flip * momenta[order]]),
+    )
+
+
+def _particle_hole(modes: Modes, symmetry: Symmetry, oriented: bool) -> Modes:
+    """psi(-k) = P psi(k) for k > 0, in each direction. At k = 0 and -pi, see `_own_partners`."""
+    count, momenta = modes.count, modes.momenta
+    invariant = abs(np.sin(momenta)) <= np.clip(modes.error, TOLERANCE, CLEAR)
+    exact = np.where(abs(momenta) > np.pi / 2, -np.pi, 0.0)
+    modes = in_kwants_order(modes._replace(momenta=np.where(invariant, exact, momenta)))
+    action = _action(modes, symmetry)
+    velocities, momenta = modes.velocities.copy(), modes.momenta.copy()
+    invariant = (momenta == 0) | (momenta == -np.pi)
+    real = np.vdot(symmetry.unitary.T, symmetry.unitary).real > 0  # P^2 = 1
+    for side in (np.s_[:count], np.s_[count : 2 * count]):
+        v, k, own = velocities[side], momenta[side], np.flatnonzero(invariant[side])
+        positive, negative = np.flatnonzero(k > 0), np.flatnonzero(~invariant[side] & (k < 0))
+        if len(positive) != len(negative) or (len(own) % 2 and not real):
+            raise NoGauge
+        mixing, partners = np.eye(count, dtype=complex), negative[::-1]
+        mixing[:, partners] = action[side, side][:, positive]
+        v[partners], k[partners] = v[positive], -k[positive]
+        if len(own):
+            among = np.ix_(own, own)
+            mixing[among], sources = _own_partners(_unitary(action[side, side][among]), real)
+            v[own] = v[own[sources]]
+        modes = _recombined(modes, side, _unitary(mixing))
+    if oriented and real and invariant.any():
+        modes = _oriented(modes, int(np.flatnonzero(invariant)[-1]))
+    return modes._replace(velocities=velocities, momenta=momenta)
+
+
+def _own_partners(action: np.ndarray, real: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A basis with P psi = psi, or of pairs (psi, P psi) if P^2 = -1, and the mode each came from.
+
+    P keeps the velocity, so a new mode has the velocity of the one that it came from.
+    """
+    rest, sources = np.eye(len(action), dtype=complex), []
+    basis: list[np.ndarray] = []
+    while len(basis) < len(action):
+        norms = np.linalg.norm(rest, axis=0)
+        source = int(np.argmax(norms == first_large(norms[:, None])))
+        wave = rest[:, source] / norms[source]
+        partner = action @ wave.conj()
+        found = [wave, partner]
+        if real:
+            turn = np.exp(0.5j * np.angle(np.vdot(wave, partner)))
+            wave = turn * wave + partner / turn
+            found = [wave / np.linalg.norm(wave)]
+        for wave in found:
+            rest = rest - np.outer(wave, wave.conj() @ rest)
+            basis.append(wave)
+            sources.append(source)
+    order = np.argsort(sources, kind="stable")
+    return np.transpose(basis)[:, order], np.array(sources)[order]
+
+
+def _oriented(modes: Modes, free: int) -> Modes:
+    """Choose the sign of a mode that is its own partner, and with it the sign of det r.
+
+    The vacuum is trivial: the lead's bare end reflects with det r = +1.
+    """
+    count = modes.count
+    wall = np.linalg.lstsq(modes.before[:, count:], -modes.before[:, :count], rcond=None)[0]
+    if np.linalg.det(wall[:count]).real > 0:
+        return modes
+    return _recombined(modes, np.s_[free : free + 1], -np.eye(1))

@@ -1,0 +1,113 @@
+"""On a band edge, take the lead's modes from just beside it.
+
+There a channel has no velocity, and a clean device between exact leads has a pole: its linear
+system is singular. So the lead is solved a small step away, on the side where that channel is
+closed. If bands both begin and end at the energy, no side closes them all, and it is the one below.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._chain.blocks import enlarge
+from .._chain.modes import Modes
+from .._common.matrices import dagger
+from .._common.tolerances import FAINT, LARGE, NEAR_CIRCLE, UNRESOLVED
+from .solver import LeadSolver
+
+#: A mode that is this many times faster a step away belongs to an edge at the energy. Velocities
+#: go as the root of the distance, so the step is the square of this times what is UNRESOLVED.
+SPEED_UP = 4.0
+
+
+class Beside(NamedTuple):
+    """The modes of each solver, and whether any were taken from beside an edge."""
+
+    modes: dict[LeadSolver, Modes]
+    moved: bool = False
+    flat: bool = False  # The edge is so flat that even the step changes the results.
+
+
+class _Side(NamedTuple):
+    """The modes a step away, and the mask of those that are not open at the energy itself."""
+
+    modes: Modes
+    marginal: np.ndarray
+
+
+def step_size(blocks: np.ndarray, energy: float) -> float:
+    """How far to step: about 1e-12 of the hopping, and well clear of the energy's own rounding.
+
+    It is a power of two, so that similar leads take the very same step.
+    """
+    sizes = abs(blocks)
+    np.fill_diagonal(sizes[len(sizes) // 2], 0)  # A far level, such as a hard wall, has no say.
+    scale = SPEED_UP**2 * sizes.sum(axis=(0, 2)).max() + abs(energy)
+    # The factor keeps round hoppings from the points where the power changes.
+    return float(np.ldexp(0.5, np.frexp(1.3 * UNRESOLVED * scale)[1]))
+
+
+def beside_edges(
+    found: dict[LeadSolver, Modes],
+    suspects: list[LeadSolver],
+    energy: float,
+    step: float,
+    close_all: bool,
+) -> Beside:
+    """Replace the modes of those `suspects` that have an edge at the energy.
+
+    The solvers are the blocks of one lead. With `close_all`, the edges themselves are moved, each
+    to its own side, which keeps a symmetry between E and -E that either side would break.
+    """
+    edges = {}
+    for solver in suspects:
+        sides = [
+            _side(solver.modes(energy + shift), found[solver], step) for shift in (-step, step)
+        ]
+        if any(side.marginal.any() for side in sides):
+            edges[solver] = sides
+    if not edges:
+        return Beside(found)
+    found = dict(found)
+    bottoms = any(above.marginal.any() for _, above in edges.values())
+    for solver, (below, above) in edges.items():
+        if not close_all:
+            found[solver] = (below if bottoms else above).modes
+        elif below.marginal.any() and above.marginal.any():
+            found[solver] = _pushed_apart(solver, below, above, energy, step)
+        else:
+            found[solver] = (below if above.marginal.any() else above).modes
+    slowest = min(
+        abs(side.modes.velocities[side.marginal]).min(initial=np.inf)
+        for sides in edges.values()
+        for side in sides
+    )
+    # The step is a mismatch between lead and device, which shifts a phase by this much a cell.
+    return Beside(found, True, step / slowest > NEAR_CIRCLE)
+
+
+def _side(beside: Modes, centre: Modes, step: float) -> _Side:
+    """An ordinary mode has a counterpart at the centre, with a momentum about step / v away."""
+    velocities = beside.velocities[:, None]
+    distance = abs(np.exp(1j * beside.momenta)[:, None] - np.exp(1j * centre.momenta))
+    reach = SPEED_UP * step / np.maximum(abs(velocities), abs(centre.velocities)) + FAINT
+    same = (distance <= reach) & (SPEED_UP * centre.velocities / velocities > 1)
+    return _Side(beside, ~same.any(axis=1))
+
+
+def _pushed_apart(
+    solver: LeadSolver, below: _Side, above: _Side, energy: float, step: float
+) -> Modes:
+    """The modes after an on-site term has lowered the tops of bands and raised the bottoms."""
+    tops, bottoms = (side.modes.wave_functions[:, side.marginal] for side in (below, above))
+    waves, shifts = (
+        np.hstack([tops, bottoms]),
+        np.repeat([-step, step], [len(tops.T), len(bottoms.T)]),
+    )
+    waves = waves / np.linalg.norm(waves, axis=0)
+    weights = np.linalg.lstsq(abs(dagger(waves) @ waves) ** 2, shifts, rcond=1 / LARGE)[0]
+    cells = enlarge(solver.blocks[0]).copy()
+    term = (waves * weights) @ dagger(waves)
+    cells[1] += (term + dagger(term)) / 2
+    modes = LeadSolver(cells, method=solver.method).modes(energy)
+    return modes if 2 * modes.count == np.count_nonzero(~below.marginal) else below.modes

@@ -1,0 +1,198 @@
+"""Score kwant's solvers with our leads: ``python -m tests.fuzz_systems --systems 5000``.
+
+No solver of ours judges. S must be unitary and have the declared symmetries, a clean wire must
+transmit as many channels as kwant finds a little below or above the energy, and ``smatrix``,
+``greens_function``, ``ldos`` and ``wave_function`` must agree. Anything else needs a warning.
+"""
+
+import argparse
+import collections
+import concurrent.futures
+import faulthandler
+import sys
+import time
+import warnings
+
+import kwant
+import numpy as np
+import scipy.linalg
+
+import kwant_bgf as bgf
+from kwant_bgf._common.threads import serial_blas
+
+from .support import systems
+
+FAULTS = ("silently wrong", "crashed", "stalled")
+LIMIT = 1e-6  # On a band edge, results change by the root of a rounding error.
+STALL = 5.0  # Seconds of CPU for one system, about a hundred times the usual.
+
+
+def channels_beside(case, energy):
+    """The numbers of channels a little below and above the energy, by kwant's mode solver."""
+    lead = case.system.leads[0]
+    cell, hopping = lead.cell_hamiltonian(), lead.inter_cell_hopping() / case.unit
+    cell, one = (cell - energy * np.eye(len(cell))) / case.unit, np.eye(len(cell))
+    return [kwant.physics.modes(cell - shift * one, hopping)[1].nmodes for shift in (-1e-5, 1e-5)]
+
+
+def has_compact_state(case, energy):
+    """Whether a state at the energy is confined to the system, whatever the leads do.
+
+    Then the linear system of kwant's solvers is singular. Flat bands have such states.
+    """
+    system = case.system
+    hamiltonian, norbs, _ = system.hamiltonian_submatrix(return_norb=True)
+    orbitals = np.arange(len(hamiltonian)).reshape(len(norbs), -1)
+    rows = [hamiltonian - energy * np.eye(len(hamiltonian))]
+    for lead, interface in zip(system.leads, system.lead_interfaces, strict=True):
+        rows.append(
+            lead.inter_cell_hopping() @ np.eye(len(hamiltonian))[orbitals[interface].ravel()]
+        )
+    return scipy.linalg.svdvals(np.vstack(rows))[-1] < 1e-11 * case.unit
+
+
+def symmetry_defect(case, energy, smatrix):
+    """How far S is from the declared symmetries, as they act on the leads' wave functions."""
+    defect = 0.0
+    for name in {"time_reversal"} | ({"particle_hole"} if energy == 0 else set()):
+        if name not in case.declared:
+            continue
+        actions = []
+        for modes in smatrix.lead_info:
+            waves = modes.wave_functions * np.sqrt(abs(modes.velocities))
+            unitary = case.declared[name]
+            images = np.kron(np.eye(len(waves) // len(unitary)), unitary) @ waves.conj()
+            # The image of a mode must be a single mode, up to a factor of 1, -1, i or -i.
+            opposite = abs(np.exp(1j * modes.momenta)[:, None] - np.exp(-1j * modes.momenta))
+            direction = np.outer(np.sign(modes.velocities), np.sign(modes.velocities))
+            allowed = (opposite < 1e-12) & (direction == (-1 if name == "time_reversal" else 1))
+            overlaps = (waves.conj().T @ images) * allowed
+            actions.append(np.round(overlaps) * (abs(overlaps - np.round(overlaps)) < 1e-3))
+        count = len(actions[0]) // 2
+        halves = np.s_[:count], np.s_[count:]
+        (in_in, _), (out_in, out_out) = (
+            [scipy.linalg.block_diag(*(x[rows, columns] for x in actions)) for columns in halves]
+            for rows in halves
+        )
+        s = smatrix.data
+        if name == "time_reversal":
+            square = np.trace(unitary @ unitary.conj()).real / len(unitary)
+            left, right = square * s @ out_in.T, out_in @ s.T
+            used = out_in
+        else:
+            left, right, used = s @ in_in, out_out @ s.conj(), in_in
+        defect = max(defect, abs(abs(used).sum(axis=0) - 1).max(initial=0))
+        defect = max(defect, abs(abs(left) - abs(right)).max(initial=0))
+        if "conservation_law" not in case.declared:  # Between blocks, kwant has signs of its own.
+            defect = max(defect, abs(left - right).max(initial=0))
+    return defect
+
+
+def smatrix_defects(case, ours, energy, smatrix):
+    s, count = smatrix.data, smatrix.num_propagating(0)
+    yield "unitarity", abs(s.conj().T @ s - np.eye(len(s))).max(initial=0)
+    yield "channels of the reversed lead", abs(count - smatrix.num_propagating(1))
+    if count != smatrix.num_propagating(1):
+        return
+    below, above = channels_beside(case, energy)
+    # At zero, a lead with electrons and holes closes the marginal channels of both.
+    both_closed = energy == 0 and case.paired and count < below == above
+    yield "channels", not (count in (below, above) or both_closed)
+    if case.clean:
+        yield "whole transmission", abs(smatrix.transmission(1, 0) - count)
+    yield "symmetry", symmetry_defect(case, energy, smatrix)
+
+
+def green_defects(case, ours, energy, smatrix):
+    green = kwant.greens_function(ours, energy)
+    for pair in (1, 0), (0, 0):
+        yield f"T{pair} by G", abs(green.transmission(*pair) - smatrix.transmission(*pair))
+
+
+def density_defects(case, ours, energy, smatrix):
+    """The current that each wave function carries into the other lead is its transmission."""
+    waves = kwant.wave_function(ours, energy)
+    left, right = waves(0), waves(1)
+    density = (abs(left) ** 2).sum(axis=0) + (abs(right) ** 2).sum(axis=0)
+    ldos = kwant.ldos(ours, energy)
+    yield "ldos", abs(2 * np.pi * ldos - density).max() / (density.max() or 1)
+    if case.cells > 1:
+        cell = ours.leads[0].symmetry.which
+        cut = [
+            (ours.sites[i], ours.sites[j])
+            for i, j in ours.graph
+            if (cell(ours.sites[i])[0], cell(ours.sites[j])[0]) == (0, 1)
+        ]
+        current = kwant.operator.Current(ours, where=cut, sum=True)
+        yield "current", abs(sum(map(current, left)) - smatrix.transmission(1, 0))
+
+
+def judge(case, ours, energy, checks):
+    """Return the verdict on one energy, and what is wrong there."""
+    defects, crash = {}, None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            smatrix = kwant.smatrix(ours, energy)
+            for check in checks:
+                defects.update(check(case, ours, energy, smatrix))
+        except Exception as error:
+            crash = error
+    wrong = ", ".join(f"{name} {size:.1e}" for name, size in defects.items() if not size <= LIMIT)
+    if any(issubclass(warning.category, bgf.AccuracyWarning) for warning in caught):
+        return "warned", f"{wrong} {caught[0].message}"
+    if wrong:
+        return "silently wrong", wrong
+    if crash is None:
+        return "right", ""
+    if isinstance(crash, ValueError) and "self-energy has a pole" in str(crash):
+        return "right, but G refused at a pole", ""
+    if "singular" in str(crash).lower() and has_compact_state(case, energy):
+        return "refused by kwant: a state is confined to the system", ""
+    return "crashed", repr(crash)
+
+
+def score(seed):
+    """Return (verdict, description) for each energy of one system."""
+    case, rows = systems.case(seed), []
+    ours = bgf.replace_leads(case.system)
+    for i, energy in enumerate(case.energies):
+        checks = [smatrix_defects, *([density_defects] if i == seed % 5 else []), green_defects]
+        verdict, details = judge(case, ours, energy, checks)
+        rows.append((verdict, f"seed {seed} ({case.name}), E[{i}] = {energy!r}: {details}"))
+    return rows
+
+
+def _timed_score(seed):
+    faulthandler.dump_traceback_later(300, exit=True)  # A hang must fail the run, not stall it.
+    try:
+        with serial_blas():
+            start = time.process_time()
+            rows = score(seed)
+            seconds = time.process_time() - start
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+    return rows + [("stalled", f"seed {seed}: {seconds:.0f} s")] * (seconds > STALL)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--systems", type=int, default=5000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--processes", type=int)
+    parser.add_argument("--verbose", action="store_true", help="list the warned energies too")
+    args = parser.parse_args()
+    seeds, counts = range(args.first_seed, args.first_seed + args.systems), collections.Counter()
+    with concurrent.futures.ProcessPoolExecutor(args.processes) as pool:
+        for rows in pool.map(_timed_score, seeds, chunksize=10):
+            for verdict, place in rows:
+                counts[verdict] += 1
+                if verdict in FAULTS or (args.verbose and verdict != "right"):
+                    print(f"{verdict}: {place}", flush=True)
+    for verdict, count in sorted(counts.items()):
+        print(f"{count:>7} {verdict}")
+    return any(verdict in FAULTS for verdict in counts)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
