@@ -44,6 +44,7 @@ class Resources(NamedTuple):
 DEFAULT = Resources()
 
 Chunk = tuple[slice, slice]
+Results = Generator[tuple[Any, Any], None, None]
 
 CHUNK_BYTES = 8 << 20
 CHUNK_SECONDS = 0.02
@@ -55,6 +56,7 @@ def _chunks(job: Job, count: int, seconds: float) -> list[Chunk]:
     """Cut the grid. The cuts do not depend on the number of threads, so nor do the results."""
     sets, workspace = job.size
     points = max(1, min(CHUNK_BYTES // (16 * workspace), int(seconds / job.cost)))
+    points = max(points, getattr(job, "fewest_points", 1))  # Those that repay a costly set-up.
     columns = math.ceil(count / math.ceil(count / points))
     # Setting up one set of blocks costs about as much as twenty of its points.
     rows = max(1, points // (columns + 20))
@@ -72,11 +74,9 @@ def _tasks(job: Job, energies: np.ndarray, chunks: list[Chunk]) -> Iterable[tupl
             yield chunk, part, energies[chunk[1]]
 
 
-def _on_executor(
-    executor: Any, tasks: Iterable[tuple], limit: int
-) -> Generator[tuple[Chunk, Solution], None, None]:
+def _on_executor(executor: Any, tasks: Iterable[tuple], limit: int) -> Results:
     """Yield results as they come, with at most `limit` chunks under way."""
-    pending: dict[futures.Future, Chunk] = {}
+    pending: dict[futures.Future, Any] = {}
     tasks = iter(tasks)
     try:
         while True:
@@ -92,9 +92,7 @@ def _on_executor(
             future.cancel()
 
 
-def _on_threads(
-    count: int, tasks: Iterable[tuple]
-) -> Generator[tuple[Chunk, Solution], None, None]:
+def _on_threads(count: int, tasks: Iterable[tuple]) -> Results:
     stop = threading.Event()
     pool = futures.ThreadPoolExecutor(count, initializer=setattr, initargs=(worker, "stop", stop))
     with serial_blas():
@@ -105,15 +103,40 @@ def _on_threads(
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _in_this_thread(
-    tasks: Iterable[tuple], limit_blas: bool
-) -> Generator[tuple[Chunk, Solution], None, None]:
+def _in_this_thread(tasks: Iterable[tuple], limit_blas: bool) -> Results:
     with serial_blas() if limit_blas else contextlib.nullcontext():
-        for chunk, job, energies in tasks:
-            yield chunk, job(energies)
+        for chunk, function, *arguments in tasks:
+            yield chunk, function(*arguments)
 
 
-def _ascending(energies: np.ndarray) -> np.ndarray | None:
+def as_executor(executor: Any) -> Any:
+    """Return an executor or None. A Dask ``Client`` has futures of its own, but offers one."""
+    if callable(getattr(executor, "get_executor", None)):
+        return executor.get_executor(pure=False)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"`executor` must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+        )
+    return executor
+
+
+def completed(
+    tasks: Iterable[tuple],
+    executor: Any,
+    threads: int,
+    limit_blas: bool,
+    pending: int = REMOTE_PENDING,
+) -> Results:
+    """Run tasks (label, function, *arguments), and yield (label, result) in any order.
+
+    The tasks are drawn in this thread, as they are needed. Close the generator to stop the rest.
+    """
+    if executor is not None:
+        return _on_executor(executor, tasks, pending)
+    return _on_threads(threads, tasks) if threads > 1 else _in_this_thread(tasks, limit_blas)
+
+
+def ascending(energies: np.ndarray) -> np.ndarray | None:
     """Return the sorting permutation, or None if the energies are sorted already."""
     real = energies.real
     if len(real) < 2 or (real[1:] > real[:-1]).all():
@@ -131,8 +154,7 @@ def sweep(
     errors and methods in the result may be placeholders.
     """
     (threads, executor, progress), shape, dtype = resources, job.shape, job.dtype
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
+    executor = as_executor(executor)
     points = job.size[0], len(energies)
     if points == (1, 1) and resources == DEFAULT:
         return job(energies)
@@ -140,18 +162,13 @@ def sweep(
     check_result_size(points + shape, dtype)
     seconds = CHUNK_SECONDS if executor is None else REMOTE_CHUNK_SECONDS
     chunks = _chunks(job, points[1], seconds) if all(points) else []
-    order = _ascending(energies)
+    order = ascending(energies)
     if len(chunks) == 1 and order is None and executor is None and not progress:
         return job(energies)
 
     tasks = _tasks(job, energies if order is None else energies[order], chunks)
-    if executor is not None:
-        results = _on_executor(executor, tasks, REMOTE_PENDING)
-    elif count > 1 and len(chunks) > 1 and (threads or job.gains_from_threads):
-        results = _on_threads(count, tasks)
-    else:
-        results = _in_this_thread(tasks, limit_blas=count == 1)
-
+    shared = len(chunks) > 1 and (threads or job.gains_from_threads)
+    results = completed(tasks, executor, count if shared else 1, limit_blas=count == 1)
     total = Solution.empty(points, shape, dtype, diagnose)
     with contextlib.closing(results), progress_bar(progress, math.prod(points)) as advance:
         for (rows, columns), part in results:

@@ -156,5 +156,6 @@ def test_a_dask_cluster_that_loses_a_worker(lead, tmp_path):
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **options)
     with cluster, Client(cluster) as client:
         check(lead, executor=client.get_executor())
+        check(lead, executor=client)
         check(lead, executor=KillsOnTheFourthChunk())
     assert (tmp_path / "killed").exists()
