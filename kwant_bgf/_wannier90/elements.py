@@ -28,6 +28,14 @@ class Elements(NamedTuple):
         return describe(self.vectors[i], self.rows[i], self.columns[i])
 
 
+class Hamiltonian(NamedTuple):
+    """What a Hamiltonian's file holds. Only ``_tb.dat`` has the last two, in angstrom."""
+
+    elements: Elements
+    periods: np.ndarray | None = None
+    centres: np.ndarray | None = None
+
+
 class Matrices(NamedTuple):
     """``matrices[r] = <cell 0|H|cell vectors[r]>``, with ``vectors[::-1] == -vectors``."""
 

@@ -12,7 +12,7 @@ from typing import Any
 from .text import DAMAGE, Text
 
 _PACKED = r"(?:\.gz|\.bz2|\.xz)?"
-_HAMILTONIAN = re.compile(rf"(.*)_hr(?:\.dat)?(?:\.tar|\.tgz)?{_PACKED}", re.IGNORECASE)
+_HAMILTONIAN = re.compile(rf"(.*)_(?:hr|tb)(?:\.dat)?(?:\.tar|\.tgz)?{_PACKED}", re.IGNORECASE)
 _COMPANIONS = ("_wsvec.dat", ".win", "_centres.xyz")
 
 Opener = Callable[[], Text]
@@ -22,8 +22,8 @@ Opener = Callable[[], Text]
 def open_run(path: Path) -> Iterator[dict[str, Opener]]:
     """Yield a function that opens each file of the run, under its suffix, such as ``".win"``.
 
-    The key ``"_hr.dat"`` is always there. A companion inside an archive takes precedence over one
-    that lies beside the archive.
+    The key ``"hamiltonian"`` is always there. A companion inside an archive takes precedence over
+    one that lies beside the archive.
     """
     with contextlib.ExitStack() as stack:
 
@@ -47,7 +47,7 @@ def open_run(path: Path) -> Iterator[dict[str, Opener]]:
 
 def _find(hamiltonian: str, names: Iterable[str], read: Callable[[str], Text]) -> dict[str, Opener]:
     """Return the openers of `hamiltonian`, and of those `names` that share its seedname."""
-    found: dict[str, Opener] = {"_hr.dat": partial(read, hamiltonian)}
+    found: dict[str, Opener] = {"hamiltonian": partial(read, hamiltonian)}
     seed = _HAMILTONIAN.fullmatch(hamiltonian)
     if seed:
         # Sorting puts a plain file before its compressed copy.
@@ -60,7 +60,7 @@ def _find(hamiltonian: str, names: Iterable[str], read: Callable[[str], Text]) -
 
 def _is_archive(path: Path) -> bool:
     if path.is_dir():
-        raise ValueError(f"path must be a seedname_hr.dat file, but {path} is a folder.")
+        raise ValueError(f"path must be a seedname_hr.dat or _tb.dat file, but {path} is a folder.")
     with path.open("rb") as stream:
         try:
             return tarfile.is_tarfile(stream)
@@ -77,13 +77,14 @@ def _reporting_damage(path: Path) -> Iterator[None]:
 
 
 def _only_hamiltonian(names: list[str], path: Path) -> str:
-    """Return the name of the one ``_hr.dat`` file in an archive."""
+    """Return the name of the one ``_hr.dat`` file in an archive, or else of the one ``_tb.dat``."""
     # macOS adds a file "._name" of its own for each file.
     names = [name for name in names if not Path(name).name.startswith("._")]
     candidates = names if len(names) == 1 else list(filter(_HAMILTONIAN.fullmatch, names))
+    candidates = [x for x in candidates if "_hr" in Path(x).name.lower()] or candidates
     if len(candidates) != 1:
         raise ValueError(
-            f"The archive {path} holds {len(candidates)} files named like seedname_hr.dat, not "
-            "one. Unpack it, and pass the path of the one that you want."
+            f"The archive {path} holds {len(candidates)} files named like seedname_hr.dat or "
+            "_tb.dat, not one. Unpack it, and pass the path of the one that you want."
         )
     return candidates[0]

@@ -12,11 +12,14 @@ import numpy as np
 from .._adapter.availability import require_kwant
 from .._adapter.builders import crystal_builder
 from .._chain.blocks import hermitian_blocks
-from .elements import Matrices, collect
+from .centres import Unplaced, find_centres
+from .elements import Elements, Hamiltonian, Matrices, collect
 from .files import Opener, open_run
-from .geometry import read_centres, read_win
-from .hr import read_hr
-from .wsvec import apply_wsvec
+from .hr import is_sparse, read_hr, read_sparse
+from .other_formats import refuse_other_formats
+from .tb import is_tb, read_tb
+from .win import Win
+from .wsvec import apply_wsvec, has_shifts, shortest_vectors
 
 # In angstrom. The centres of two spin partners agree to about this.
 _SAME_CENTRE = 1e-3
@@ -27,23 +30,28 @@ def read_wannier90(
 ) -> Any:
     """Read a Wannier90 Hamiltonian into a Builder with a 3D translational symmetry.
 
-    These files are used too, if they lie beside ``seedname_hr.dat``:
+    These files are used too, if they lie beside ``seedname_hr.dat`` or ``seedname_tb.dat``:
 
     - ``seedname_wsvec.dat`` moves each element to its shortest lattice vectors, as Wannier90's own
       interpolation does.
-    - ``seedname.win`` gives the periods, in angstrom. Without it they are the unit vectors.
+    - ``seedname.win`` gives the periods, in angstrom. Without it, or if it has no cell, they are
+      the unit vectors.
     - ``seedname_centres.xyz``, together with the ``.win`` file, gives the sites' positions.
+
+    A ``_tb.dat`` file has the periods and the centres itself. If ``transport`` or
+    ``bands_plot_mode=cut`` has moved the centres in the Hamiltonian, the sites move with them.
 
     Parameters
     ----------
     path : str or path
-        A ``seedname_hr.dat`` file. It may be compressed (gzip, bzip2, xz), or in a tar archive.
+        A ``seedname_hr.dat`` file, also in WannierTools' sparse form, or a ``seedname_tb.dat``
+        file. It may be compressed (gzip, bzip2, xz), or in a tar archive.
     cutoff : float
         Leave out the matrix elements whose modulus is below this energy, in the file's units and
         after division by the degeneracies. On-site energies always stay. By default nothing is
         left out.
     wsvec, centres : bool
-        Pass False to ignore ``seedname_wsvec.dat`` or ``seedname_centres.xyz``.
+        Pass False to ignore ``seedname_wsvec.dat``, or to put all orbitals on one site.
 
     Returns
     -------
@@ -57,7 +65,7 @@ def read_wannier90(
     ------
     ValueError
         If a file is truncated, malformed, not Hermitian, or at odds with another. The message names
-        the file and the line.
+        the file and the line, or the format if it is another program's.
 
     Notes
     -----
@@ -75,10 +83,7 @@ def read_wannier90(
     _check_arguments(path, cutoff, wsvec=wsvec, centres=centres)
     require_kwant()
     with open_run(Path(path).expanduser()) as files:
-        elements = read_hr(files["_hr.dat"])
-        periods, positions = _read_geometry(files, elements.size, centres)
-        if wsvec and "_wsvec.dat" in files:
-            elements = apply_wsvec(files["_wsvec.dat"](), elements)
+        elements, periods, positions = _read_run(files, wsvec, centres)
     vectors, matrices = _tidy(collect(elements)[0], cutoff)
     starts = _site_starts(positions)
     return crystal_builder(periods, positions[starts], starts, vectors, matrices)
@@ -98,26 +103,58 @@ def _check_arguments(path: Any, cutoff: Any, **switches: Any) -> None:
             )
 
 
-def _read_geometry(
-    files: dict[str, Opener], size: int, centres: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the periods, shape (3, 3), and the position of each orbital, shape (size, 3)."""
-    settings = read_win(files[".win"](), size) if ".win" in files else None
-    periods = settings.periods if settings else np.eye(3)
-    if centres and "_centres.xyz" in files:
-        if settings and not settings.centres_moved:
-            return periods, read_centres(files["_centres.xyz"](), size)
-        reason = (
-            "translate_home_cell has moved them to other cells than the Hamiltonian refers to"
-            if settings
-            else "there is no .win file to give the lattice that they lie in"
+def _read_run(
+    files: dict[str, Opener], wsvec: bool, centres: bool
+) -> tuple[Elements, np.ndarray, np.ndarray]:
+    """Return the elements, the periods, shape (3, 3), and the orbitals' positions, shape (N, 3)."""
+    hamiltonian = _read_hamiltonian(files["hamiltonian"])
+    elements = hamiltonian.elements
+    win = Win(files[".win"]() if ".win" in files else None, elements.size)
+    periods = win.periods(hamiltonian.periods)
+    open_wsvec = files.get("_wsvec.dat") if wsvec else None
+    # Such a run computes its shifts from the centres before the move, and with bands_plot_mode=cut
+    # it also lists them under the wrong vectors.
+    find_shifts = bool(open_wsvec and win.moves_centres() and has_shifts(open_wsvec()))
+
+    positions = None
+    if centres or find_shifts:
+        try:
+            positions = find_centres(hamiltonian, periods, win, files.get("_centres.xyz"))
+        except Unplaced as reason:
+            if centres:
+                _warn(
+                    f"The Wannier centres are not used, because {reason}. One site holds all "
+                    "orbitals. Pass centres=False to silence this."
+                )
+    if not find_shifts:
+        if open_wsvec and not win.moves_centres():
+            elements = apply_wsvec(open_wsvec(), elements)
+    elif positions is not None and periods is not None and (mesh := win.mesh()) is not None:
+        elements = shortest_vectors(elements, periods, positions, mesh, win.distance_tolerance())
+    else:
+        _warn(
+            "The _wsvec.dat file is not used: transport or bands_plot_mode=cut makes it wrong, and "
+            "without mp_grid and each centre's cell it cannot be mended. The bands are exact only "
+            "on the mesh of k points. Run again without that option, or pass wsvec=False."
         )
-        warnings.warn(
-            f"The Wannier centres are not used, because {reason}. One site holds all orbitals, "
-            "and the Hamiltonian is unaffected. Pass centres=False to silence this.",
-            stacklevel=3,
-        )
-    return periods, np.zeros((size, 3))
+    if positions is None or not centres:
+        positions = np.zeros((elements.size, 3))
+    return elements, np.eye(3) if periods is None else periods, positions
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
+
+
+def _read_hamiltonian(open_file: Opener) -> Hamiltonian:
+    """Tell the layout from the content, since people rename their files."""
+    try:
+        if is_tb(open_file):
+            return read_tb(open_file)
+        return Hamiltonian(read_sparse(open_file) if is_sparse(open_file) else read_hr(open_file))
+    except ValueError:
+        refuse_other_formats(open_file)
+        raise
 
 
 def _tidy(model: Matrices, cutoff: float) -> Matrices:

@@ -28,7 +28,12 @@ _ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # Fortran writes the exponent with D or E, and with neither if it has three digits.
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE)
+_MANTISSA = r"([+-]?(?:\d+\.?\d*|\.\d+))"
+_NUMBER = re.compile(_MANTISSA + r"(?:[ED]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE)
+# It reads more than it writes: Q, any signed exponent without a letter, and 3*0 for 0 0 0.
+_TYPED = re.compile(r"(?:(\d{1,9})\*)?" + _MANTISSA + r"(?:[EDQ]([+-]?\d+)|([+-]\d+))?", re.I)
+_SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+_DECIMAL_COMMAS = re.compile(r"[+-]?\d+,\d\S*(\s+[+-]?\d+,\d\S*)+")
 # A negative number that fills its fixed width touches the one before it.
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d+\.)")
 
@@ -57,6 +62,14 @@ class Text:
         """Return the next line as it stands, where the format has a line of free text."""
         return next(self._raw, "").strip()
 
+    def first(self, what: str) -> str:
+        """Skip the title, also if blank lines precede it, and return the line that holds `what`."""
+        titled = bool(self.title())
+        content = self.take(what)
+        if not titled and math.isnan(to_number(fields(content)[0])):
+            content = self.take(what)
+        return content
+
     def take(self, what: str) -> str:
         """Return the next line, which must exist and hold `what`."""
         for content in self._content:
@@ -69,6 +82,20 @@ class Text:
         """Return the `count` finite numbers that `content` must consist of."""
         values = [to_number(field) for field in fields(content)]
         if len(values) != count or not all(map(math.isfinite, values)):
+            raise self.unexpected(content, what, line)
+        return values
+
+    def typed_numbers(self, content: str, count: int, what: str, line: int) -> list[float]:
+        """Return the first `count` numbers, as Fortran's ``read(content, *)`` finds them."""
+        if _DECIMAL_COMMAS.fullmatch(content):
+            raise self.unexpected(content, f"{what}, with decimal points", line)
+        values: list[float] = []
+        for field in _SEPARATOR.split(_TOUCHING.sub(" ", content).partition("/")[0].strip()):
+            if len(values) >= count or not (match := _TYPED.fullmatch(field)):
+                break
+            value = float(f"{match[2]}e{match[3] or match[4] or 0}")
+            values += [value] * min(int(match[1] or 1), count - len(values))
+        if len(values) < count or not all(map(math.isfinite, values)):
             raise self.unexpected(content, what, line)
         return values
 

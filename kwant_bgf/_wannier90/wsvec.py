@@ -4,6 +4,8 @@ After a line of free text, the file has for each element a line ``R1 R2 R3 m n``
 count, and that many shifts T. The element is shared equally among the vectors R + T.
 """
 
+import functools
+import itertools
 import re
 from array import array
 
@@ -13,9 +15,17 @@ from .._chain.blocks import adjoint
 from .elements import LARGEST_INDEX, Elements, collect, describe, first_repeat, pack
 from .text import Text
 
-# With this option Wannier90 has put the shifts into _hr.dat already.
+# With the first option Wannier90 has put the shifts into _hr.dat already.
 _APPLIED = re.compile(r"write_ndegen_applied\s*=\s*\.?t", re.IGNORECASE)
+_SWITCHED_OFF = re.compile(r"use_ws_distance\s*=\s*\.?f", re.IGNORECASE)
+_SEARCH = range(-2, 3)  # Supercells around the nearest one.
 _REMEDY = "Use the files of one run, or pass wsvec=False."
+
+
+def has_shifts(text: Text) -> bool:
+    """Tell from the title whether the run has left any shifts to apply."""
+    title = text.title()
+    return not (_APPLIED.search(title) or _SWITCHED_OFF.search(title))
 
 
 def apply_wsvec(text: Text, elements: Elements) -> Elements:
@@ -26,16 +36,46 @@ def apply_wsvec(text: Text, elements: Elements) -> Elements:
     sources = _match(text, heads, elements)
     counts, lines = heads[:, 5], heads[:, 6]
     source = np.repeat(sources, counts)
-    shifted = Elements(
+    listed = source >= 0
+    shifted = _shared(elements, source[listed], shifts[listed])
+    _check_hermitian(text, shifted._replace(lines=np.repeat(lines, counts)[listed]))
+    return shifted
+
+
+def shortest_vectors(
+    elements: Elements, periods: np.ndarray, centres: np.ndarray, mesh: np.ndarray, tie: float
+) -> Elements:
+    """Find the shifts that the file should list, and apply them.
+
+    A `mesh` of k points defines an element only up to a vector T of its supercell. The shortest
+    distances between the two centres are taken, and those within `tie` of them.
+    """
+    supercell = mesh[:, None] * periods
+    bonds = elements.vectors @ periods + (centres[elements.columns] - centres[elements.rows])
+    nearest = -np.rint(bonds @ np.linalg.inv(supercell)).astype(np.int64)
+    bonds += nearest @ supercell
+    steps = np.array(list(itertools.product(_SEARCH, repeat=3)))
+
+    def lengths(step: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(bonds + step @ supercell, axis=1)
+
+    shortest = functools.reduce(np.minimum, map(lengths, steps))
+    chosen = [np.flatnonzero(lengths(step) <= shortest + tie) for step in steps]
+    source = np.concatenate(chosen)
+    shifts = nearest[source] + np.repeat(steps, list(map(len, chosen)), axis=0)
+    return _shared(elements, source, shifts * mesh)
+
+
+def _shared(elements: Elements, source: np.ndarray, shifts: np.ndarray) -> Elements:
+    """Share each element equally among its shifts. `source` says whose each shift is."""
+    return Elements(
         elements.size,
         elements.vectors[source] + shifts,
         elements.rows[source],
         elements.columns[source],
-        elements.values[source] / np.repeat(counts, counts),
-        np.repeat(lines, counts),
+        elements.values[source] / np.bincount(source)[source],
+        elements.lines[source],
     )
-    _check_hermitian(text, shifted)
-    return shifted
 
 
 def _read_records(text: Text) -> tuple[np.ndarray, np.ndarray]:
@@ -65,25 +105,29 @@ def _read_records(text: Text) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _match(text: Text, heads: np.ndarray, elements: Elements) -> np.ndarray:
-    """Return the index in `elements` of each record, and check that they pair off."""
+    """Return the index in `elements` of each record, or -1 for a zero that a sparse file omits."""
     vectors, rows, columns, lines = heads[:, :3], heads[:, 3] - 1, heads[:, 4] - 1, heads[:, 6]
-    known, slots = np.unique(pack(elements.vectors), return_inverse=True)
-    index_at = np.empty((len(known), elements.size, elements.size), np.int64)
-    index_at[slots, elements.rows, elements.columns] = np.arange(len(slots))
+    size, count = elements.size, len(elements.values)
+    keys = pack(np.concatenate([elements.vectors, vectors]))
+    known, slots = np.unique(keys, return_inverse=True)
+    index_at = np.full((len(known), size, size), -1)
+    index_at[slots[:count], elements.rows, elements.columns] = np.arange(count)
+    sources = index_at[slots[count:], rows % size, columns % size]
 
-    orbitals = heads[:, 3:5]
-    foreign = ~np.isin(pack(vectors), known) | ((orbitals < 1) | (orbitals > elements.size)).any(1)
+    foreign = ((heads[:, 3:5] < 1) | (heads[:, 3:5] > size)).any(axis=1)
+    if count == len(np.unique(slots[:count])) * size**2:  # The file omits nothing.
+        foreign |= sources < 0
     if foreign.any():
         i = foreign.argmax()
         name = describe(vectors[i], rows[i], columns[i])
         raise text.error(f"{name} is not in the _hr.dat file. {_REMEDY}", lines[i])
-    sources = index_at[np.searchsorted(known, pack(vectors)), rows, columns]
-    repeat = first_repeat(sources)
+    listed = sources[sources >= 0]
+    repeat = first_repeat(listed)
     if repeat is not None:
-        name = elements.name(sources[repeat])
-        raise text.error(f"{name} appears twice. {_REMEDY}", lines[repeat])
-    if len(sources) < len(slots):
-        name = elements.name(np.setdiff1d(np.arange(len(slots)), sources)[0])
+        name = elements.name(listed[repeat])
+        raise text.error(f"{name} appears twice. {_REMEDY}", lines[sources >= 0][repeat])
+    if len(listed) < count:
+        name = elements.name(np.setdiff1d(np.arange(count), listed)[0])
         raise text.error(f"the file ends without {name}. It may be truncated. {_REMEDY}")
     return sources
 

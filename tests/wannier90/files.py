@@ -34,6 +34,21 @@ def hr_lines(model, number="{:12.6f}".format):
     return lines
 
 
+def tb_lines(model, centres):
+    """Return the lines of a _tb.dat file in Wannier90's layout."""
+    title, *header = hr_lines(model)[: 4 + (len(model) - 1) // 15]
+    lines = [title, *(" ".join(f"{x:24.16f}" for x in period) for period in PERIODS), *header]
+    pairs = [(m, n) for n, m in itertools.product(range(len(centres)), repeat=2)]
+    for positions in False, True:
+        for vector, (_, matrix) in model.items():
+            lines += ["", "".join(f"{i:5}" for i in vector)]
+            for m, n in pairs:
+                position = centres[m] if m == n and not any(vector) else (0.01, 0.02j, 0.03)
+                values = np.array(position if positions else [matrix[m, n]], complex).view(float)
+                lines.append(f"{m + 1:5}{n + 1:5}   " + " ".join(f"{x:15.8E}" for x in values))
+    return lines
+
+
 def win_lines(size=3, unit=None):
     rows = [" ".join(f"{x}d0" for x in period) for period in PERIODS]
     cell = ["Begin Unit_Cell_Cart", *([unit] if unit else []), *rows, "End Unit_Cell_Cart"]

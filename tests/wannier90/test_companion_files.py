@@ -107,6 +107,54 @@ def test_units_of_the_cell(run, unit, length):
     assert_allclose(read_wannier90(run).symmetry.periods, PERIODS * length, rtol=1e-8)
 
 
+CELL = "begin unit_cell_cart\n4 0 0\n0 9 0\n0 0 1.5\nend unit_cell_cart"
+SPELLINGS = [
+    ("end unit", "end_unit"),
+    ("begin unit", "BEGIN_Unit"),
+    ("begin unit", "beginunit"),
+    ("begin unit", "\tbegin : the unit"),
+    ("cart\n4", "cart bohr\n4"),  # Wannier90 takes a unit only from a line of its own.
+    ("cart\n4", "cart\nAngstroms\n4"),
+    ("cart\n4", "cart\nunits = [Ang] ! not bohr\n\n# a1\n4"),
+    ("4 0 0", "4 0 0 a1, in Ang"),
+    ("4 0 0", "4 0 0 7"),
+    ("4 0 0", "4,0 , 0,"),
+    ("4 0 0", "4;0;0"),
+    ("4 0 0", "+4. 2*0"),
+    ("4 0 0", ".4+1 0q0 0D0/"),
+    ("begin", "num_wann 3,\nbegin"),
+    ("begin", "NUM_WANN:+03 bands\nbegin"),
+    ("begin", "transport_mode = bulk\ntransport = F ! true\nbands_plot_mode = cut\nbegin"),
+    ("begin", "begin atoms_frac\nnever needed\nend atoms_frac\nbegin"),
+]
+
+
+@pytest.mark.parametrize(("old", "new"), SPELLINGS)
+def test_spellings_that_wannier90_accepts(run, old, new):
+    write(run.with_name("a.win"), [CELL.replace(old, new)])
+    builder = read_wannier90(run)
+    assert_allclose(builder.symmetry.periods, np.diag([4, 9, 1.5]))
+    assert_allclose([site.pos for site in sorted(builder.sites())], CENTRES[1:])
+
+
+@pytest.mark.parametrize("lines", [[], win_lines()[:2], [win_lines()[2], win_lines()[-1]]])
+def test_a_win_file_without_a_cell(run, lines):
+    write(run.with_name("a.win"), lines)
+    with pytest.warns(UserWarning, match="centres.*unit_cell_cart"):
+        read_wannier90(run)
+    run.with_name("a_centres.xyz").unlink()
+    builder = read_wannier90(run)
+    assert_allclose(builder.symmetry.periods, np.eye(3))
+    assert_allclose(bloch(builder, K), shifted_bloch(), atol=1e-13)
+
+
+def test_a_sparse_file_takes_the_shifts_of_the_full_one(run):
+    rows = [row for row in hr_lines(MODEL)[4:] if row.split()[3:5] in (["1", "2"], ["2", "1"])]
+    write(run, ["", str(len(rows)), "3", *hr_lines(MODEL)[2:4], *rows])
+    kept = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    assert_allclose(bloch(read_wannier90(run), K), kept * shifted_bloch(), atol=1e-13)
+
+
 @pytest.mark.parametrize("reason", ["translate_home_cell", "no .win file"])
 def test_centres_that_cannot_be_placed(run, reason):
     win = write(run.with_name("a.win"), [*win_lines(), "translate_home_cell = .TRUE."])
@@ -161,7 +209,11 @@ FAULTS = {
     "too few shifts": ("a_wsvec.dat", [*WSVEC[:2], "2", *WSVEC[3:]], 5, "three integers"),
     "one-sided shift": ("a_wsvec.dat", [*WSVEC[:3], "8 0 0", *WSVEC[4:]], 2, "Hermitian"),
     "other num_wann": ("a.win", win_lines(30), 1, "num_wann is 30"),
-    "no cell": ("a.win", WIN[:2], 2, "unit_cell_cart"),
+    "cell without an end": ("a.win", WIN[:-1], 3, "end unit_cell_cart"),
+    "misspelt begin": ("a.win", [*WIN[:2], "bgin unit_cell_cart", *WIN[3:]], 3, "begin unit_cell"),
+    "two vectors": ("a.win", [*WIN[:5], WIN[6]], 5, "three independent"),
+    "empty field": ("a.win", [*WIN[:3], "2,,0.1", *WIN[4:]], 4, "three numbers"),
+    "decimal commas": ("a.win", [*WIN[:3], "2,0 0,0 0,1", *WIN[4:]], 4, "decimal points"),
     "two cells": ("a.win", WIN + WIN[2:], 8, "second"),
     "unknown unit": ("a.win", win_lines(unit="nm"), 4, "lattice vector"),
     "flat cell": ("a.win", [*WIN[:5], WIN[4], WIN[6]], 6, "independent"),
