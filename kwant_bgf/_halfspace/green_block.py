@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._chain.scattering import Scatterer, close, join, one_cell, repeat, respond
-from .._common.matrices import inverse, largest, plus_identity, product, scaled
+from .._common.matrices import largest, plus_identity, product, scaled
 from .._common.tolerances import EPS, NODE, SAFETY
-from .ends import End, Route, plain_end
+from .ends import End, Route
 from .points import Points
 
 
@@ -38,10 +38,14 @@ class GreenBlock:
             return abs(self.cells[0] - self.cells[1]) + 1
         return max(*self.cells, *self.potential, self.thickness or 0) + 1
 
+    def orbitals(self, size: int, enlarged: int) -> tuple[slice, slice]:
+        """The rows and the columns of the block, of this `size`, within their enlarged cells."""
+        row, column = (cell * size % enlarged for cell in self.cells)
+        return slice(row, row + size), slice(column, column + size)
+
     def small_block(self, enlarged: np.ndarray, size: int) -> np.ndarray:
         """The wanted (size, size) block of the matrices between the enlarged cells."""
-        row, column = (cell * size % enlarged.shape[-1] for cell in self.cells)
-        return enlarged[..., row : row + size, column : column + size]
+        return enlarged[..., *self.orbitals(size, enlarged.shape[-1])]
 
 
 class Estimate(NamedTuple):
@@ -67,19 +71,6 @@ def relative(error: np.ndarray, values: np.ndarray, natural: np.ndarray) -> np.n
     return np.where(np.isnan(ratio), np.inf, ratio)
 
 
-def quick_estimate(block: GreenBlock, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """The values and their relative error, by the shortest route from the self-energies."""
-    row, column = (cell // points.reach for cell in block.cells)
-    if block.bulk:
-        local = row == column
-    else:
-        local = block.thickness is None and block.extent <= points.reach
-    if local:
-        return _dyson(block, points)
-    found = estimate(block, points, plain_end)
-    return found.values, found.error
-
-
 def estimate(block: GreenBlock, points: Points, route: Route) -> Estimate:
     """The block from scattering amplitudes.
 
@@ -87,14 +78,14 @@ def estimate(block: GreenBlock, points: Points, route: Route) -> Estimate:
     differs, and with the inputs disturbed by their own errors. Bounds by norms would grow
     exponentially with the distance, and so reject nearly every point.
     """
+    left = route(points, True) if block.bulk else None  # first, since that solves both halves
     right = None if block.thickness is not None else route(points, False)
-    left = route(points, True) if block.bulk else None
     natural = natural_size(block, points, np.abs(points.unit))
     zero = np.zeros_like(natural)
 
     def run(disturbed: bool) -> Estimate:
         distant, local = _Chain(block, points, disturbed).solve(left, right)
-        values = _extract(block, points, distant)
+        values = extract(block, points, distant)
         return Estimate(values, values if block.selfenergy else local, natural, zero, zero)
 
     found, again = run(False), run(True)
@@ -102,28 +93,8 @@ def estimate(block: GreenBlock, points: Points, route: Route) -> Estimate:
     return found._replace(error=SAFETY * found.distance(again), noise=noise)
 
 
-def _dyson(block: GreenBlock, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """``G = -(A + U + Sigma_right + Sigma_left)^-1`` on one enlarged cell.
-
-    For the bulk this replaces the paper's residue sum, Eq. (5).
-    """
-    matrix = _with_potential(block, points, 0)
-    uncertainty = EPS * largest(matrix)
-    for mirrored in (False, True) if block.bulk else (False,):
-        sigma = points.selfenergy(mirrored)
-        matrix = matrix + sigma.values
-        uncertainty = uncertainty + sigma.error * largest(sigma.values)
-    factor = 1 / points.scale  # keeps determinants within range in any units
-    green = scaled(inverse(scaled(matrix, -factor)), factor)
-    size = largest(green)
-    error = green.shape[-1] * (uncertainty * size) * size
-    if block.selfenergy:
-        error = error * largest(points.w) * largest(points.v)
-    values = _extract(block, points, green)
-    return values, relative(error, values, natural_size(block, points, points.scale))
-
-
-def _extract(block: GreenBlock, points: Points, green: np.ndarray) -> np.ndarray:
+def extract(block: GreenBlock, points: Points, green: np.ndarray) -> np.ndarray:
+    """The wanted values, from G between the enlarged cells."""
     if block.selfenergy:
         return product(points.w, product(green, points.v))
     return block.small_block(green, points.orbitals)
@@ -136,7 +107,7 @@ def natural_size(block: GreenBlock, points: Points, energy: np.ndarray) -> np.nd
     return np.maximum(largest(points.w) / energy * largest(points.v), np.finfo(float).tiny)
 
 
-def _with_potential(block: GreenBlock, points: Points, enlarged: int) -> np.ndarray:
+def with_potential(block: GreenBlock, points: Points, enlarged: int) -> np.ndarray:
     """``A + U`` of one enlarged cell."""
     a, size = points.a.copy(order="K"), points.orbitals
     for place in range(points.reach):
@@ -192,7 +163,7 @@ class _Chain:
 
     def _special_cell(self, enlarged: int) -> Scatterer:
         points, thickness = self.points, self.block.thickness
-        v, a, w = points.v, _with_potential(self.block, points, enlarged), points.w
+        v, a, w = points.v, with_potential(self.block, points, enlarged), points.w
         if thickness is not None and thickness // points.reach == enlarged:
             # The slab ends within this cell. What lies beyond is cut off and given a damped level.
             inside = np.arange(a.shape[-1]) < thickness % points.reach * points.orbitals

@@ -34,7 +34,7 @@ class Observable:
         """How many matrices of the enlarged cell a point needs."""
         if self.block.plain:
             return 1 if self._only_trace else 2
-        return 32
+        return 6 if self.block.bulk else 3
 
     @property
     def _only_trace(self) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._chain.blocks import enlarge
@@ -26,13 +28,6 @@ class Points:
         self.orbitals: int = solver.blocks.shape[-1]
         self.reach: int = solver.blocks.shape[-3] // 2
         self._selfenergies: dict[bool, Solution] = {}
-        blocks = enlarge(solver.blocks)
-        if solver.overlap is None:
-            self.v, h, self.w = (fast_order(blocks[index, part]) for part in range(3))
-            self.a = plus_identity(h, -energies)
-        else:
-            shifted = blocks[index] - energies[:, None, None, None] * enlarge(solver.overlap)[index]
-            self.v, self.a, self.w = (fast_order(shifted[:, part]) for part in range(3))
 
     @classmethod
     def grid(cls, solver: LeadSolver, energies: np.ndarray, tolerance: float = TOLERANCE) -> Points:
@@ -41,7 +36,7 @@ class Points:
         index = np.repeat(np.arange(count), len(energies))
         return cls(solver, index, np.tile(energies, count), tolerance)
 
-    def select(self, chosen: np.ndarray) -> Points:
+    def select(self, chosen: np.ndarray | slice) -> Points:
         """Some of the points, with what is already known about them."""
         points = Points(self.solver, self.index[chosen], self.energies[chosen], self.tolerance)
         for mirrored, known in self._selfenergies.items():
@@ -54,6 +49,30 @@ class Points:
             distance = distance / np.abs(self.solver.overlap).max(axis=(1, 2, 3))[self.index]
         energies = self.energies + 1j * self.side * distance
         return Points(self.solver, self.index, energies, tolerance or self.tolerance)
+
+    @once
+    def _equation(self) -> tuple[np.ndarray, ...]:
+        solver = self.solver
+        rows, index = np.unique(self.index, return_inverse=True)
+        blocks = enlarge(solver.blocks[rows])
+        if solver.overlap is None:
+            v, h, w = (fast_order(blocks[index, part]) for part in range(3))
+            return v, plus_identity(h, -self.energies), w
+        overlap = enlarge(solver.overlap[rows])[index]
+        shifted = blocks[index] - self.energies[:, None, None, None] * overlap
+        return tuple(fast_order(shifted[:, part]) for part in range(3))
+
+    @property
+    def v(self) -> np.ndarray:
+        return self._equation[0]
+
+    @property
+    def a(self) -> np.ndarray:
+        return self._equation[1]
+
+    @property
+    def w(self) -> np.ndarray:
+        return self._equation[2]
 
     @once
     def side(self) -> np.ndarray:
@@ -85,36 +104,46 @@ class Points:
     def selfenergy(self, mirrored: bool) -> Solution:
         """The self-energy that the cells to the right, or to the left, give to a cell."""
         if mirrored not in self._selfenergies:
-            found = self._solve(self.solver.mirrored() if mirrored else self.solver)
+            self.solve(both=mirrored)
+        return self._selfenergies[mirrored]
+
+    def solve(self, both: bool) -> None:
+        """Find the self-energies on the right, or on `both` sides, for all the points at once."""
+        for mirrored, found in zip((False, True), self._halves(both), strict=False):
             values = found.values
-            if mirrored:
+            if mirrored and self.reach > 1:
                 values = values[:, self.mirror_order[:, None], self.mirror_order]
             error = np.maximum(found.error, EPS)
-            self._selfenergies[mirrored] = Solution(
-                fast_order(values), error, found.method, found.status
-            )
-        return self._selfenergies[mirrored]
+            self._selfenergies[mirrored] = found._replace(values=fast_order(values), error=error)
 
     @once
     def mirror_order(self) -> np.ndarray:
         """The other half numbers the m cells of an enlarged cell backwards."""
         return np.arange(self.reach * self.orbitals).reshape(self.reach, -1)[::-1].ravel()
 
-    def _solve(self, solver: LeadSolver) -> Solution:
+    def _halves(self, both: bool) -> list[Solution]:
         """The solver works on grids: use the enclosing one unless most of it would be wasted."""
+
+        def solve(solver: LeadSolver, energies: np.ndarray) -> tuple[Solution, ...]:
+            if both:
+                return solver.both_halves(energies, self.tolerance)
+            return (solver.solve(energies, "selfenergy", self.tolerance),)
+
         energies, column = np.unique(self.energies, return_inverse=True)
-        rows = np.unique(self.index)
-        if len(solver.blocks) * len(energies) <= 2 * len(self.index):
-            return _take(solver.solve(energies, "selfenergy", self.tolerance), (self.index, column))
-        order = np.argsort(self.index, kind="stable")
+        if len(self.solver.blocks) * len(energies) <= 2 * len(self.index):
+            return [_take(half, (self.index, column)) for half in solve(self.solver, energies)]
+        rows, order = np.unique(self.index), np.argsort(self.index, kind="stable")
         groups = np.split(self.energies[order], np.searchsorted(self.index[order], rows[1:]))
         parts = [
-            solver.part(slice(row, row + 1)).solve(group, "selfenergy", self.tolerance)
+            solve(self.solver.part(slice(row, row + 1)), group)
             for row, group in zip(rows, groups, strict=True)
         ]
-        joined = Solution(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
-        return _take(joined, (0, np.argsort(order)))
+        halves = (
+            Solution(*(np.concatenate(field, axis=1) for field in zip(*half, strict=True)))
+            for half in zip(*parts, strict=True)
+        )
+        return [_take(half, (0, np.argsort(order))) for half in halves]
 
 
-def _take(solution: Solution, chosen: np.ndarray | tuple[int | np.ndarray, ...]) -> Solution:
+def _take(solution: Solution, chosen: Any) -> Solution:
     return Solution(*(field[chosen] for field in solution))

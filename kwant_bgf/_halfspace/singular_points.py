@@ -7,9 +7,11 @@ import numpy as np
 from .._common.matrices import largest
 from .._common.real_axis import is_pole, limit
 from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
+from .._common.threads import blas_for, checkpoint
 from .._common.tolerances import CLEAR, GROWTH, NO_DIGIT, NODE, RESOLVED, ROUNDING, UNRESOLVED
+from .elimination import eliminate
 from .ends import careful_end, plain_end, refined_end
-from .green_block import Estimate, GreenBlock, estimate, natural_size, quick_estimate, relative
+from .green_block import Estimate, GreenBlock, estimate, natural_size, relative
 from .points import Points
 
 # The share of the change over RESOLVED that the input's rounding excuses.
@@ -18,6 +20,8 @@ _EXCUSED = 8 * UNRESOLVED / RESOLVED
 _UNDETERMINED = 3 * NO_DIGIT
 # Where extrapolations to the real axis start, relative to the level spacing.
 _LIFTS = (2.0**-11, 2.0**-15, 2.0**-19)
+# Matrix elements in one stack of points, so that the few dozen stacks in use stay in the cache.
+_BATCH = 2**15
 
 #: The values, errors and status of some points. Those that are INACCURATE go to the next attempt.
 Verdict = tuple[Any, Any, Any]
@@ -25,31 +29,39 @@ Verdict = tuple[Any, Any, Any]
 
 def decide(block: GreenBlock, points: Points) -> Solution:
     """The block at each point, with its status."""
-    with np.errstate(all="ignore"):
-        values, error = quick_estimate(block, points)
-        status = np.full(len(error), GOOD, dtype=np.uint8)
-        method = np.zeros_like(status)
-        if block.thickness is None:
-            method = points.selfenergy(False).method
-        if block.thickness is None and points.solver.method == "recursive":
-            status[:] = _status_of_recursion(block, points, values)
-        else:
-            doubtful = np.flatnonzero(error > points.tolerance)
-            for attempt in _refine, _find_poles, _redo:
-                if doubtful.size:
-                    redone = attempt(block, points.select(doubtful))
-                    values[doubtful], error[doubtful], status[doubtful] = redone
-                    doubtful = doubtful[status[doubtful] == INACCURATE]
+    size = points.orbitals * (points.reach if block.selfenergy else 1)
+    found = Solution.empty(points.energies.shape, (size, size), complex, diagnose=True)
+    values, error, method, status = found
+    attempts = _eliminate, _refine, _find_poles, _redo
+    method[:], status[:] = 0, INACCURATE
+    if block.thickness is None:
+        points.solve(both=block.bulk)
+        method[:] = points.selfenergy(False).method
+    recursive = block.thickness is None and points.solver.method == "recursive"
+    batch = max(1, _BATCH // points.solver.size**2)
+    with np.errstate(all="ignore"), blas_for(points.solver.size):
+        for attempt in (_as_it_is,) if recursive else attempts:
+            (doubtful,) = np.nonzero(status == INACCURATE)
+            for start in range(0, len(doubtful), batch):
+                checkpoint()
+                some = doubtful[start : start + batch]
+                values[some], error[some], status[some] = attempt(block, points.select(some))
     values[status == POLE] = NAN
-    return Solution(values, error, method, status)
+    return found
 
 
-def _status_of_recursion(block: GreenBlock, points: Points, values: np.ndarray) -> np.ndarray:
-    """The baseline is shown as it is, with the solver's opinion of its self-energies."""
-    status = points.selfenergy(False).status
+def _eliminate(block: GreenBlock, points: Points) -> Verdict:
+    values, error = eliminate(block, points)
+    status = np.where(error <= points.tolerance, GOOD, INACCURATE)
+    return values, error, status
+
+
+def _as_it_is(block: GreenBlock, points: Points) -> Verdict:
+    """The baseline is not mended, and comes with the solver's opinion of its self-energies."""
+    found, status = estimate(block, points, plain_end), points.selfenergy(False).status
     if block.bulk:
         status = np.maximum(status, points.selfenergy(True).status)
-    return np.where(np.isfinite(largest(values)), status, POLE)
+    return found.values, found.error, np.where(np.isfinite(largest(found.values)), status, POLE)
 
 
 def _best(block: GreenBlock, points: Points) -> Estimate:
@@ -58,8 +70,6 @@ def _best(block: GreenBlock, points: Points) -> Estimate:
 
 def _refine(block: GreenBlock, points: Points) -> Verdict:
     """Settle together the points that only lost digits, most of them near a pole of a lead."""
-    if block.thickness is not None:
-        return np.nan, np.inf, INACCURATE
     found = estimate(block, points, refined_end)
     status = np.where(found.error <= points.tolerance, GOOD, INACCURATE)
     return found.values, _shown_error(block, points, found.error), status
@@ -80,7 +90,7 @@ def _find_poles(block: GreenBlock, points: Points) -> Verdict:
         height[left] = largest(found.values)
         left = left[grows]
     if left.size:
-        size = largest(quick_estimate(block, points.select(left))[0])
+        size = largest(estimate(block, points.select(left), plain_end).values)
         change = (size / height[left] - 1) * ROUNDING / (2 * UNRESOLVED)
         status[left[is_pole(size, change, height[left])]] = POLE
     return np.nan, np.inf, status
