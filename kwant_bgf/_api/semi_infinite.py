@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common.arguments import as_energies, as_integer, check_method, check_result_size
-from .._common.report import Diagnostics, warn
-from .._common.sweep import Resources
-from .._halfspace.bound_states import BoundStates, find
-from .._halfspace.chiral import net_chiral_modes
-from .._halfspace.crystal import Crystal
-from .._halfspace.observable import Observable
-from .._halfspace.sampling import Solvers, SurfaceSweep
+from .._common.report import Diagnostics
+from .._halfspace.sampling import Solvers
 from . import surface_arguments as arguments
 from .surface_models import BlocksSource, BuilderSource
-from .surface_observables import Observables
-
-Params = Mapping[str, Any] | None
+from .surface_spectrum import Params, SurfaceSpectrum
 
 
-class SemiInfinite:
+class SemiInfinite(SurfaceSpectrum):
     """The cells 0, 1, 2, ... of a crystal: a lead in 1D, an edge in 2D, a surface in 3D.
 
     Parameters
@@ -139,7 +132,7 @@ class SemiInfinite:
     @property
     def sites(self) -> tuple[Any, ...] | None:
         """The sites of cell 0, in the order of the blocks; None for `from_blocks`."""
-        return self._source.sites if isinstance(self._source, BuilderSource) else None
+        return self._source.sites
 
     @property
     def periods(self) -> np.ndarray | None:
@@ -337,6 +330,8 @@ class SemiInfinite:
     ) -> np.ndarray:
         """`spectral_density`, with the same options, averaged over k. In 1D the two are equal.
 
+        A direction without hopping, as in a sheet read from a 3D file, costs nothing.
+
         Parameters
         ----------
         tolerance : float, optional
@@ -354,63 +349,12 @@ class SemiInfinite:
         tolerance = arguments.as_tolerance(tolerance)
         surface, observables = self._prepare(params, threads, executor, progress)
         observable = observables.density(cell, bulk, thickness, per_orbital, operator)
-        if self.dimension == 1:
-            return self._sweep(surface, observable, energy, None, "local density of states")
+        directions = self._source.directions
+        along = surface.crystal.dispersive(directions)
+        if not len(along):
+            k = np.zeros(directions).squeeze() if directions else None
+            return self._sweep(surface, observable, energy, k, "local density of states")
         energies = as_energies(energy)
-        values = surface.average(observable, self._source.directions, energies.ravel(), tolerance)
+        surface = replace(surface, crystal=surface.crystal.along(along))
+        values = surface.average(observable, len(along), energies.ravel(), tolerance)
         return values.reshape(energies.shape + values.shape[1:])[()]
-
-    def bound_states(self, k: ArrayLike | None = None, *, params: Params = None) -> BoundStates:
-        """The states bound to this boundary at one k, as exact poles: no grid and no broadening.
-
-        Returns
-        -------
-        BoundStates
-            With ``energies`` in ascending order, a degenerate level once per state; ``weights``,
-            each state's probability in cell 0; and the wave functions and decay lengths.
-        """
-        points, _ = arguments.as_momenta(k, self._source.directions)
-        if len(points) != 1:
-            raise ValueError(
-                f"k must be one point, not {len(points)}: the number of bound states changes "
-                "with k. Call bound_states for each point."
-            )
-        surface, observables = self._prepare(params)
-        potential = observables.hermitian_potential()
-        return find(self._solvers.at(surface.crystal, points), potential)
-
-    def chiral_modes(self, energy: float, *, params: Params = None, line: Any = None) -> int:
-        """The edge modes at an energy in a gap that run towards +k, less those towards -k.
-
-        This is the Chern number of the bands below, up to the sign that the side sets.
-
-        Parameters
-        ----------
-        line : pair
-            For a 3D model, the line of the surface's zone along which to count: a k point with
-            None for the component that runs, such as ``(None, 0.3)``.
-        """
-        origin, direction = arguments.as_line(line, self._source.directions)
-        crystal, solvers = self._crystal(params), self._solvers
-        return net_chiral_modes(
-            lambda k: solvers.at(crystal, origin + np.outer(k, direction)), energy
-        )
-
-    def _crystal(self, params: Params) -> Crystal:
-        crystal = self._source.evaluate(params)
-        return crystal.mirrored() if self._mirrored else crystal
-
-    def _prepare(self, params: Params, *resources: Any) -> tuple[SurfaceSweep, Observables]:
-        crystal = self._crystal(params)
-        observables = Observables(crystal, self.sites, self._potential, self._other_potential)
-        return SurfaceSweep(crystal, self._solvers, Resources(*resources)), observables
-
-    def _sweep(
-        self, surface: SurfaceSweep, observable: Observable, energy: ArrayLike, k: Any, name: str
-    ) -> np.ndarray:
-        energies = as_energies(energy)
-        points, shape = arguments.as_momenta(k, self._source.directions)
-        found = surface.grid(observable, points, energies.ravel())
-        warn(found, energies.ravel(), name, points if points.shape[1] else None)
-        values = np.ascontiguousarray(found.values)
-        return values.reshape(shape + energies.shape + values.shape[2:])[()]

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from .._common.arguments import as_finite, as_integer
 from .._common.matrices import dagger, is_adjoint
-from .._common.tolerances import TOLERANCE
+from .._common.tolerances import CLEAR, TOLERANCE
 
 
 def as_cells(cells: Any) -> tuple[int, int]:
@@ -50,10 +50,10 @@ def as_momenta(k: Any, directions: int) -> tuple[np.ndarray, tuple[int, ...]]:
     return points.reshape(-1, 2), points.shape[:-1]
 
 
-def as_line(line: Any, directions: int) -> tuple[np.ndarray, np.ndarray]:
+def as_line(line: Any, directions: int, caller: str) -> tuple[np.ndarray, np.ndarray]:
     """A point on a line through the surface's zone, and the line's direction."""
     if directions == 0:
-        raise ValueError("chiral_modes needs a 2D or 3D model: a 1D one has no edge to run along.")
+        raise ValueError(f"{caller} needs a 2D or 3D model: a 1D one has no edge to run along.")
     if directions == 1:
         if line is not None:
             raise ValueError("line is for 3D models only: the zone of an edge is one line already.")
@@ -63,10 +63,21 @@ def as_line(line: Any, directions: int) -> tuple[np.ndarray, np.ndarray]:
     if sorted(running) != [False, True]:
         raise ValueError(
             f"A 3D model needs a line of its surface's zone, not line={line!r}. Pass a k point "
-            "with None for the component that runs, such as line=(None, 0.3)."
+            "with None for the component that runs, such as line=(None, 0)."
         )
     origin, _ = as_momenta([0 if part is None else part for part in parts], directions)
     return origin[0], np.array(running, dtype=float)
+
+
+def as_invariant(origin: np.ndarray) -> np.ndarray:
+    """The point that fixes a line, which time reversal must map to itself."""
+    exact = np.pi * np.rint(origin / np.pi)
+    if np.abs(origin - exact).max() > CLEAR:
+        raise ValueError(
+            f"The fixed component of line must be 0 or pi, not {origin.sum():.8g}: time reversal "
+            "maps only those lines to themselves."
+        )
+    return exact
 
 
 def as_tolerance(tolerance: Any) -> float:

@@ -96,6 +96,8 @@ def _fourier_sum(steps: np.ndarray, harmonics: np.ndarray, hermitian: bool, k: n
 class BlocksSource:
     """Blocks and an overlap, each an array or a function of k."""
 
+    sites = None
+
     def __init__(self, blocks: Any, overlap: Any, dimension: Any) -> None:
         self._blocks = _blocks_or_function(blocks, "blocks")
         self._overlap = None if overlap is None else _blocks_or_function(overlap, "overlap")

@@ -11,17 +11,17 @@ holds everything but the lead itself, and is linear in the energy. With the reta
 All matrices are on the enlarged cell. Cell 0 is the joint, and the lead is the cells 1, 2, ...
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._chain.blocks import enlarge, unit_blocks
+from .._chain.blocks import enlarge, translation, unit_blocks
 from .._chain.retarded import Subspace
 from .._common.matrices import dagger, hermitian_part
 from .._common.tolerances import EPS, NO_DIGIT, ROUNDING
 from .._lead.solver import LeadSolver
+from .decay import Decay
 
 #: Generic places in an interval, in the order in which they are tried.
 FRACTIONS = (0.4812, 0.5731, 0.3467, 0.6883, 0.2219)
@@ -44,12 +44,7 @@ class Frame(NamedTuple):
 
     def step(self) -> NDArray:
         """Return the matrix that carries `c` from one cell to the next."""
-        inward, cell, outward = self.blocks
-        scale = np.abs(self.blocks).max() or 1.0
-        # `first` alone is singular at a level, so the Schroedinger equation completes it.
-        known = np.vstack([self.second, -(inward @ self.first + cell @ self.second) / scale])
-        q, r = np.linalg.qr(np.vstack([self.first, outward @ self.second / scale]))
-        return np.linalg.solve(r, dagger(q) @ known)
+        return translation(self.blocks, np.vstack([self.first, self.second]))
 
 
 def mirror_selfenergy(solver: LeadSolver, energy: float) -> NDArray:
@@ -60,9 +55,9 @@ def mirror_selfenergy(solver: LeadSolver, energy: float) -> NDArray:
     return hermitian_part(values[np.ix_(order, order)])
 
 
-def decaying(solver: LeadSolver, energy: float, blocks: NDArray, mirror: NDArray) -> Frame:
-    """Return the `Frame` at `energy`, given the blocks of ``H - E S`` and the matrix `B`."""
-    first, second, error = _scalar(blocks) if blocks.size == 3 else solver.subspace(energy)
+def frame_of(decaying: Subspace, blocks: NDArray, mirror: NDArray) -> Frame:
+    """Return the `Frame` of some solutions, given the blocks of ``H - E S`` and the matrix `B`."""
+    first, second, error = decaying
     pull = blocks[2] @ second
     # An error that keeps the lead Hermitian moves a level by no more than rounding, however large
     # it makes `error` near a band. Any other shows as a current, which no decaying solution has.
@@ -72,15 +67,6 @@ def decaying(solver: LeadSolver, energy: float, blocks: NDArray, mirror: NDArray
     if not error < NO_DIGIT:
         noise += size
     return Frame(first, second, blocks, mirror, mirror @ first - pull, float(noise))
-
-
-def _scalar(blocks: NDArray) -> Subspace:
-    """Solve a chain of single orbitals in closed form. A wide strip is hundreds of them."""
-    inward, cell, _ = blocks.ravel().tolist()
-    ratio = 2 * inward / cell.real if inward else 0.0
-    root = -ratio / (1 + math.sqrt(max(1 - abs(ratio), 0) * (1 + abs(ratio))))
-    first = np.full((1, 1), 1 / math.hypot(1, abs(root)), complex)
-    return Subspace(first, root * first, EPS if abs(ratio) < 1 else np.inf)
 
 
 class Closure:
@@ -93,7 +79,7 @@ class Closure:
     def __init__(
         self, solver: LeadSolver, gap: tuple[float, float], scale: float, rivals: int
     ) -> None:
-        self._solver, self.gap = solver, gap
+        self._solver, self._decay, self.gap = solver, Decay(solver), gap
         blocks = solver.blocks[0]
         self._hamiltonian = enlarge(blocks)
         self._overlap = enlarge(
@@ -107,14 +93,19 @@ class Closure:
     def frame(self, energy: float) -> Frame:
         """Return the decaying solutions at `energy`."""
         blocks = self._hamiltonian - energy * self._overlap
-        return decaying(self._solver, energy, blocks, self._fixed + energy * self.share)
+        return frame_of(self._decay.at(energy, blocks), blocks, self._fixed + energy * self.share)
 
     def norm(self, frame: Frame) -> NDArray:
         """Return the matrix `A` for which ``c^H A c`` is all that the lead adds to the norm."""
-        first, second = frame.first, frame.second
+        shared = dagger(frame.first) @ self._overlap[2] @ frame.second
+        return self.tail_norm(frame) + 2 * hermitian_part(shared)
+
+    def tail_norm(self, frame: Frame) -> NDArray:
+        """The same without the overlap between the joint and the lead."""
+        second, step = frame.second, frame.step()
         total = dagger(second) @ self._overlap[1] @ second
-        total += 2 * hermitian_part(dagger(first) @ self._overlap[2] @ second)
-        power = frame.step()
+        total += 2 * hermitian_part(dagger(second) @ self._overlap[2] @ second @ step)
+        power = step
         for _ in range(50):  # Each pass doubles the number of cells in the sum.
             if not EPS < np.abs(power).max() < 1 / EPS:
                 break

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from .._common.matrices import dagger
 from .._common.sparse import Matrix, balance, factorized, random_vectors, unpivoted
@@ -64,13 +65,13 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     vectors = random_vectors(matrix.shape[0], min(count, matrix.shape[0]))
     for _ in range(2):
         for _ in range(2):
-            vectors = la.qr(solve(metric @ vectors), mode="economic", check_finite=False)[0]
+            vectors = _orthonormal(solve(metric @ vectors))
         values, vectors = _projected(matrix, metric, vectors)
         close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
         values, vectors = values[close], vectors[:, close]
     tiny = np.abs(values) < FAINT * scale
     if tiny.any():  # Beside these the other vectors are mostly noise, of which they took a little.
-        purer = la.qr(solve(metric @ vectors[:, tiny]), mode="economic")[0]
+        purer = _orthonormal(solve(metric @ vectors[:, tiny]))
         values[tiny], vectors[:, tiny] = _projected(matrix, metric, purer)
     # A vector that still mixes eigenvalues of both signs can have any value, zero included.
     weighted = metric @ vectors
@@ -79,6 +80,11 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     sizes = np.linalg.norm(weighted, axis=0)
     true = residuals <= (np.abs(values) + SHARP * scale) * sizes + 2 * SHARP * terms
     return values[true], vectors[:, true]
+
+
+def _orthonormal(columns: NDArray) -> NDArray:
+    """The Q of a thin QR. On small problems SciPy's own wrapper takes longer than LAPACK."""
+    return lapack.zungqr(*lapack.zgeqrf(columns)[:2])[0]
 
 
 def _projected(matrix: Matrix, metric: Matrix, basis: NDArray) -> tuple[NDArray, NDArray]:

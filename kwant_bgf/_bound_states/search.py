@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 
 from .._common.tolerances import CONVERGED, DEGENERATE, EPS, SAFETY, SHARP, UNRESOLVED
 from .closure import FRACTIONS, Frame
+from .estimates import estimates
 from .problem import Linearised, Problem
 
 _BATCH = 8  # the most levels that Newton's method is asked to find from one starting point
 _SPARE = 4  # extra vectors in the inverse iteration
+_MANY = 6  # levels, which repay the work of estimating them together
 
 
 class Cluster(NamedTuple):
@@ -47,7 +49,7 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
         groups = _groups(energies, DEGENERATE * problem.scale)
         members = (groups == group for group in range(groups[-1] + 1))
         return [Cluster(energies[i], vectors[:, i], EPS * problem.scale, []) for i in members], []
-    found: list[Cluster] = []
+    found = _from_estimates(problem, low, high)
     failed = []
     pending = [(low, high, 0)]
     while pending:
@@ -74,8 +76,25 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
     return found, failed
 
 
+def _from_estimates(problem: Problem, low: Mark, high: Mark) -> list[Cluster]:
+    """Where there are many levels, one diagonalisation saves most of Newton's steps to each."""
+    found: list[Cluster] = []
+    if high.levels - low.levels < _MANY or problem.inner:
+        return found
+    guesses = estimates(problem.joints[0].closure, low.energy, high.energy)
+    distinct = np.diff(guesses, prepend=-np.inf) > DEGENERATE * problem.scale
+    for guess in guesses[distinct]:
+        close = int((np.abs(guesses - guess) < CONVERGED * problem.scale).sum())
+        _add(problem, _newton(problem, guess, low, high, close), found)
+    return found
+
+
+def _energies(found: list[Cluster]) -> NDArray:
+    return np.concatenate([np.zeros(0), *(cluster.energies for cluster in found)])
+
+
 def _between(found: list[Cluster], left: Mark, right: Mark) -> NDArray:
-    energies = np.concatenate([np.zeros(0), *(cluster.energies for cluster in found)])
+    energies = _energies(found)
     return energies[(left.energy < energies) & (energies < right.energy)]
 
 
@@ -98,14 +117,22 @@ def _collect(problem: Problem, start: float, left: Mark, right: Mark, found: lis
             guesses = np.delete(guesses, np.abs(guesses - level).argmin())
         if not len(guesses):
             return
-        local = _newton(problem, guesses[np.abs(guesses - local.energy).argmin()], left, right)
-        if local is None:
+        guess = guesses[np.abs(guesses - local.energy).argmin()]
+        local = _newton(problem, guess, left, right, number)
+        if not _add(problem, local, found):
             return
-        cluster = _cluster(problem, local)
-        apart = np.abs(known[:, None] - cluster.energies)
-        if (apart < _resolution(problem, local.energy, cluster.error) / 2).any():
-            return
-        found.append(cluster)
+
+
+def _add(problem: Problem, local: Linearised | None, found: list[Cluster]) -> bool:
+    """Add the level at which Newton's method has arrived, if it has and if the level is new."""
+    if local is None:
+        return False
+    cluster = _cluster(problem, local)
+    apart = np.abs(_energies(found)[:, None] - cluster.energies)
+    if (apart < _resolution(problem, local.energy, cluster.error) / 2).any():
+        return False
+    found.append(cluster)
+    return True
 
 
 def _guesses(problem: Problem, local: Linearised) -> NDArray:
@@ -119,11 +146,16 @@ def _guesses(problem: Problem, local: Linearised) -> NDArray:
     return np.where(ratio > -2, local.energy + local.steps * (1 + np.minimum(ratio, 1) / 4), np.nan)
 
 
-def _newton(problem: Problem, energy: float, left: Mark, right: Mark) -> Linearised | None:
-    """Follow the nearest level; give up if the steps stop shrinking or leave the interval."""
+def _newton(
+    problem: Problem, energy: float, left: Mark, right: Mark, number: int
+) -> Linearised | None:
+    """Follow the nearest level; give up if the steps stop shrinking or leave the interval.
+
+    `number` is the most levels that can lie on top of each other there.
+    """
     previous = np.inf
     while left.energy < energy < right.energy:
-        local = problem.linearise(energy, right.levels - left.levels + _SPARE)
+        local = problem.linearise(energy, number + _SPARE)
         if local is None or not len(local.steps):
             break
         target = int(np.abs(local.steps).argmin())

@@ -34,6 +34,18 @@ class Bands:
         found = (self.gap(filled) for filled in np.flatnonzero(hopeful).tolist())
         return [(top, bottom) for top, bottom in found if top < bottom]
 
+    def around(self, energies: NDArray) -> NDArray:
+        """Return the gap (low, high) that holds each energy, or the energy twice in a band."""
+        ends = np.column_stack([energies, energies])
+        # Which bands lie wholly below each energy, and which reach below it, as far as sampled.
+        below = np.searchsorted(self.samples.max(axis=0), energies)
+        hopeful = below == np.searchsorted(self.samples.min(axis=0), energies)
+        for filled in np.unique(below[hopeful]).tolist():
+            top, bottom = self.gap(filled)
+            inside = (top + self._noise < energies) & (energies < bottom - self._noise)
+            ends[inside] = top, bottom
+        return ends
+
     def gap(self, filled: int) -> tuple[float, float]:
         """Return the top of the lowest `filled` bands and the bottom of the others.
 

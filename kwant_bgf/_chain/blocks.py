@@ -36,6 +36,28 @@ def enlarge(blocks: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rows.reshape(*stack, m * size, 3, m * size).swapaxes(-3, -2))
 
 
+def slab(cells: np.ndarray, count: int) -> np.ndarray:
+    """Return the matrix of `count` cells in a row, from their (V, h, W)."""
+    size, index = cells.shape[-1], np.arange(count)
+    matrix = np.zeros((count, size, count, size), complex)
+    matrix[index[1:], :, index[:-1]], matrix[index[:-1], :, index[1:]] = cells[0], cells[2]
+    matrix[index, :, index] = cells[1]
+    return matrix.reshape(count * size, count * size)
+
+
+def translation(blocks: np.ndarray, solutions: np.ndarray) -> np.ndarray:
+    """Return the matrix that moves some solutions on by one cell, within the space they span.
+
+    `blocks` are those of H - E S, and each column holds a solution on 2m cells in a row.
+    """
+    size, scale = blocks.shape[-1], np.abs(blocks).max() or 1.0
+    # The first m cells alone are singular at an end state. The equation gives what completes them.
+    here = np.vstack([solutions[:-size], blocks[-1] @ solutions[-size:] / scale])
+    there = np.vstack([solutions[size:], -np.hstack(list(blocks[:-1])) @ solutions / scale])
+    q, r = np.linalg.qr(here)
+    return np.linalg.solve(r, dagger(q) @ there)
+
+
 def adjoint(blocks: np.ndarray) -> np.ndarray:
     """Return the blocks of the Hermitian conjugate of the Hamiltonian."""
     return dagger(blocks[..., ::-1, :, :])

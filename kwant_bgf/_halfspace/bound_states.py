@@ -9,7 +9,7 @@ from .._bound_states.states import State
 from .._bound_states.system import Levels, Port, System
 from .._bound_states.tails import as_cells, lead_values
 from .._chain.bands import Bands
-from .._chain.blocks import enlarge, unit_blocks
+from .._chain.blocks import enlarge, slab, unit_blocks
 from .._lead.solver import LeadSolver
 
 
@@ -63,10 +63,11 @@ class BoundStates:
         return np.array(values, complex).reshape(len(self), *cells.shape, self._orbitals)
 
 
-def find(solver: LeadSolver, potential: NDArray | None = None) -> BoundStates:
+def find(solver: LeadSolver, potential: NDArray | None, window: tuple[float, float]) -> BoundStates:
     """Return the bound states of the cells 0, 1, 2, ... of one set of blocks.
 
-    `potential` is a Hermitian matrix on the first few cells.
+    `potential` is a Hermitian matrix on the first few cells. The ends of the `window` are
+    included, and may be infinite.
     """
     if not solver.hermitian:
         raise ValueError(
@@ -78,17 +79,17 @@ def find(solver: LeadSolver, potential: NDArray | None = None) -> BoundStates:
     added = np.zeros((0, 0)) if potential is None or not potential.any() else potential
     size = orbitals * reach
     count = -(-len(added) // size)
-    hamiltonian = _slab(blocks, count) + np.pad(added, (0, count * size - len(added)))
-    metric = None if overlap is None else sp.csr_array(_slab(overlap, count))
+    hamiltonian = slab(enlarge(blocks), count) + np.pad(added, (0, count * size - len(added)))
+    metric = None if overlap is None else sp.csr_array(slab(enlarge(overlap), count))
     joint = np.arange(size if count else 0)
     port = Port(blocks, overlap, solver.method, (count - 1) * size + joint, joint)
 
     def outermost(state: State) -> NDArray:
         return _values(state, np.array(0), orbitals, reach)
 
-    window = _spectrum(blocks, overlap, added)
-    levels = System(sp.csr_array(hamiltonian), metric, [port], window, outermost, True).levels()
-    return BoundStates(levels, orbitals, reach)
+    low, high = np.clip(window, *_spectrum(blocks, overlap, added))
+    system = System(sp.csr_array(hamiltonian), metric, [port], (low, high), outermost, True)
+    return BoundStates(system.levels(), orbitals, reach)
 
 
 def _values(state: State, cells: NDArray, orbitals: int, reach: int) -> NDArray:
@@ -100,13 +101,6 @@ def _values(state: State, cells: NDArray, orbitals: int, reach: int) -> NDArray:
     values = values.reshape(len(flat), reach, orbitals)[np.arange(len(flat)), part]
     values[flat < len(inner)] = inner[flat[flat < len(inner)]]
     return values.reshape(*cells.shape, orbitals)
-
-
-def _slab(blocks: NDArray, count: int) -> NDArray:
-    """Return the matrix of `count` enlarged cells."""
-    inward, cell, outward = enlarge(blocks)
-    shift = np.eye(count, k=1)
-    return np.kron(shift.T, inward) + np.kron(np.eye(count), cell) + np.kron(shift, outward)
 
 
 def _spectrum(blocks: NDArray, overlap: NDArray | None, potential: NDArray) -> tuple[float, float]:

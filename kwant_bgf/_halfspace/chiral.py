@@ -7,7 +7,7 @@ fixed `k0` nearby. While ``|H(k) - H(k0)|`` is smaller than the distance from th
 the Green's function on the joint has no pole, and its inertia changes only where a level crosses.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
-from .._bound_states.closure import FRACTIONS, decaying, mirror_selfenergy
+from .._bound_states.closure import FRACTIONS, frame_of, mirror_selfenergy
+from .._bound_states.decay import Decay
 from .._bound_states.inertia import inertia
 from .._chain.bands import Bands
 from .._chain.blocks import at_energy, enlarge
@@ -27,9 +28,11 @@ from .._lead.solver import LeadSolver
 # Generic momenta, since those of high symmetry often hold a level in the middle of the gap.
 _START = 0.0317 + np.linspace(-np.pi, np.pi, 38)
 _MOST_SAMPLES = 20_000
+#: The places in the gap of the lines whose crossings are counted, in the order of trial.
+LINES = (FRACTIONS[0], 0.5219, 0.4467)
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     """The crystal at one `k`, with the energy in question subtracted."""
 
     k: float
@@ -51,37 +54,50 @@ class _Sample(NamedTuple):
         return at_energy(self.blocks, None, energy)
 
 
-class _GappedLine:
+class GappedLine:
     """Samples of a family of blocks, each checked to have the energy in one and the same gap."""
 
-    def __init__(self, solver_at: Callable[[NDArray], LeadSolver], energy: float) -> None:
-        self._solver_at, self._energy = solver_at, energy
+    def __init__(
+        self, solver_at: Callable[[NDArray], LeadSolver], energy: float, caller: str
+    ) -> None:
+        self._solver_at, self.caller = solver_at, caller
+        self._energy = as_real(energy, "energy", "Choose one in a gap of the bulk.")
         self._filled: int | None = None
-        self._floor = 0.0
+        #: A distance in energy that is too small to count.
+        self.floor = 0.0
 
-    def at(self, momenta: NDArray) -> list[_Sample]:
+    def at(self, momenta: NDArray) -> list[Sample]:
         solver = self._solver_at(momenta)
         if not solver.hermitian:
-            raise ValueError("chiral_modes needs a Hermitian model. Check its values and params.")
+            raise ValueError(f"{self.caller} needs a Hermitian model. Check its values and params.")
         # A positive overlap does not change the direction in which a level crosses.
         stack = at_energy(solver.blocks, solver.overlap, self._energy)
         floor = TOLERANCE * np.abs(stack).max() + ZERO * np.abs(solver.blocks).max()
-        self._floor = max(self._floor, floor)
+        self.floor = max(self.floor, floor)
         return [self._sample(k, blocks) for k, blocks in zip(momenta, stack, strict=True)]
 
-    def one(self, k: float) -> _Sample:
+    def one(self, k: float) -> Sample:
         return self.at(np.array([k]))[0]
 
-    def _sample(self, k: float, blocks: NDArray) -> _Sample:
+    def refined(self, samples: list[Sample]) -> list[Sample]:
+        """Fill in samples that go once round, for `spectral_flow`. Beyond all bands, drop them."""
+        _check_pockets(self, samples)
+        if np.isinf(samples[0].bottom - samples[0].top):
+            return []
+        samples = _refined(self, samples)
+        _check_pockets(self, samples)
+        return samples
+
+    def _sample(self, k: float, blocks: NDArray) -> Sample:
         bands = Bands(blocks)
         if self._filled is None:
             self._filled = int((bands.samples[0] < 0).sum())
-        sample = _Sample(k, blocks, self._filled, *bands.gap(self._filled))
-        if not sample.clearance > self._floor:
+        sample = Sample(k, blocks, self._filled, *bands.gap(self._filled))
+        if not sample.clearance > self.floor:
             raise ValueError(
                 f"energy {self._energy} is not in a gap of the bulk: a band reaches it at "
-                f"k = {np.angle(np.exp(1j * k)):.6g}. Chiral modes can be counted only in a gap "
-                "that is open for every k."
+                f"k = {np.angle(np.exp(1j * k)):.6g}. {self.caller} needs a gap that is open "
+                "for every k. The method gap gives its ends at each."
             )
         return sample
 
@@ -91,25 +107,24 @@ def net_chiral_modes(solver_at: Callable[[NDArray], LeadSolver], energy: float) 
 
     `solver_at` gives the half space at some momenta. The energy must lie in a gap at all of them.
     """
-    crystal = _GappedLine(solver_at, as_real(energy, "energy", "Choose one in a gap of the bulk."))
-    samples = crystal.at(_START)
-    _check_pockets(crystal, samples)
-    if np.isinf(samples[0].bottom - samples[0].top):
-        return 0  # beyond all bands
-    samples = _refined(crystal, samples)
-    _check_pockets(crystal, samples)
-    for fraction in (FRACTIONS[0], 0.5219, 0.4467):
+    line = GappedLine(solver_at, energy, "chiral_modes")
+    return spectral_flow(line.refined(line.at(_START)), LINES)
+
+
+def spectral_flow(samples: list[Sample], lines: Sequence[float]) -> int:
+    """Return the net number of levels that rise through the first of the `lines` that is clear."""
+    for fraction in lines:
         flow = _flow(samples, fraction)
         if flow is not None:
             return flow
     emit(
-        "The count of chiral modes is not certain: rounding errors are as large as the gap.",
+        "The count of edge modes is not certain: rounding errors are as large as the gap.",
         AccuracyWarning,
     )
-    return _flow(samples, FRACTIONS[0], trust=True) or 0
+    return _flow(samples, lines[0], trust=True) or 0
 
 
-def _check_pockets(crystal: _GappedLine, samples: list[_Sample]) -> None:
+def _check_pockets(crystal: GappedLine, samples: list[Sample]) -> None:
     """Follow each dip of the clearance to its minimum; sampling raises where a band intrudes."""
     ring = [samples[-2]._replace(k=samples[-2].k - 2 * np.pi), *samples]
     for before, here, after in zip(ring, ring[1:], ring[2:], strict=False):
@@ -123,7 +138,7 @@ def _check_pockets(crystal: _GappedLine, samples: list[_Sample]) -> None:
             )
 
 
-def _refined(crystal: _GappedLine, samples: list[_Sample]) -> list[_Sample]:
+def _refined(crystal: GappedLine, samples: list[Sample]) -> list[Sample]:
     """Halve the steps until the blocks change by much less than the gap in each."""
     done, pending = samples[:1], samples[:0:-1]
     while pending:
@@ -133,11 +148,11 @@ def _refined(crystal: _GappedLine, samples: list[_Sample]) -> list[_Sample]:
             done.append(pending.pop())
         elif right.k - left.k < SHARP:
             raise ValueError(
-                f"The blocks jump at k = {left.k:.6g}. chiral_modes needs them continuous in k."
+                f"The blocks jump at k = {left.k:.6g}. {crystal.caller} needs them continuous."
             )
         elif len(done) > _MOST_SAMPLES:
             raise ValueError(
-                f"The gap near k = {left.k:.6g} is too narrow, for too long, to count chiral "
+                f"The gap near k = {left.k:.6g} is too narrow, for too long, to count edge "
                 "modes in it. Choose an energy in a wider gap."
             )
         else:
@@ -145,14 +160,14 @@ def _refined(crystal: _GappedLine, samples: list[_Sample]) -> list[_Sample]:
     return done
 
 
-def _flow(samples: list[_Sample], fraction: float, trust: bool = False) -> int | None:
+def _flow(samples: list[Sample], fraction: float, trust: bool = False) -> int | None:
     """Add up the crossings of each step; None if a level is too close to the line to tell."""
     total = 0
     for left, right in pairwise(LeadSolver(sample.centred(fraction)) for sample in samples):
         outside = mirror_selfenergy(left, 0.0)
         for sign, solver in ((1, left), (-1, right)):
             blocks = enlarge(solver.blocks[0])
-            frame = decaying(solver, 0.0, blocks, -blocks[1] - outside)
+            frame = frame_of(Decay(solver).at(0.0, blocks), blocks, -blocks[1] - outside)
             noise = np.full(len(outside), 0.0 if trust else frame.noise)
             below = inertia(frame.form, noise, np.abs(blocks).max())
             if below is None:

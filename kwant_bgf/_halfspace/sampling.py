@@ -14,9 +14,13 @@ from .._common.sweep import DEFAULT, Resources, progress_bar, sweep
 from .._common.tolerances import TOLERANCE
 from .._lead.job import LeadJob
 from .._lead.solver import LeadSolver
+from .complex_bands import ComplexBands
 from .crystal import Crystal
 from .observable import Observable
 from .zone import Zone
+
+#: What can be computed on a grid.
+Quantity = Observable | ComplexBands
 
 
 class Solvers:
@@ -52,7 +56,7 @@ class SurfaceSweep:
     resources: Resources = DEFAULT
 
     def grid(
-        self, observable: Observable, k: np.ndarray, energies: np.ndarray, diagnose: bool = False
+        self, observable: Quantity, k: np.ndarray, energies: np.ndarray, diagnose: bool = False
     ) -> Solution:
         """The observable at each of the k points (K, d - 1) and energies (E,)."""
         shape = observable.shape(self.crystal.reach, self.crystal.size)

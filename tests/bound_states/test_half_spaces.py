@@ -230,3 +230,30 @@ def test_bad_input():
         states.wave_function(-1)
     with pytest.raises(TypeError, match="cells"):
         states.wave_function(0.5)
+
+
+def test_a_window_keeps_the_levels_in_it_and_on_its_ends():
+    edge = half(random_blocks(np.random.default_rng(2), 3, 1), potential={0: 9, 1: -9})
+    levels = edge.bound_states().energies
+    assert len(levels) >= 5
+    for low, high in (-np.inf, 0), (levels[1], levels[3]), (levels[0] + 1e-9, np.inf), (1e3, 1e4):
+        inside = levels[(low <= levels) & (levels <= high)]
+        assert_allclose(edge.bound_states(window=(low, high)).energies, inside, rtol=1e-12)
+    for window in (1, 0), 1.0, (0, 1j), (0, np.nan):
+        with pytest.raises((TypeError, ValueError), match="window"):
+            edge.bound_states(window=window)
+
+
+def test_many_landau_edge_levels_in_each_gap():
+    """At flux 1/q, they are the levels of q - 1 sites in the other gauge that lean outwards."""
+    q, k = 13, 0.3
+    cell = -np.roll(np.eye(q), 1, axis=0) * np.exp(1j * k / q)
+    blocks = chain_of(cell + cell.conj().T, -np.diag(np.exp(-2j * np.pi * np.arange(q) / q)))
+    expected = []
+    for n in range(q):
+        diagonal = -2 * np.cos((k + 2 * np.pi * (n + np.arange(q - 1))) / q)
+        levels, states = la.eigh_tridiagonal(diagonal, -np.ones(q - 2))
+        expected += list(levels[abs(states[0]) > abs(states[-1])])
+    found = [side.bound_states().energies for side in (half(blocks), half(blocks[::-1]))]
+    assert len(found[0]) + len(found[1]) == q * (q - 1)
+    assert_allclose(found[0], np.sort(expected), rtol=0, atol=1e-12)

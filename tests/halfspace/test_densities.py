@@ -150,3 +150,20 @@ def test_ldos_in_other_units_and_with_an_overlap():
     unit, energy = 1.6e-19, np.array([0.4, 1.0 + 0.1j])
     scaled = half_space(lambda k: unit * np.array(square(k)), overlap=[4.0])
     assert_close(unit * scaled.ldos(unit * energy / 4), half_space(square).ldos(energy), 1e-6)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_ldos_does_not_average_along_a_direction_without_hopping(axis):
+    idle = []
+
+    def sheet(k):
+        idle.append(k[1 - axis])
+        return square(k[axis])
+
+    energies = np.array([-1.0, 0.5]) + 0.1j
+    values = half_space(sheet).ldos(energies, tolerance=1e-6)
+    assert_close(values, half_space(square).ldos(energies))
+    assert np.count_nonzero(idle) < 200 < idle.count(0)
+    for dimension in 2, 3:
+        wire = half_space(lambda k: [-1, 0, -1], dimension=dimension)
+        assert_close(wire.ldos([1.0, 3.0]), np.array([np.sqrt(3) / 2 / np.pi, 0]))

@@ -1,0 +1,124 @@
+"""The retarded roots and the gaps, against closed forms and the roots of the determinant."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+
+import kwant_bgf as bgf
+
+from ..support.checks import SX, SY, SZ
+from ..support.finite import CHAIN, chern, diamond, random_blocks, small_overlap, square, ssh
+from ..support.hard_leads import bloch, direct_sum, from_hoppings, rotated
+
+half_space = bgf.SemiInfinite.from_blocks
+ONE = np.eye(2)
+
+
+def rashba_wire(field, mu=0.4, delta=0.3):
+    """It is topological for ``field > hypot(mu, delta)``, which is 0.5."""
+    onsite = (2 - mu) * np.kron(SZ, ONE) + field * np.kron(ONE, SX) + delta * np.kron(SX, ONE)
+    return from_hoppings(onsite, np.kron(SZ, -ONE + 0.4j * SY))
+
+
+@pytest.mark.parametrize("method", ["auto", "fla", "schur", "recursive"])
+@pytest.mark.parametrize("unit", [1, 1.6e-19])
+def test_the_ssh_chain_at_its_end_state(method, unit):
+    blocks = unit * rotated(np.random.default_rng(0), ssh().astype(complex))
+    for edge in half_space(blocks, method=method), half_space(unit * ssh(), method=method):
+        assert_allclose(edge.gap(0), [-0.5 * unit, 0.5 * unit], rtol=1e-13)
+        assert_allclose(edge.complex_bands(0), [-0.5, 0], rtol=1e-13)
+
+
+def test_a_chain_has_the_root_that_runs_inwards_or_decays():
+    edge = half_space(CHAIN)
+    inside = np.exp(1j * np.array([0.3, np.pi / 2, 3.0]))
+    assert_allclose(edge.complex_bands(-2 * inside.real), inside[:, None], rtol=1e-13)
+    assert_allclose(edge.complex_bands([2.5, -2.5, 1.5j, -1.5j])[:, 0], [-0.5, 0.5, 0.5j, -0.5j])
+    assert_allclose(edge.complex_bands([-2, 2])[:, 0], [1, -1], rtol=1e-6)
+    expected = [[-np.inf, -2], [-2, -2], [0.3, 0.3], [2, 2], [2, np.inf]]
+    assert_allclose(edge.gap([-3, -2, 0.3, 2, 2 + 1e-12]), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(("size", "reach"), [(1, 3), (3, 1), (2, 2), (9, 3)])
+@pytest.mark.parametrize("overlap", [False, True])
+def test_the_roots_are_those_of_the_determinant(size, reach, overlap):
+    blocks, count = random_blocks(size, reach, 3), size * reach
+    metric = small_overlap(size, reach, 4) if overlap else np.eye(2 * reach + 1)[reach]
+    metric = metric if overlap else metric[:, None, None] * np.eye(size)
+    for energy in 0.2, 0.2 + 0.1j, -0.7 - 1e-3j:
+        roots = half_space(blocks, metric if overlap else None).complex_bands(energy)
+        shifted = blocks - (energy + 1e-9j) * metric
+        left, right = np.eye(2 * count, k=size, dtype=complex), np.eye(2 * count, dtype=complex)
+        left[-size:], right[-size:, -size:] = -np.hstack(shifted[:-1]), shifted[-1]
+        expected = scipy.linalg.eigvals(left, right)
+        expected = expected[abs(expected) < 1]
+        assert roots.shape == expected.shape == (count,)
+        assert abs(roots[:, None] - expected).min(axis=0).max() < 1e-6
+        assert (np.diff(abs(roots)) < 1e-10).all()
+        for z in roots[abs(roots) > 0.05]:
+            sizes = scipy.linalg.svdvals(bloch(blocks - energy * metric, -1j * np.log(z)))
+            assert sizes[-1] < 1e-11 / abs(z) ** reach
+
+
+def test_missing_roots_are_exactly_zero():
+    """Five cells of a chain taken as one, and three chains whose hopping only shifts a level."""
+    blocks = from_hoppings(-np.eye(5, k=1) - np.eye(5, k=-1), -np.eye(5, k=4))
+    roots = half_space(rotated(np.random.default_rng(1), blocks)).complex_bands(-2.5)
+    assert_allclose(roots, [0.5**5, 0, 0, 0, 0], rtol=1e-10)
+    finite = rotated(np.random.default_rng(2), from_hoppings(np.zeros((4, 4)), np.eye(4, k=1)))
+    assert not half_space(finite).complex_bands([0.3, 1j]).any()
+
+
+def test_crossing_bands_and_a_flat_one():
+    both = rotated(np.random.default_rng(0), direct_sum(*2 * [np.reshape(CHAIN, (3, 1, 1)) + 0j]))
+    assert_allclose(half_space(both).complex_bands(0), [1j, 1j], rtol=1e-12)
+    lieb = from_hoppings([[0, 1, 0.5], [1, 0, 0], [0.5, 0, 0]], [[0, 1, 0], [0, 0, 0], [0, 0, 0]])
+    root = (np.sqrt(2.25**2 - 4) - 2.25) / 2  # of 2 + z + 1 / z + 0.25 = 0
+    assert_allclose(half_space(lieb).complex_bands(0), [root, 0, 0], rtol=1e-10)
+    # Beside the flat band, rounding the input changes the root by 1e-16 / energy.
+    assert_allclose(half_space(lieb).complex_bands(1e-9), [root, 0, 0], rtol=1e-6)
+    assert_allclose(half_space(lieb).gap([0, 1e-9]), [[0, 0], [0, 0.5]], atol=1e-14)
+    assert half_space(diamond()).gap(0).tolist() == [0, 0]
+
+
+def test_a_rashba_wire_closes_its_gap_where_the_majorana_length_diverges():
+    assert half_space(rashba_wire(0.5)).gap(0).tolist() == [0, 0]
+    lengths = []
+    for distance in 1e-2, 1e-4, 1e-6:
+        for field in 0.5 - distance, 0.5 + distance:
+            wire = half_space(rashba_wire(field))
+            assert_allclose(wire.gap(0), [-distance, distance], rtol=1e-8)
+        lengths.append(-1 / np.log(abs(wire.complex_bands(0)[0])))
+        majorana = wire.bound_states(window=(-distance / 2, distance / 2))
+        assert_allclose(majorana.decay_lengths, lengths[-1:], rtol=1e-6)
+    # The Dirac point has the velocity 2 alpha delta / field.
+    assert_allclose(np.array(lengths) * [1e-2, 1e-4, 1e-6], 0.48, rtol=0.1)
+
+
+def test_shapes_over_k_and_energy():
+    k, energies = np.array([[0.3], [2.0]]), np.array([-9.0, -0.1, 9.0])
+    edge = half_space(square)
+    assert edge.complex_bands(energies, k).shape == (2, 1, 3, 1)
+    assert_allclose(edge.gap(energies, k)[:, :, 0, 1], -2 - 2 * np.cos(k))
+    assert edge.gap([], k).shape == (2, 1, 0, 2) and edge.complex_bands(1, []).shape == (0, 1)
+    assert_allclose(half_space(chern).gap(0, np.pi), [-1, 1])
+
+
+def test_a_gap_that_a_grid_of_momenta_would_overrate():
+    """Two bands that cross at a generic momentum, and repel a little."""
+    blocks = from_hoppings(0.7 * SZ + 1e-7 * SX, -SZ)
+    assert_allclose(half_space(blocks).gap(0), [-1e-7, 1e-7], rtol=1e-7)
+    assert half_space(blocks).gap(2e-7).tolist() == [2e-7, 2e-7]
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="must be real"):
+        half_space(CHAIN).gap(1j)
+    with pytest.raises(ValueError, match="Hermitian"):
+        half_space([1, 0, 2]).gap(5)
+    for method in half_space(square).gap, half_space(square).complex_bands:
+        with pytest.raises(ValueError, match="k is needed"):
+            method(0)
+        with pytest.raises(ValueError, match="finite"):
+            method(np.nan, 0)
