@@ -122,6 +122,24 @@ def test_bad_arguments_open_no_figure(chern, draw, arguments, error, message):
     assert not pyplot.get_fignums()
 
 
+def test_complex_bands_of_a_chain():
+    chain = bgf.SemiInfinite.from_blocks([-1, 0, -1])
+    running, decaying, _ = plot.complex_bands(chain, np.linspace(-2.9, 2.9, 30)).lines
+    q, energy = running.get_data()
+    assert_allclose(energy, -2 * np.cos(q), atol=1e-12)
+    kappa, beyond = decaying.get_data()
+    assert_allclose(abs(beyond), 2 * np.cosh(kappa), atol=1e-12)
+    assert (len(q), len(kappa)) == (20, 10) and kappa.max() < 0
+
+
+def test_complex_bands_are_drawn_at_one_k(chern):
+    with pytest.raises(ValueError, match="one point"):
+        plot.complex_bands(chern, [0, 1], [0.1, 0.2])
+    assert not pyplot.get_fignums()
+    decaying = plot.complex_bands(chern, [-np.sin(0.3), 0], 0.3).lines[1].get_xdata()
+    assert_allclose(decaying[0], np.log(1 - np.cos(0.3)))  # that of the edge state
+
+
 def test_a_map_needs_momenta():
     with pytest.raises(ValueError, match="plot.ldos"):
         plot.spectral_map(bgf.SemiInfinite.from_blocks(chain()), ENERGIES)
