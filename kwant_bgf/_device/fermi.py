@@ -49,7 +49,7 @@ def fermi_poles(temperature: float, width: float) -> Poles:
 
 @functools.lru_cache(maxsize=32)
 def _reduced_poles(width: float) -> Poles:
-    """In units of the temperature: the shortest of Gauss's rules that passes on a grid of levels."""
+    """In units of the temperature: the shortest Gauss rule that passes on a grid of levels."""
     frequencies, weights = _matsubara(width)
     # This variable is log(w / width) below the width, and stays finite for w -> infinity.
     variable = -0.5 * np.log1p((width / frequencies) ** 2)
