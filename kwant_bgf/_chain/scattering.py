@@ -15,7 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.matrices import inverse, largest, plus_identity, product, scaled
+from .._common.matrices import (
+    fast_order,
+    inverse,
+    largest,
+    pivoted_inverse,
+    plus_identity,
+    product,
+    scaled,
+)
 
 
 class Scatterer(NamedTuple):
@@ -67,13 +75,30 @@ def one_cell(v: np.ndarray, a: np.ndarray, w: np.ndarray, hermitian: bool) -> Sc
     return Scatterer(r, t, plus_identity(2j * damped, -1), 2 * product(w, damped), powers)
 
 
+def _bounced(left: np.ndarray, right: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """What becomes of `waves` between two reflectors; not finite if those trap a state.
+
+    A flat band at a distance d nearly is one. The inverse's rounding errors would be EPS / d in all
+    directions, and the next joint would divide them by d again. A solve keeps them in that state.
+    """
+    loop = plus_identity(-product(left, right))
+    if loop.shape[-1] == 1:
+        return waves / loop
+    try:
+        return fast_order(np.linalg.solve(loop, waves))
+    except np.linalg.LinAlgError:
+        singular = np.isnan(pivoted_inverse(loop)[..., :1, :1])
+        regular = np.where(singular, np.eye(loop.shape[-1]), loop)
+        return np.where(singular, np.nan, np.linalg.solve(regular, waves))
+
+
 def join(left: Scatterer | None, right: Scatterer | None) -> Scatterer | None:
     """Two stretches in a row: Redheffer's star product. None is a stretch of no cells."""
     if left is None or right is None:
         return right if left is None else left
-    bounces = inverse(plus_identity(-product(left.r_back, right.r)))
-    from_left = product(bounces, left.t)
-    from_right = product(bounces, product(left.r_back, right.t_back))
+    sources = np.concatenate([left.t, product(left.r_back, right.t_back)], axis=-1)
+    waves, size = _bounced(left.r_back, right.r, sources), left.t.shape[-1]
+    from_left, from_right = waves[..., :size], waves[..., size:]
     r = left.r + left.there_and_back(product(left.t_back, product(right.r, from_left)))
     r_back = right.r_back + right.there_and_back(product(right.t, from_right))
     t = product(right.t, from_left)
@@ -105,7 +130,7 @@ def close(stretch: Scatterer | None, end: np.ndarray) -> tuple[np.ndarray, np.nd
     """
     if stretch is None:
         return end, None
-    arriving = product(inverse(plus_identity(-product(stretch.r_back, end))), stretch.t)
+    arriving = _bounced(stretch.r_back, end, stretch.t)
     returning = product(stretch.t_back, product(end, arriving))
     return stretch.r + stretch.there_and_back(returning), arriving
 
@@ -125,7 +150,7 @@ def respond(
     source. `between` is the stretch from the first of these bonds to the second.
     """
     ahead, arriving = close(between, far)
-    emitted = -0.5j * product(inverse(plus_identity(-product(near, ahead))), plus_identity(near))
+    emitted = -0.5j * _bounced(near, ahead, plus_identity(near))
     local = product(plus_identity(ahead), emitted)
     if between is None or arriving is None:
         return local, local

@@ -148,7 +148,10 @@ def _judge(block: GreenBlock, points: Points, found: Estimate) -> np.ndarray:
             break
         value, error = _extrapolate(block, points.select(left), lift)
         agrees = largest(value - found.values[left]) <= 30 * found.noise[left] + slack[left]
-        exists = (error <= points.tolerance) & (undetermined[left] | agrees)
+        # From so far away a narrow band leaves no trace, but it does just beside the axis.
+        margin = NO_DIGIT * np.maximum(largest(value), NODE * found.natural[left])
+        unseen = largest(value - far.values[left]) > 30 * far.noise[left] + margin
+        exists = (error <= points.tolerance) & (undetermined[left] | agrees) & ~unseen
         mended, left = left[exists], left[~exists]
         found.values[mended], found.error[mended] = value[exists], error[exists]
         status[mended] = GOOD

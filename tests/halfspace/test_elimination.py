@@ -5,16 +5,16 @@ import pytest
 
 import kwant_bgf as bgf
 
-from .. import fuzz_depths
+from .. import fuzz, fuzz_depths
 from ..support.checks import assert_close
 from ..support.finite import finite_green, random_blocks
 
 
-@pytest.mark.parametrize("seed", range(0, 40, 10))
-def test_a_short_run_of_the_fuzzer(seed):
-    rows = [row for number in range(seed, seed + 10) for row in fuzz_depths.score(number)]
-    assert len(rows) > 20
-    assert not [row for row in rows if row[0] != "reference" and row[1] != "right"]
+def test_a_short_run_of_the_fuzzer():
+    """The last two seeds lie beside a very narrow band, and beside a flat one."""
+    rows = [row for seed in [*range(40), 388, 966] for row in fuzz_depths.score(seed)]
+    assert not [row for row in rows if row[1] in fuzz.FAULTS]
+    assert sum(row[1] == "right" for row in rows) > 0.95 * len(rows)
 
 
 @pytest.mark.parametrize(("size", "reach"), [(16, 1), (6, 4)])

@@ -137,6 +137,21 @@ def test_beside_a_flat_band_that_a_potential_disturbs(energy):
     assert_close(actual, exact_green(blocks, energy, (2, 2), potential=-2), 1e-14 / energy)
 
 
+@pytest.mark.parametrize("energy", [1e-4, -1e-8, 1e-10j, 2e-12])
+def test_beside_a_flat_band_whose_states_span_two_cells(energy):
+    """The sawtooth chain. It is no pole, and loses no more digits than its input's rounding."""
+    forward = np.array([[1, np.sqrt(2)], [0, 0]])
+    blocks = np.array([forward, [[2, np.sqrt(2)], [np.sqrt(2), 2]], forward.T])
+    edge, tolerance = half_space(blocks), 1e-14 / abs(energy)
+    for cells in (2, 2), (4, 1):
+        expected = exact_green(blocks, energy, cells)
+        assert_close(edge.green(energy, cells=cells), expected, tolerance)
+        expected = exact_green(blocks, energy, cells, bulk=True)
+        assert_close(edge.bulk_green(energy, cells=cells), expected, tolerance)
+    slab = finite_green(blocks, energy, 6)
+    assert_close(edge.green(energy, cells=(2, 2), thickness=6), slab[2, 2], tolerance)
+
+
 def test_a_slab_has_poles_at_its_own_levels_only():
     edge = half_space(CHAIN)
     assert_one_pole(lambda energy: edge.green(energy, thickness=5), [0.3, 0.0, 1.0], [1, 2])
