@@ -51,44 +51,41 @@ def has_compact_state(case, energy):
     return scipy.linalg.svdvals(np.vstack(rows))[-1] < 1e-11 * case.unit
 
 
-def symmetry_defect(case, energy, smatrix):
+def _actions(unitary, direction, modes):
+    """The matrix of an antiunitary symmetry on a lead's modes. Each image must be a single mode."""
+    waves = modes.wave_functions * np.sqrt(abs(modes.velocities))
+    images = np.kron(np.eye(len(waves) // len(unitary)), unitary) @ waves.conj()
+    opposite = abs(np.exp(1j * modes.momenta)[:, None] - np.exp(-1j * modes.momenta)) < 1e-12
+    signs = np.sign(modes.velocities)
+    overlaps = (waves.conj().T @ images) * (opposite & (np.outer(signs, signs) == direction))
+    return np.round(overlaps) * (abs(overlaps - np.round(overlaps)) < 1e-3)
+
+
+def symmetry_defects(case, energy, smatrix):
     """How far S is from the declared symmetries, as they act on the leads' wave functions."""
-    defect = 0.0
-    for name in {"time_reversal"} | ({"particle_hole"} if energy == 0 else set()):
-        if name not in case.declared:
+    s, count = smatrix.data, smatrix.num_propagating(0)
+    incoming, outgoing = np.s_[:count], np.s_[count:]
+    for name, direction in [("time_reversal", -1), ("particle_hole", 1)]:
+        if name not in case.declared or (direction == 1 and energy):
             continue
-        actions = []
-        for modes in smatrix.lead_info:
-            waves = modes.wave_functions * np.sqrt(abs(modes.velocities))
-            unitary = case.declared[name]
-            images = np.kron(np.eye(len(waves) // len(unitary)), unitary) @ waves.conj()
-            # The image of a mode must be a single mode, up to a factor of 1, -1, i or -i.
-            opposite = abs(np.exp(1j * modes.momenta)[:, None] - np.exp(-1j * modes.momenta))
-            direction = np.outer(np.sign(modes.velocities), np.sign(modes.velocities))
-            allowed = (opposite < 1e-12) & (direction == (-1 if name == "time_reversal" else 1))
-            overlaps = (waves.conj().T @ images) * allowed
-            actions.append(np.round(overlaps) * (abs(overlaps - np.round(overlaps)) < 1e-3))
-        count = len(actions[0]) // 2
-        halves = np.s_[:count], np.s_[count:]
-        (in_in, _), (out_in, out_out) = (
-            [scipy.linalg.block_diag(*(x[rows, columns] for x in actions)) for columns in halves]
-            for rows in halves
+        actions = [_actions(case.declared[name], direction, info) for info in smatrix.lead_info]
+        of_in, of_out = (
+            scipy.linalg.block_diag(*(action[rows, columns] for action in actions))
+            for rows, columns in zip(
+                (incoming, outgoing)[::direction], (incoming, outgoing), strict=True
+            )
         )
-        s = smatrix.data
-        if name == "time_reversal":
-            square = np.trace(unitary @ unitary.conj()).real / len(unitary)
-            left, right = square * s @ out_in.T, out_in @ s.T
-            used = out_in
-        else:
-            left, right, used = s @ in_in, out_out @ s.conj(), in_in
-        defect = max(defect, abs(abs(used).sum(axis=0) - 1).max(initial=0))
-        defect = max(defect, abs(abs(left) - abs(right)).max(initial=0))
-        if "conservation_law" not in case.declared:  # Between blocks, kwant has signs of its own.
-            defect = max(defect, abs(left - right).max(initial=0))
-    return defect
+        # The image of a scattering state, (1, S), is a scattering state too.
+        left, right = (of_out @ s.conj(), s @ of_in)
+        if direction == -1:
+            left, right = s @ of_out @ s.conj(), of_in
+        yield f"{name} of the modes", abs(abs(of_in).sum(axis=0) - 1).max(initial=0)
+        yield f"{name} of S", abs(left - right).max(initial=0)
 
 
-def smatrix_defects(case, ours, energy, smatrix):
+def smatrix_defects(case, ours, energy, solved):
+    """The scattering matrix is left in the list `solved`."""
+    solved.append(smatrix := kwant.smatrix(ours, energy))
     s, count = smatrix.data, smatrix.num_propagating(0)
     yield "unitarity", abs(s.conj().T @ s - np.eye(len(s))).max(initial=0)
     yield "channels of the reversed lead", abs(count - smatrix.num_propagating(1))
@@ -100,16 +97,16 @@ def smatrix_defects(case, ours, energy, smatrix):
     yield "channels", not (count in (below, above) or both_closed)
     if case.clean:
         yield "whole transmission", abs(smatrix.transmission(1, 0) - count)
-    yield "symmetry", symmetry_defect(case, energy, smatrix)
+    yield from symmetry_defects(case, energy, smatrix)
 
 
-def green_defects(case, ours, energy, smatrix):
-    green = kwant.greens_function(ours, energy)
+def green_defects(ours, energy, solved):
+    (smatrix,), green = solved, kwant.greens_function(ours, energy)
     for pair in (1, 0), (0, 0):
         yield f"T{pair} by G", abs(green.transmission(*pair) - smatrix.transmission(*pair))
 
 
-def density_defects(case, ours, energy, smatrix):
+def density_defects(case, ours, energy, solved):
     """The current that each wave function carries into the other lead is its transmission."""
     waves = kwant.wave_function(ours, energy)
     left, right = waves(0), waves(1)
@@ -124,42 +121,46 @@ def density_defects(case, ours, energy, smatrix):
             if (cell(ours.sites[i])[0], cell(ours.sites[j])[0]) == (0, 1)
         ]
         current = kwant.operator.Current(ours, where=cut, sum=True)
-        yield "current", abs(sum(map(current, left)) - smatrix.transmission(1, 0))
+        yield "current", abs(sum(map(current, left)) - solved[0].transmission(1, 0))
 
 
-def judge(case, ours, energy, checks):
-    """Return the verdict on one energy, and what is wrong there."""
-    defects, crash = {}, None
+def judge(case, energy, defects):
+    """Return the verdict on an iterator of (name, size), and what is wrong."""
+    found, crash = {}, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            smatrix = kwant.smatrix(ours, energy)
-            for check in checks:
-                defects.update(check(case, ours, energy, smatrix))
+            found.update(defects)
         except Exception as error:
             crash = error
-    wrong = ", ".join(f"{name} {size:.1e}" for name, size in defects.items() if not size <= LIMIT)
+    wrong = ", ".join(f"{name} {size:.1e}" for name, size in found.items() if not size <= LIMIT)
+    if isinstance(crash, ValueError) and "self-energy has a pole" in str(crash):
+        return "refused: the self-energy has a pole", ""
+    if isinstance(crash, RuntimeError) and has_compact_state(case, energy):
+        return "refused by kwant: a state is confined to the system", ""
+    if crash is not None:
+        return "crashed", repr(crash)
     if any(issubclass(warning.category, bgf.AccuracyWarning) for warning in caught):
         return "warned", f"{wrong} {caught[0].message}"
-    if wrong:
-        return "silently wrong", wrong
-    if crash is None:
-        return "right", ""
-    if isinstance(crash, ValueError) and "self-energy has a pole" in str(crash):
-        return "right, but G refused at a pole", ""
-    if "singular" in str(crash).lower() and has_compact_state(case, energy):
-        return "refused by kwant: a state is confined to the system", ""
-    return "crashed", repr(crash)
+    return "silently wrong" if wrong else "right", wrong
 
 
 def score(seed):
-    """Return (verdict, description) for each energy of one system."""
+    """Return (solver, verdict, description) at the round energy of a system, and at one more."""
     case, rows = systems.case(seed), []
     ours = bgf.replace_leads(case.system)
-    for i, energy in enumerate(case.energies):
-        checks = [smatrix_defects, *([density_defects] if i == seed % 5 else []), green_defects]
-        verdict, details = judge(case, ours, energy, checks)
-        rows.append((verdict, f"seed {seed} ({case.name}), E[{i}] = {energy!r}: {details}"))
+    for i in (0, 1 + seed % 2):
+        energy, solved = case.energies[i], []
+        checks = {"smatrix": smatrix_defects(case, ours, energy, solved)}
+        checks["greens_function"] = green_defects(ours, energy, solved)
+        if seed % 5 == i:
+            checks["wave_function"] = density_defects(case, ours, energy, solved)
+        for solver, defects in checks.items():
+            verdict, details = judge(case, energy, defects)
+            place = f"seed {seed} ({case.name}), E[{i}] = {energy!r}: {details}"
+            rows.append((solver, verdict, place))
+            if solver == "smatrix" and verdict != "right":
+                break  # The others are judged by it.
     return rows
 
 
@@ -172,7 +173,7 @@ def _timed_score(seed):
             seconds = time.process_time() - start
     finally:
         faulthandler.cancel_dump_traceback_later()
-    return rows + [("stalled", f"seed {seed}: {seconds:.0f} s")] * (seconds > STALL)
+    return rows + [("any", "stalled", f"seed {seed}: {seconds:.0f} s")] * (seconds > STALL)
 
 
 def main():
@@ -185,13 +186,13 @@ def main():
     seeds, counts = range(args.first_seed, args.first_seed + args.systems), collections.Counter()
     with concurrent.futures.ProcessPoolExecutor(args.processes) as pool:
         for rows in pool.map(_timed_score, seeds, chunksize=10):
-            for verdict, place in rows:
-                counts[verdict] += 1
+            for solver, verdict, place in rows:
+                counts[solver, verdict] += 1
                 if verdict in FAULTS or (args.verbose and verdict != "right"):
-                    print(f"{verdict}: {place}", flush=True)
-    for verdict, count in sorted(counts.items()):
-        print(f"{count:>7} {verdict}")
-    return any(verdict in FAULTS for verdict in counts)
+                    print(f"{verdict}: {solver}: {place}", flush=True)
+    for (solver, verdict), count in sorted(counts.items()):
+        print(f"{solver:>15} {count:>7} {verdict}")
+    return any(verdict in FAULTS for _, verdict in counts)
 
 
 if __name__ == "__main__":

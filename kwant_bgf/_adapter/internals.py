@@ -79,7 +79,6 @@ def holds_modes(precalculated: Any) -> bool:
     return precalculated._modes is not None
 
 
-def counted_channels(sigma: np.ndarray) -> int:
-    """The open channels that ``GreensFunction.transmission`` finds in a self-energy."""
-    rates = np.linalg.eigvalsh(1j * (sigma - sigma.conj().T))
-    return int(np.count_nonzero(rates > 1e6 * EPS * abs(sigma).sum(axis=1).max(initial=0)))
+def least_counted_rate(sigma: np.ndarray) -> float:
+    """``GreensFunction.transmission`` takes each eigenvalue of Gamma above this for a channel."""
+    return 1e6 * EPS * abs(sigma).sum(axis=1).max(initial=0)

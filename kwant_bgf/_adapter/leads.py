@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._chain.blocks import bloch
 from .._common.report import emit
 from .._common.solution import Solution
+from .._common.threads import once
 from .._lead.channels import Channels
 from .._lead.job import LeadJob
 from .._lead.solver import LeadSolver
+from .._lead.thresholds import step_size
 from .availability import require_kwant
 from .cells import Blocks, Cell, check_lead, enlarged
 from .foreign import ForeignCell, attributes, is_foreign, own_methods
@@ -35,6 +38,18 @@ class EvaluatedLead:
         #: The largest element of the hopping between cells.
         self.hopping = float(abs(cell.blocks[: self.solver.reach]).max())
         self._channels: tuple[Any, Channels, list[str]] | None = None
+
+    @once
+    def _flat_bands(self) -> list[tuple[float, float]]:
+        """The levels that are the same at two arbitrary momenta, each with its margin."""
+        blocks = self.solver.blocks[0]
+        first, second = np.linalg.eigvalsh(bloch(blocks, np.exp([0.71j, 2.03j])))
+        margin = step_size(blocks, abs(first).max())
+        flat = first[abs(first[:, None] - second).min(axis=1) <= margin] if self.hopping else []
+        return [(level, step_size(blocks, level)) for level in flat]
+
+    def is_on_flat_band(self, energy: float) -> bool:
+        return any(abs(energy - level) < margin for level, margin in self._flat_bands)
 
     def channels(self, declared: Any, key: Any) -> tuple[Channels, list[str]]:
         """The channels under declared symmetries, which `key` stands for, and the broken ones."""

@@ -1,13 +1,14 @@
 """A lead's channels in the form that kwant's solvers consume: as modes, or as a self-energy."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._common.report import AccuracyWarning, emit
-from .._common.solution import Solution
+from .._common.solution import POLE, Solution
 from .._common.tolerances import LARGE, TOLERANCE
-from .._lead.channels import Channels, Open
+from .._lead.channels import Open
 from . import internals
 from .availability import require_kwant
 from .leads import EvaluatedLead
@@ -30,33 +31,49 @@ def kwant_modes(found: Open) -> tuple[Any, Any]:
     return propagating, stabilized
 
 
-def needs_modes(lead: EvaluatedLead, solution: Solution) -> bool:
-    """Whether a real energy may be on a band edge, or Sigma so large as to hide channels."""
-    if not (lead.solver.hermitian and lead.solver.method in ("auto", "schur")):
-        return False
-    size = abs(solution.values).max(initial=0)
-    return not (solution.error[0, 0] <= TOLERANCE and size <= LARGE * lead.hopping)
+def kwant_selfenergy(
+    lead: EvaluatedLead, declared: Callable[[], tuple[Any, Any]], energy: float, exact: Solution
+) -> np.ndarray | None:
+    """What ``kwant.greens_function`` needs in place of the `exact` self-energy, or else None.
 
-
-def kwant_selfenergy(channels: Channels, energy: float, pole: bool) -> np.ndarray | None:
-    """The self-energy of the channels, with a warning if kwant would not find them all in it.
-
-    None at a `pole`, unless that is an ordinary band edge, beside which the self-energy is finite.
+    That is the self-energy of the modes, wherever the energy may be on a band edge, or kwant may
+    miscount the channels. `declared` gives the arguments of `EvaluatedLead.channels`.
     """
-    found = channels(energy)
-    if pole and (found.doubts or not found.moved):
+    if not (lead.solver.hermitian and lead.solver.method in ("auto", "schur")):
         return None
+    pole, size = exact.status[0, 0] == POLE, abs(exact.values).max(initial=0)
+    flat = lead.is_on_flat_band(energy)
+    usual = lead.hopping / LARGE**2 <= size <= lead.hopping * LARGE
+    if usual and exact.error[0, 0] <= TOLERANCE and not flat:
+        return None
+    found = lead.channels(*declared())[0](energy)
     try:
-        sigma, doubts = found.modes.selfenergy(), list(found.doubts)
+        sigma = found.modes.selfenergy()
     except np.linalg.LinAlgError:
         return None
-    counted = internals.counted_channels(sigma)
-    if counted != found.modes.count:
+    doubts = [*found.doubts, *_too_large(sigma, found, lead.hopping, energy)]
+    if flat and found.modes.count:
         doubts.append(
-            f"At energy {energy!r} the lead has {found.modes.count} open channels, but its "
-            f"self-energy is so large beside their rates that kwant.greens_function counts "
-            f"{counted}. Use kwant.smatrix, or move the energy."
+            f"The lead has a flat band at energy {energy!r}. If its states reach into the system, "
+            "the Green's function is infinite, and the transmissions of kwant.greens_function are "
+            "wrong. Use kwant.smatrix, or move the energy."
         )
+    if pole and (doubts or not found.moved):
+        return None
     if doubts:
         emit(" ".join(doubts), AccuracyWarning)
     return sigma
+
+
+def _too_large(sigma: np.ndarray, found: Open, hopping: float, energy: float) -> Iterator[str]:
+    """The complaint, if there is one, about a self-energy close to a pole."""
+    rates = np.linalg.eigvalsh(1j * (sigma - sigma.conj().T))
+    counted = np.count_nonzero(rates > internals.least_counted_rate(sigma))
+    # Beside an edge G is as large as the rate, and a transmission takes two factors of each.
+    swamped = found.moved and rates.max(initial=0) > LARGE**2 * hopping
+    if swamped or counted != found.modes.count:
+        yield (
+            f"At energy {energy!r} the lead's self-energy is so large that the transmissions of "
+            f"kwant.greens_function are unreliable. It finds {counted} of the {found.modes.count} "
+            "open channels. Use kwant.smatrix, or move the energy."
+        )

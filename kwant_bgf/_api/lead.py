@@ -1,6 +1,7 @@
 """A lead that kwant's solvers accept."""
 
 import cmath
+import functools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._adapter.foreign import describe_own
 from .._adapter.leads import CachedLead, EvaluatedLead, channels, declared_symmetries, evaluated
-from .._adapter.modes import kwant_modes, kwant_selfenergy, needs_modes
+from .._adapter.modes import kwant_modes, kwant_selfenergy
 from .._common.arguments import as_energies, check_method
 from .._common.report import Diagnostics, warn
 from .._common.solution import GOOD, POLE, Solution
@@ -157,9 +158,9 @@ class Lead(CachedLead):
         else:
             resources = Resources(threads, executor, progress)
             energies, shape, solution = self._sweep(energy, lead, resources)
-        if not shape and for_kwant and not energies[0].imag and needs_modes(lead, solution):
-            found = lead.channels(*declared_symmetries(self, params, args))[0]
-            sigma = kwant_selfenergy(found, float(energies[0].real), solution.status[0, 0] == POLE)
+        if for_kwant and not shape and not energies[0].imag:
+            declared = functools.partial(declared_symmetries, self, params, args)
+            sigma = kwant_selfenergy(lead, declared, float(energies[0].real), solution)
             if sigma is not None:
                 return sigma
         if not shape and solution.status[0, 0] == GOOD:

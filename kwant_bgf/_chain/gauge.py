@@ -90,7 +90,7 @@ def real_gauge(modes: Modes) -> Modes:
             square = np.linalg.det(turned.T @ turned)
             phases[members[-1]] *= np.exp(-0.5j * np.angle(square)) if square else 1
     phases *= np.sign(first_large((psi * phases).real))
-    modes = _recombined(modes, np.s_[:count], np.diag(phases))
+    modes = modes.recombined(np.s_[:count], np.diag(phases))
     return _outgoing_from_incoming(modes, Symmetry(TIME_REVERSAL, np.eye(len(psi))))
 
 
@@ -113,20 +113,15 @@ def _unitary(matrix: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _recombined(modes: Modes, columns: slice, mixing: np.ndarray) -> Modes:
-    psi, after, before = (x.astype(complex) for x in (modes[0], modes.after, modes.before))
-    for array in (psi, after, before):
-        array[:, columns] = array[:, columns] @ mixing
-    return modes._replace(wave_functions=psi, after=after, before=before)
-
-
 def _outgoing_from_incoming(modes: Modes, symmetry: Symmetry) -> Modes:
     """psi_out(-k) = T psi_in(k), or psi_out(k) = C psi_in(k), which reverses their order."""
     count = modes.count
     order, flip = (np.s_[::-1], 1) if symmetry.kind == CHIRAL else (np.s_[:], -1)
     mixing = _unitary(_action(modes, symmetry)[count:, :count][:, order])
     velocities, momenta = modes.velocities[:count], modes.momenta[:count]
-    return _recombined(modes, np.s_[count : 2 * count], mixing)._replace(
+    incoming = modes.wave_functions[:, :count]
+    return modes.recombined(np.s_[count : 2 * count], mixing)._replace(
+        wave_functions=np.hstack([incoming, symmetry(incoming[:, order])]),
         velocities=np.concatenate([velocities, -velocities[order]]),
         momenta=np.concatenate([momenta, flip * momenta[order]]),
     )
@@ -154,7 +149,7 @@ def _particle_hole(modes: Modes, symmetry: Symmetry, oriented: bool) -> Modes:
             among = np.ix_(own, own)
             mixing[among], sources = _own_partners(_unitary(action[side, side][among]), real)
             v[own] = v[own[sources]]
-        modes = _recombined(modes, side, _unitary(mixing))
+        modes = modes.recombined(side, _unitary(mixing))
     if oriented and real and invariant.any():
         modes = _oriented(modes, int(np.flatnonzero(invariant)[-1]))
     return modes._replace(velocities=velocities, momenta=momenta)
@@ -194,4 +189,4 @@ def _oriented(modes: Modes, free: int) -> Modes:
     wall = np.linalg.lstsq(modes.before[:, count:], -modes.before[:, :count], rcond=None)[0]
     if np.linalg.det(wall[:count]).real > 0:
         return modes
-    return _recombined(modes, np.s_[free : free + 1], -np.eye(1))
+    return modes.recombined(np.s_[free : free + 1], -np.eye(1))

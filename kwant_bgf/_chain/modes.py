@@ -7,9 +7,12 @@ import operator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 
 from .._common.matrices import dagger, times
-from .._common.tolerances import TOLERANCE
+from .._common.tolerances import NO_DIGIT, SAME_BAND, TOLERANCE
+from .cell import groups
 
 
 class Modes(NamedTuple):
@@ -35,6 +38,15 @@ class Modes(NamedTuple):
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""
         waves, coupling = times(basis, self.wave_functions), times(basis, self.coupling)
         return self._replace(wave_functions=waves, coupling=coupling)
+
+    def recombined(self, columns: slice | np.ndarray, mixing: np.ndarray) -> Modes:
+        """The same modes, but for some propagating ones, which are multiplied by a matrix."""
+        arrays = {
+            x: getattr(self, x).astype(complex) for x in ("wave_functions", "after", "before")
+        }
+        for array in arrays.values():
+            array[:, columns] = array[:, columns] @ mixing
+        return self._replace(**arrays)
 
     def selfenergy(self) -> np.ndarray:
         """Sigma. Its anti-Hermitian part is built from the currents, and so has their rank."""
@@ -96,3 +108,26 @@ def in_kwants_order(whole: Modes) -> Modes:
     return Modes(
         psi * phases, whole.velocities[order], whole.momenta[order], after, before, *whole[5:]
     )
+
+
+def uncrossed(modes: Modes, gap: float) -> Modes:
+    """Beside a band crossing, undo the backscattering that a `gap` or less has caused.
+
+    Rounding opens such a gap, and it mixes an incoming mode with the outgoing one of nearly the
+    same momentum. Those of the crossing itself are orthogonal, and diagonalise the velocity.
+    """
+    found, direction = modes, np.sign(modes.velocities)
+    velocities, roots = modes.velocities.copy(), np.exp(1j * modes.momenta)
+    for members in map(np.sort, groups(roots, SAME_BAND)):
+        psi, speeds = modes.wave_functions[:, members], abs(modes.velocities[members])
+        norms, opposed = dagger(psi) @ psi, direction[members, None] != direction[members]
+        overlaps = abs(norms) * np.sqrt(speeds[:, None] * speeds) * opposed
+        detuning = abs(roots[members, None] - roots[members]) * np.minimum(speeds[:, None], speeds)
+        if 0 < overlaps.sum(axis=0).max() < 1 - NO_DIGIT and (overlaps * detuning).max() <= gap:
+            values, mixing = scipy.linalg.eigh(np.diag(direction[members]), norms)
+            mixing = mixing / np.sqrt(abs(values))
+            # Each takes the place, and so the momentum, of the mode that it most resembles.
+            order = scipy.optimize.linear_sum_assignment(abs(mixing), maximize=True)[1]
+            found = found.recombined(members, mixing[:, order])
+            velocities[members] = values[order]
+    return modes if found is modes else in_kwants_order(found._replace(velocities=velocities))

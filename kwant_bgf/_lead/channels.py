@@ -7,12 +7,12 @@ import numpy as np
 
 from .._chain.blocks import bloch, enlarge, hermitian_blocks
 from .._chain.gauge import TIME_REVERSAL, NoGauge, Symmetry, image, real_gauge, symmetric
-from .._chain.modes import Modes, joined
+from .._chain.modes import Modes, joined, uncrossed
 from .._common.solution import GOOD
 from .._common.threads import blas_for
 from .._common.tolerances import NO_DIGIT, ROUNDING, TOLERANCE
 from .solver import LeadSolver
-from .thresholds import Beside, beside_edges, step_size
+from .thresholds import SPEED_UP, beside_edges, is_sensitive, step_size
 
 
 class Open(NamedTuple):
@@ -72,7 +72,9 @@ class Channels:
                 found[solver] = (
                     solved[solver] if solved and solver in solved else solver.modes(energy)
                 )
-        found, moved, flat = self._beside_edges(found, energy)
+        moved = flat = False
+        if any(map(is_sensitive, found.values())):
+            found, moved, flat = self._off_special_points(found, energy)
         if flat:
             doubts.append(
                 f"The energy {energy!r} lies on a very flat band edge of the lead, as zero does in "
@@ -99,13 +101,17 @@ class Channels:
         modes = Modes(waves, *modes[1:6], coupling, *modes[7:])
         return Open(modes, [part.count for part in parts], moved, tuple(doubts))
 
-    def _beside_edges(self, found: dict[LeadSolver, Modes], energy: float) -> Beside:
-        # Rounding turns into its square root on an edge, so accurate modes are not on one.
-        suspects = [solver for solver, modes in found.items() if modes.error > TOLERANCE]
-        if not suspects:
-            return Beside(found)
-        step = step_size(self._whole.blocks[0], energy)
-        return beside_edges(found, suspects, energy, step, self._mirrored and energy == 0)
+    def _off_special_points(
+        self, found: dict[LeadSolver, Modes], energy: float
+    ) -> tuple[dict[LeadSolver, Modes], bool, bool]:
+        """The modes clear of edges and crossings, whether there was an edge, and if it is flat."""
+        blocks = self._whole.blocks[0]
+        step, hopping = step_size(blocks, energy), abs(blocks[: len(blocks) // 2]).max()
+        found, moved, slowest = beside_edges(found, energy, step, self._mirrored and energy == 0)
+        found = {solver: uncrossed(modes, step / SPEED_UP**2) for solver, modes in found.items()}
+        # The step is a mismatch between lead and device, which turns a phase by step / v a cell.
+        # On an ordinary edge, v is about the root of step times hopping.
+        return found, moved, SPEED_UP**2 * slowest < np.sqrt(step) * np.sqrt(hopping)
 
     def _in_gauge(
         self, plan: list[_Block], found: dict[LeadSolver, Modes]

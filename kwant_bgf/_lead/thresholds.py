@@ -12,7 +12,7 @@ import numpy as np
 from .._chain.blocks import enlarge
 from .._chain.modes import Modes
 from .._common.matrices import dagger
-from .._common.tolerances import FAINT, LARGE, NEAR_CIRCLE, UNRESOLVED
+from .._common.tolerances import FAINT, LARGE, TOLERANCE, UNRESOLVED
 from .solver import LeadSolver
 
 #: A mode that is this many times faster a step away belongs to an edge at the energy. Velocities
@@ -25,7 +25,7 @@ class Beside(NamedTuple):
 
     modes: dict[LeadSolver, Modes]
     moved: bool = False
-    flat: bool = False  # The edge is so flat that even the step changes the results.
+    slowest: float = np.inf  # The least speed of a marginal mode, a step from its edge.
 
 
 class _Side(NamedTuple):
@@ -33,6 +33,11 @@ class _Side(NamedTuple):
 
     modes: Modes
     marginal: np.ndarray
+    opens: bool
+
+    @property
+    def speeds(self) -> np.ndarray:
+        return abs(self.modes.velocities[self.marginal])
 
 
 def step_size(blocks: np.ndarray, energy: float) -> float:
@@ -47,43 +52,35 @@ def step_size(blocks: np.ndarray, energy: float) -> float:
     return float(np.ldexp(0.5, np.frexp(1.3 * UNRESOLVED * scale)[1]))
 
 
-def beside_edges(
-    found: dict[LeadSolver, Modes],
-    suspects: list[LeadSolver],
-    energy: float,
-    step: float,
-    close_all: bool,
-) -> Beside:
-    """Replace the modes of those `suspects` that have an edge at the energy.
+def is_sensitive(modes: Modes) -> bool:
+    """Rounding turns into its square root on an edge, so accurate modes are not on one."""
+    return modes.error > TOLERANCE
 
-    The solvers are the blocks of one lead. With `close_all`, the edges themselves are moved, each
-    to its own side, which keeps a symmetry between E and -E that either side would break.
+
+def beside_edges(
+    found: dict[LeadSolver, Modes], energy: float, step: float, close_all: bool
+) -> Beside:
+    """Replace the modes of those blocks of a lead that have an edge at the energy.
+
+    With `close_all`, the edges themselves are moved, each to its own side. That keeps a symmetry
+    between E and -E, which either side would break.
     """
-    edges = {}
-    for solver in suspects:
-        sides = [
-            _side(solver.modes(energy + shift), found[solver], step) for shift in (-step, step)
-        ]
-        if any(side.marginal.any() for side in sides):
-            edges[solver] = sides
-    if not edges:
-        return Beside(found)
-    found = dict(found)
-    bottoms = any(above.marginal.any() for _, above in edges.values())
+    edges: dict[LeadSolver, list[_Side]] = {}
+    for solver in sorted(found, key=lambda solver: -found[solver].error):
+        if edges or is_sensitive(found[solver]):
+            sides = [_side(solver.modes(energy + x), found[solver], step) for x in (-step, step)]
+            # Beside a crossing, rounding can open a gap, whose edges leave no digit in between.
+            spoilt = found[solver].status > max(side.modes.status for side in sides)
+            if spoilt or any(side.opens for side in sides):
+                edges[solver] = sides
+    found, bottoms = dict(found), any(above.opens for _, above in edges.values())
     for solver, (below, above) in edges.items():
-        if not close_all:
-            found[solver] = (below if bottoms else above).modes
-        elif below.marginal.any() and above.marginal.any():
+        if close_all and below.marginal.any() and above.marginal.any():
             found[solver] = _pushed_apart(solver, below, above, energy, step)
         else:
-            found[solver] = (below if above.marginal.any() else above).modes
-    slowest = min(
-        abs(side.modes.velocities[side.marginal]).min(initial=np.inf)
-        for sides in edges.values()
-        for side in sides
-    )
-    # The step is a mismatch between lead and device, which shifts a phase by this much a cell.
-    return Beside(found, True, step / slowest > NEAR_CIRCLE)
+            found[solver] = (below if (above.opens if close_all else bottoms) else above).modes
+    speeds = [v for sides in edges.values() for x in sides for v in x.speeds]
+    return Beside(found, bool(edges), min(speeds, default=np.inf))
 
 
 def _side(beside: Modes, centre: Modes, step: float) -> _Side:
@@ -92,7 +89,8 @@ def _side(beside: Modes, centre: Modes, step: float) -> _Side:
     distance = abs(np.exp(1j * beside.momenta)[:, None] - np.exp(1j * centre.momenta))
     reach = SPEED_UP * step / np.maximum(abs(velocities), abs(centre.velocities)) + FAINT
     same = (distance <= reach) & (SPEED_UP * centre.velocities / velocities > 1)
-    return _Side(beside, ~same.any(axis=1))
+    marginal = ~same.any(axis=1)
+    return _Side(beside, marginal, bool(marginal.any()) or beside.count > centre.count)
 
 
 def _pushed_apart(
@@ -100,10 +98,8 @@ def _pushed_apart(
 ) -> Modes:
     """The modes after an on-site term has lowered the tops of bands and raised the bottoms."""
     tops, bottoms = (side.modes.wave_functions[:, side.marginal] for side in (below, above))
-    waves, shifts = (
-        np.hstack([tops, bottoms]),
-        np.repeat([-step, step], [len(tops.T), len(bottoms.T)]),
-    )
+    waves = np.hstack([tops, bottoms])
+    shifts = np.repeat([-step, step], [len(tops.T), len(bottoms.T)])
     waves = waves / np.linalg.norm(waves, axis=0)
     weights = np.linalg.lstsq(abs(dagger(waves) @ waves) ** 2, shifts, rcond=1 / LARGE)[0]
     cells = enlarge(solver.blocks[0]).copy()

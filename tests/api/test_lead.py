@@ -291,3 +291,28 @@ def test_absurd_range():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(bgf.Lead(wire(0, -1)))
+
+
+@pytest.mark.parametrize("method", ["selfenergy", "modes", "diagnose"])
+@pytest.mark.parametrize("args", [(), ((),)])
+def test_an_energy_too_large_for_a_float(method, args):
+    with pytest.raises(ValueError, match="too large"):
+        getattr(bgf.Lead(wire(0, -1)), method)(10**400, *args)
+
+
+def test_the_recursion_has_no_modes():
+    syst = bgf.replace_leads(device(wire(0, -1)).finalized(), method="recursive")
+    with pytest.raises(ValueError, match='method="recursive".*method="auto"'):
+        kwant.smatrix(syst, 0.5)
+
+
+def test_bound_states_use_the_exact_lead_under_the_recursion():
+    """A weak impurity binds a state so near the band that the recursion would not converge."""
+    syst = device(wire(0, -1), 1)
+    syst[min(syst.sites())] = 0.01
+    syst = syst.finalized()
+    for found in (
+        bgf.Device(bgf.replace_leads(syst, method="recursive")),
+        bgf.Device(syst, method="recursive"),
+    ):
+        assert_close(found.bound_states((2, 3)).energies, [np.hypot(2, 0.01)])

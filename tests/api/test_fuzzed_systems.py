@@ -1,0 +1,27 @@
+"""A short run of the fuzzer for whole systems, and a proof that it can find a fault."""
+
+from unittest import mock
+
+import pytest
+
+from kwant_bgf._lead import channels
+
+from .. import fuzz_systems
+
+
+def faults(seed):
+    return [row for row in fuzz_systems.score(seed) if row[1] in fuzz_systems.FAULTS]
+
+
+@pytest.mark.parametrize("seed", range(7, 35))
+def test_no_fault(seed):
+    assert not faults(seed)
+
+
+@pytest.mark.parametrize(
+    ("name", "broken"),
+    [("is_sensitive", lambda modes: False), ("symmetric", lambda modes, _: modes)],
+)
+def test_it_notices_a_missing_step(name, broken):
+    with mock.patch.object(channels, name, broken):
+        assert any(map(faults, range(100)))
