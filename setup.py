@@ -12,11 +12,12 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-KERNEL = "kwant_bgf/_fla/kernel"
+KERNELS = ["_fla/kernel", "_device/kernel"]
+LANES = "kwant_bgf/_fla/kernel"  # Where lanes.h is.
 SANITIZE = os.environ.get("KWANT_BGF_SANITIZE") == "1"
 GCC_LIKE = sys.platform != "win32"
 
-# The kernel picks among these when it is imported, so a wheel runs on any processor of its kind.
+# A kernel picks among these when it is imported, so a wheel runs on any processor of its kind.
 BUILDS = {"portable": []}
 if sys.platform == "linux" and platform.machine() == "x86_64":
     BUILDS["avx2"] = ["-DLANES=4", "-mavx2", "-mfma"]
@@ -31,14 +32,16 @@ def extension(name: str, flags: list[str]) -> Extension:
         f"kwant_bgf/{name}".replace("/", "."),
         [f"kwant_bgf/{name}.pyx"],
         language="c++",
-        include_dirs=[KERNEL],
-        depends=sorted(glob(f"{KERNEL}/*.h")),
+        include_dirs=[LANES],
+        depends=sorted({*glob(f"{LANES}/*.h"), *glob(f"kwant_bgf/{Path(name).parent}/*.h")}),
         extra_compile_args=common + flags + checks,
         extra_link_args=checks,
     )
 
 
-extensions = [extension(f"_fla/kernel/{name}", flags) for name, flags in BUILDS.items()]
+extensions = [
+    extension(f"{kernel}/{name}", flags) for kernel in KERNELS for name, flags in BUILDS.items()
+]
 others = sorted(Path("kwant_bgf").glob("*/*.pyx"))
 extensions += [extension(f"{path.parent.name}/{path.stem}", []) for path in others]
 directives = {

@@ -1,63 +1,163 @@
-"""A finalized kwant system as arrays: its sparse Hamiltonian, and each lead in the form it has."""
+"""A finalized kwant system as arrays: its Hamiltonian, and each lead in the form it has."""
 
 import functools
+import itertools
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .._chain.inputs import as_blocks
-from .._device.contacts import Border, OpaqueLead, PeriodicLead, Region, from_modes
+from .._common.matrices import generic
+from .._common.report import emit
+from .._device.contacts import OpaqueLead, PeriodicLead, Stabilized
+from .._device.elimination import Pattern
+from .._device.regions import Regions
+from .._lead.channels import Channels
 from .._lead.solver import LeadSolver
 from . import internals
 from .availability import require_kwant
-from .leads import CachedLead, evaluated
-from .values import check_params
+from .cells import Blocks
+from .device_terms import DeviceTerms
+from .foreign import own_methods
+from .grid import Grid, Params
+from .lead_sweeps import SweptLead, batches, parameters_of
+from .leads import CachedLead, adopted
+from .symmetries import validate
 
 kwant = require_kwant()
 
-Params = Mapping[str, Any] | None
+
+class Setup:
+    """A checked system and its leads: the periodic ones as ours, the others as they are."""
+
+    def __init__(self, fsyst: Any, method: str) -> None:
+        if not isinstance(fsyst, kwant.system.FiniteSystem):
+            raise TypeError(
+                f"fsyst must be a finalized finite system, not {type(fsyst).__name__}. Pass "
+                "syst.finalized(), or use SemiInfinite for a model with a translational symmetry."
+            )
+        if not fsyst.graph.num_nodes:
+            raise ValueError("fsyst has no sites. Add some before you finalize it.")
+        self.system = fsyst
+        self.leads = [adopted(lead, method) or lead for lead in fsyst.leads]
+        self.periodic = [isinstance(x, CachedLead) and not own_methods(x) for x in self.leads]
+        #: That of the latest Hamiltonian, whose analysis the next one may share.
+        self.pattern: Pattern | None = None
+
+    def parameters(self) -> set[str] | None:
+        """The names that the value functions take, or None if that cannot be told."""
+        syst = self.system
+        built = isinstance(syst, kwant.builder.FiniteSystem)
+        lists: list[Any] = [
+            syst.parameters if built and not own_methods(syst, ["hamiltonian"]) else None
+        ]
+        for lead, periodic in zip(self.leads, self.periodic, strict=True):
+            lists.append(
+                parameters_of(lead) if periodic else () if is_precalculated(lead) else None
+            )
+        return None if None in lists else set().union(*lists)
 
 
-def adopted_leads(fsyst: Any, method: str) -> list[Any]:
-    """Check a system, and return its leads: a Builder's plain ones as ours, others as they are."""
-    if not isinstance(fsyst, kwant.system.FiniteSystem):
-        raise TypeError(
-            f"fsyst must be a finalized finite system, not {type(fsyst).__name__}. Pass "
-            "syst.finalized(), or use SemiInfinite for a model with a translational symmetry."
+class Study:
+    """A system over a grid of parameters, evaluated a batch at a time."""
+
+    def __init__(self, setup: Setup, grid: Grid) -> None:
+        if grid.axes:
+            grid.check_known(setup.parameters())
+        self._setup, self.grid, self.shape = setup, grid, grid.shape
+        if not grid.size:
+            # No function can be called, so only the sites can tell their orbitals.
+            sites = getattr(setup.system, "sites", ())
+            self.offsets = np.cumsum([0, *(site.family.norbs or 1 for site in sites)])
+            return
+        self._terms = DeviceTerms(setup.system, grid)
+        #: The first orbital of each site, and the total last.
+        self.offsets = self._terms.offsets
+        self._interfaces = [orbitals_of(x, self.offsets) for x in setup.system.lead_interfaces]
+        self._swept = {
+            number: SweptLead(lead, grid)
+            for number, lead in enumerate(setup.leads)
+            if setup.periodic[number]
+        }
+        self._recent: dict[Any, Any] = {}
+        self._broken: set[str] = set()
+
+    def batches(self, channels: bool = False) -> Iterator[Regions]:
+        """The device at consecutive sets. With `channels`, leads know their declared symmetries."""
+        if not self.grid.size:
+            return
+        width = 2 * self._terms.width + sum(lead.width for lead in self._swept.values())
+        for sets in batches(self.grid.size, width):
+            if not channels or not self._swept:
+                yield self._regions(sets, {})
+                continue
+            start, rows = (
+                sets.start,
+                zip(*(x.declared(sets) for x in self._swept.values()), strict=True),
+            )
+            for _, group in itertools.groupby(rows, lambda row: [pair[1] for pair in row]):
+                first, *others = group
+                declared = {n: each for n, (each, _) in zip(self._swept, first, strict=True)}
+                yield self._regions(range(start, start + 1 + len(others)), declared)
+                start += 1 + len(others)
+
+    def _regions(self, sets: range, declared: dict[int, Any]) -> Regions:
+        hamiltonians = self._terms.hamiltonians(sets, self._setup.pattern)
+        self._setup.pattern = hamiltonians.pattern
+        pairs = [
+            self._periodic(number, sets, declared.get(number))
+            if number in self._swept
+            else self._opaque(number, sets)
+            for number in range(len(self._setup.leads))
+        ]
+        return Regions(hamiltonians, [x for x, _ in pairs], [x for _, x in pairs], self._recent)
+
+    def _periodic(self, number: int, sets: range, declared: Any) -> tuple[PeriodicLead, NDArray]:
+        solver, members, cell = self._swept[number].stack(sets)
+        orbitals, bases = self._interfaces[number], []
+        _check_interface(number, cell.interface, len(orbitals))
+        if declared is not None:
+            # A symmetry of a generic sum of the sets is one of them all.
+            weights = generic(len(solver.blocks), real=True)
+            mixture = np.tensordot(weights / np.linalg.norm(weights), solver.blocks, 1)
+            found = validate(declared, cell._replace(blocks=mixture))
+            bases = [basis[cell.rows[: cell.interface]] for basis in found.bases]
+            for name in sorted(set(found.broken) - self._broken):
+                self._broken.add(name)
+                message = f"Hamiltonian breaks {name}, ignoring the symmetry in the computation."
+                emit(message, UserWarning)
+        lead = PeriodicLead(
+            solver,
+            orbitals,
+            cell.rows,
+            self._setup.leads[number]._eta,
+            tuple(basis[:, basis.any(axis=0)] for basis in bases),
+            declared is not None and declared.projectors is not None and not bases,
+            functools.partial(_channels, cell._replace(blocks=np.zeros(0)), declared),
         )
-    if not fsyst.graph.num_nodes:
-        raise ValueError("fsyst has no sites. Add some before you finalize it.")
-    built = kwant.builder.InfiniteSystem
-    return [
-        CachedLead(lead, method) if isinstance(lead, built) and _is_plain(lead) else lead
-        for lead in fsyst.leads
-    ]
+        return lead, members
+
+    def _opaque(self, number: int, sets: range) -> tuple[OpaqueLead, NDArray]:
+        lead, orbitals, grid = self._setup.leads[number], self._interfaces[number], self.grid
+        distinct, members = grid.distinct(() if is_precalculated(lead) else None, sets)
+        offered = [name for name in ("selfenergy", "modes") if hasattr(lead, name)]
+        if is_precalculated(lead):
+            offered = ["modes"] if internals.holds_modes(lead) else ["selfenergy"]
+        elif isinstance(lead, kwant.builder.ModesLead):
+            offered = ["modes"]  # They stay finite at a pole, and its self-energy is made of them.
+        elif isinstance(lead, kwant.system.InfiniteSystem):
+            offered = own_methods(lead)  # What it inherits would not know of the change.
+        given = number, lead, len(orbitals)
+        selfenergy = functools.partial(_ask_selfenergy, *given) if "selfenergy" in offered else None
+        modes = functools.partial(_ask_modes, *given) if "modes" in offered else None
+        points = [(grid.at(each), grid.label(each)) for each in distinct.tolist()]
+        return OpaqueLead(selfenergy, modes, points, orbitals), members
 
 
 def is_precalculated(lead: Any) -> bool:
     return isinstance(lead, kwant.system.PrecalculatedLead)
-
-
-def read(syst: Any, leads: list[Any], method: str, params: Params) -> tuple[Region, NDArray]:
-    """Evaluate a system; return it with the first orbital of each site, and the total last."""
-    matrix, norbs = _hamiltonian(syst, params)
-    offsets = np.r_[0, np.cumsum(norbs)].astype(np.int64)
-    broken = matrix.row[~np.isfinite(matrix.data)]
-    if len(broken):
-        site = int(np.searchsorted(offsets, broken[0], "right")) - 1
-        raise ValueError(
-            f"The Hamiltonian is not finite at site {getattr(syst, 'sites', {site: site})[site]}. "
-            "Check its on-site value, its hoppings and params."
-        )
-    contacts = [
-        _contact(number, lead, orbitals_of(interface, offsets), method, params)
-        for number, (lead, interface) in enumerate(zip(leads, syst.lead_interfaces, strict=True))
-    ]
-    return Region(sp.csc_array(matrix, dtype=complex), contacts), offsets
 
 
 def site_numbers(syst: Any, sites: Any) -> list[int]:
@@ -86,68 +186,31 @@ def site_numbers(syst: Any, sites: Any) -> list[int]:
 
 def orbitals_of(sites: Iterable[int], offsets: NDArray) -> NDArray:
     """Return the orbitals of these sites, in their order."""
-    ranges = (np.arange(offsets[site], offsets[site + 1]) for site in sites)
-    return np.concatenate([np.zeros(0, np.int64), *ranges])
+    numbers = np.fromiter(sites, np.int64)
+    counts = offsets[numbers + 1] - offsets[numbers]
+    return np.arange(counts.sum()) + (offsets[numbers + 1] - counts.cumsum()).repeat(counts)
 
 
-def _hamiltonian(syst: Any, params: Params) -> tuple[Any, NDArray]:
-    """Return the sparse Hamiltonian, and the number of orbitals of each site."""
-    check_params(params)
-    try:
-        return syst.hamiltonian_submatrix(sparse=True, return_norb=True, params=params)[:2]
-    except kwant.UserCodeError as error:
-        # Given no params at all, kwant calls the functions without them and blames their code.
-        names = getattr(syst, "parameters", None)
-        if params or not names or not isinstance(error.__cause__, TypeError):
-            raise
-        raise TypeError(
-            f"params is missing, but the system's value functions take {', '.join(sorted(names))}. "
-            "Pass them as params=dict(name=value)."
-        ) from error
+def _channels(cell: Blocks, declared: Any, solver: LeadSolver) -> Channels:
+    """The channels of a single set of blocks, under those declared symmetries that it has."""
+    if declared is None:
+        return Channels(solver, cell.rows, cell.interface)
+    found = validate(declared, cell._replace(blocks=solver.blocks[0]))
+    return Channels(solver, cell.rows, cell.interface, found.bases, found.discrete)
 
 
-def _is_plain(lead: Any) -> bool:
-    """Tell whether a lead is what its Hamiltonian says, with no self-energy of its own making."""
-    bases = kwant.system.InfiniteSystem, kwant.builder.InfiniteSystem
-    return (
-        isinstance(lead, bases)
-        and "selfenergy" not in vars(lead)
-        and any(type(lead).selfenergy is base.selfenergy for base in bases)
-    )
+def _ask_modes(number: int, lead: Any, size: int, params: Params, energy: complex) -> Stabilized:
+    propagating, modes = lead.modes(energy, (), params=params)
+    counts = list(getattr(propagating, "block_nmodes", None) or [modes.nmodes])
+    if not len(modes.vecs):
+        empty = np.zeros((0, 0))
+        return Stabilized(np.zeros((size, 0)), empty, empty, counts, propagating)
+    coupling = np.eye(size) if modes.sqrt_hop is None else modes.sqrt_hop
+    _check_interface(number, len(coupling), size)
+    return Stabilized(coupling, modes.vecslmbdainv, modes.vecs, counts, propagating)
 
 
-def _contact(
-    number: int, lead: Any, orbitals: NDArray, method: str, params: Params
-) -> PeriodicLead | OpaqueLead:
-    if isinstance(lead, CachedLead):
-        arrays = evaluated(lead, params)
-        _check_interface(number, arrays.cell.interface, len(orbitals))
-        return PeriodicLead(arrays.solver, orbitals, arrays.cell.rows, lead._eta)
-    if _is_plain(lead):
-        cell = lead.cell_hamiltonian(params=params)
-        hopping = lead.inter_cell_hopping(params=params)
-        _check_interface(number, hopping.shape[1], len(orbitals))
-        hopping = np.pad(hopping, [(0, 0), (0, len(cell) - len(orbitals))])
-        blocks = as_blocks([hopping, cell, hopping.conj().T], f"lead {number}")
-        return PeriodicLead(LeadSolver(blocks, method=method), orbitals, np.arange(len(cell)), 0.0)
-    return OpaqueLead(functools.partial(_ask, number, lead, len(orbitals), params), orbitals)
-
-
-def _ask(number: int, lead: Any, size: int, params: Params, energy: complex) -> NDArray | Border:
-    """Return the self-energy of a lead that has only its methods to offer."""
-    # Modes come first where they are what the lead really has: they stay finite at a pole.
-    precalculated = is_precalculated(lead) and internals.holds_modes(lead)
-    if (
-        precalculated
-        or isinstance(lead, kwant.builder.ModesLead)
-        or not hasattr(lead, "selfenergy")
-    ):
-        modes = lead.modes(energy, (), params=params)[1]
-        if not len(modes.vecs):
-            return np.zeros((size, size))
-        _check_interface(number, len(modes.sqrt_hop), size)
-        outgoing = slice(modes.nmodes, None)
-        return from_modes(modes.sqrt_hop, modes.vecslmbdainv[:, outgoing], modes.vecs[:, outgoing])
+def _ask_selfenergy(number: int, lead: Any, size: int, params: Params, energy: complex) -> NDArray:
     selfenergy = np.atleast_2d(np.asarray(lead.selfenergy(energy, (), params=params), complex))
     if selfenergy.shape != (size, size):
         raise ValueError(

@@ -69,6 +69,11 @@ def stored_values(lead: Any) -> Iterator[tuple[int, int, Any, Any]]:
             yield tail, head, value, names
 
 
+def stored_lists(syst: Any) -> tuple[list[Any], list[Any], Any]:
+    """The (value, parameter names) of each site and edge, and the value of a conjugate."""
+    return syst.onsites, syst.hoppings, require_kwant().builder.Other
+
+
 def declared_values(lead: Any) -> list[Any]:
     """For each symmetry operator of a finalized lead, the user's function or dict, if any."""
     operators = (*(lead._cons_law or ()), *lead._symmetries)

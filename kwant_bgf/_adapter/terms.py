@@ -8,7 +8,7 @@ import numpy as np
 from .._common.arguments import check_result_size, check_size
 from .availability import require_kwant
 from .internals import stored_values
-from .values import Calls, as_matrix, check_params, describe, parameter_names
+from .values import Calls, as_matrix, check_params, count_orbitals, describe, parameter_names
 
 
 class Hoppings(NamedTuple):
@@ -44,16 +44,16 @@ class Terms:
 
     `sites` are the cell's: sorted for a Builder, and in its order for a lead. `offsets` are as in
     `Hoppings`, and follow from the graph alone. `parameters` is None if a value function's
-    signature does not tell, as in kwant. `constant` says that there are no value functions.
+    signature does not tell, as in kwant. `constant` says that there are no `calls` of any.
     """
 
     def __init__(self, model: Any, name: str = "model") -> None:
         self.sites, terms = _read(model, name)
         self.symmetry = model.symmetry
         self.periods = np.array(getattr(self.symmetry, "periods", [[]]), dtype=float)
-        constants, self._calls, ordered = _group(terms)
-        self.constant = not self._calls
-        names = [calls.names for calls in self._calls]
+        constants, self.calls, ordered = _group(terms)
+        self.constant = not self.calls
+        names = [calls.names for calls in self.calls]
         self.parameters = None if None in names else frozenset(n for ns in names for n in ns or ())
 
         self._rows = np.array([term.row for term in ordered])
@@ -80,7 +80,7 @@ class Terms:
             return layout.constants
 
         values = []
-        for calls in self._calls:
+        for calls in self.calls:
             values += calls.evaluate(args, params)
         shapes = [value.shape for value in values]
         if layout is None or layout.shapes != shapes:
@@ -90,6 +90,15 @@ class Terms:
         data = self._elements(values, len(self._constant_shapes))
         _place(matrices, data, layout.direct, layout.adjoint)
         return Hoppings(offsets, matrices, norbs)
+
+    def stack(self, elements: np.ndarray, shapes: list[tuple[int, int]]) -> Hoppings:
+        """The matrices on a leading axis, given rows of all the elements that `calls` return."""
+        layout = self._lay_out(shapes)
+        offsets, constants, norbs = layout.constants
+        flat = np.tile(constants.ravel(), (len(elements), 1))
+        flat[:, layout.adjoint] = elements.conj()
+        flat[:, layout.direct] = elements
+        return Hoppings(offsets, flat.reshape(-1, *constants.shape), norbs)
 
     def spans(self, normal: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """The number of layers that each term crosses, with each site moved by its shift."""
@@ -117,29 +126,13 @@ class Terms:
             )
         return data
 
-    def _count_orbitals(self, shapes: np.ndarray, onsite: np.ndarray) -> np.ndarray:
-        """The orbitals of each site, after checking the shape of every term against them."""
-        # As in kwant's solvers, the on-site values decide, whatever the families' norbs say.
-        norbs = np.empty(len(self.sites), dtype=int)
-        norbs[self._rows[onsite]] = np.maximum(shapes[onsite, 0], 1)
-        expected = np.stack([norbs[self._rows], norbs[self._columns]], axis=1)
-        wrong = np.flatnonzero((shapes != expected).any(axis=1))
-        if wrong.size:
-            term = wrong[np.argmax(onsite[wrong])]  # a wrong on-site term explains the others
-            raise ValueError(
-                f"Wrong shape: {self._describe(term)} has shape {tuple(shapes[term].tolist())}, "
-                f"not {tuple(expected[term].tolist())}. On-site values must be square, and a "
-                "hopping (a, b) needs a row for each orbital of a and a column for each of b."
-            )
-        return norbs
-
     def _lay_out(self, function_shapes: list[tuple[int, int]]) -> _Layout:
         shapes = np.concatenate(
             [self._constant_shapes, np.array(function_shapes, dtype=int).reshape(-1, 2)]
         )
         last = len(self.offsets) - 1  # negating an offset turns slot r into last - r
         onsite = (self._rows == self._columns) & (2 * self._slots == last)
-        norbs = self._count_orbitals(shapes, onsite)
+        norbs = count_orbitals(self._rows, self._columns, shapes, onsite, self._describe)
         size = int(norbs.sum())
         self._check_size(size)
 

@@ -25,7 +25,7 @@ def describe(sites: Sequence[Any]) -> str:
 
 def as_matrix(value: Any, sites: Sequence[Any]) -> Any:
     """Copy a value into a 2D complex tinyarray, whose buffer is contiguous."""
-    if type(value) is not np.ndarray:
+    if type(value) is not np.ndarray or (value.dtype.char in "dD" and value.flags.c_contiguous):
         try:
             return tinyarray.matrix(value, complex)
         except (TypeError, ValueError, OverflowError):
@@ -38,6 +38,29 @@ def as_matrix(value: Any, sites: Sequence[Any]) -> Any:
     except (TypeError, ValueError, OverflowError):
         pass
     raise ValueError(f"{describe(sites)} must be a number or a matrix of numbers, not {value!r}.")
+
+
+def count_orbitals(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shapes: np.ndarray,
+    onsite: np.ndarray,
+    name: Callable[[int], str],
+) -> np.ndarray:
+    """The orbitals of each site, after checking the shape of every term against them."""
+    # As in kwant's solvers, the on-site values decide, whatever the families' norbs say.
+    norbs = np.empty(np.count_nonzero(onsite), dtype=int)
+    norbs[rows[onsite]] = np.maximum(shapes[onsite, 0], 1)
+    expected = np.stack([norbs[rows], norbs[columns]], axis=1)
+    wrong = np.flatnonzero((shapes != expected).any(axis=1))
+    if wrong.size:
+        term = wrong[np.argmax(onsite[wrong])]  # a wrong on-site term explains the others
+        raise ValueError(
+            f"Wrong shape: {name(term)} has shape {tuple(shapes[term].tolist())}, "
+            f"not {tuple(expected[term].tolist())}. On-site values must be square, and a "
+            "hopping (a, b) needs a row for each orbital of a and a column for each of b."
+        )
+    return norbs
 
 
 def parameter_names(function: Callable[..., Any], sites: int) -> tuple[str, ...] | None:
@@ -67,7 +90,7 @@ class Calls(NamedTuple):
     def evaluate(self, args: Sequence[Any], params: Mapping[str, Any] | None) -> list[Any]:
         """Call the function at each of its places."""
         function = self.function
-        arguments = args or self._arguments(params)
+        arguments = args or self.arguments(params)
         matrices = []
         for sites in self.places:
             try:
@@ -79,7 +102,8 @@ class Calls(NamedTuple):
             matrices.append(as_matrix(value, sites))
         return matrices
 
-    def _arguments(self, params: Mapping[str, Any] | None) -> Sequence[Any]:
+    def arguments(self, params: Mapping[str, Any] | None) -> Sequence[Any]:
+        """What follows the sites in a call."""
         if self.names is None:
             if params:
                 raise ValueError(

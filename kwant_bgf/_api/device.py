@@ -1,29 +1,26 @@
-"""The Green's function and the bound states of a finalized kwant system."""
+"""The scattering matrix, the Green's function and the bound states of a finalized kwant system."""
 
+import functools
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._adapter.device_arrays import (
-    Params,
-    adopted_leads,
-    is_precalculated,
-    orbitals_of,
-    read,
-    site_numbers,
-)
-from .._common.arguments import as_energies, check_method
-from .._common.report import AccuracyWarning, emit
+from .._adapter.device_arrays import Setup, Study, is_precalculated, orbitals_of, site_numbers
+from .._adapter.grid import Grid, Params
+from .._common.arguments import as_energies, check_method, check_result_size
+from .._common.report import AccuracyWarning, emit, warn
+from .._common.solution import Solution
 from .._common.sweep import Resources
 from .._device.bound_states import DeviceStates, as_window, find
-from .._device.contacts import Region
-from .._device.resolvent import evaluate
+from .._device.resolvent import Block, Density, evaluate
+from .._device.transport import scatter
+from .transport import SMatrices
 
 
 class Device:
-    """A finite system with leads: its Green's function ``(E - H - sum Sigma(E))^-1``, its levels.
+    """A finite system with leads: its scattering matrix, its Green's function and its levels.
 
     Parameters
     ----------
@@ -49,11 +46,72 @@ class Device:
 
     def __init__(self, fsyst: Any, *, method: str = "auto") -> None:
         check_method(method)
-        self._syst, self._method = fsyst, method
-        self._leads = adopted_leads(fsyst, method)
+        self._setup = Setup(fsyst, method)
+        self._syst, self._leads = fsyst, self._setup.leads
 
     def __repr__(self) -> str:
         return f"<Device of {self._syst.graph.num_nodes} sites and {len(self._leads)} leads>"
+
+    def smatrix(
+        self,
+        energy: ArrayLike,
+        *,
+        params: Params = None,
+        sweep: Params = None,
+        vectorized: bool = False,
+        threads: int | None = None,
+        executor: Executor | None = None,
+        progress: bool = False,
+    ) -> SMatrices:
+        """Return the scattering matrices of a whole sweep.
+
+        Parameters
+        ----------
+        energy : real number or array_like
+        params : dict, optional
+            The arguments of the value functions that stay the same.
+        sweep : dict, optional
+            A sequence of values for each of the others. The points are all their combinations, at
+            every energy. A value function is called again only when its own arguments change.
+        vectorized : bool
+            Whether to give value functions many values at once, as arrays of shape ``(P, 1, 1)``.
+            One that fails, or then differs from a plain call, is called value by value.
+        threads : int, optional
+            The threads for a sweep. By default, a large one uses the cores the process may use,
+            unless it has to call a lead's own ``selfenergy`` or ``modes``.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Runs the chunks of a sweep. It is sent arrays, and those leads that have no Hamiltonian.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        SMatrices
+            With the methods ``transmission``, ``num_propagating``, ``conductance_matrix``,
+            ``andreev_conductance`` and ``at``, and each point's estimated ``error``. The axes are
+            those of the sweep, in its order, and then the energy's.
+        """
+        energies = self._energies(energy)
+        if energies.imag.any():
+            raise ValueError(
+                "energy must be real for a scattering matrix: nothing propagates off the real "
+                "axis. Add an absorbing term to the Hamiltonian, or use green."
+            )
+        if not self._leads:
+            raise ValueError("The system has no leads, so it has no scattering matrix.")
+        study, flat = self._study(params, sweep, vectorized), energies.ravel()
+        check_result_size((study.grid.size, len(flat), len(self._leads) ** 2 + 2))
+        resources = Resources(threads, executor, progress)
+        found = scatter(study.batches(channels=True), study.grid.size, flat, resources)
+        result = SMatrices(found, study.shape + energies.shape, flat, len(self._leads))
+        status = found.gather(lambda part: part.status, np.uint8)
+        warn(
+            Solution(status, result.error, status, status),
+            flat,
+            "scattering matrix",
+            study.grid.label,
+        )
+        return result
 
     def green(
         self,
@@ -61,11 +119,13 @@ class Device:
         sites: Any,
         *,
         params: Params = None,
+        sweep: Params = None,
+        vectorized: bool = False,
         threads: int | None = None,
         executor: Executor | None = None,
         progress: bool = False,
     ) -> NDArray:
-        """Return the Green's function among the orbitals of some sites.
+        """Return ``G = (E - H - sum Sigma(E))^-1`` among the orbitals of some sites.
 
         Parameters
         ----------
@@ -73,32 +133,34 @@ class Device:
             A real energy means ``E + i0``. A complex one is taken as it is.
         sites : sequence of kwant sites
             Or of their numbers in the finalized system. The result follows their order.
-        params : dict, optional
-            The arguments of the value functions, which are evaluated once for all the energies.
-        threads : int, optional
-            The threads for a sweep. By default, a large one uses the cores the process may use,
-            unless it has to call a lead's own ``selfenergy`` or ``modes``.
-        executor : concurrent.futures.Executor, optional
-            Runs the chunks of a sweep. It is sent arrays, and those leads that have no Hamiltonian.
-        progress : bool
-            Whether to show a progress bar.
+        params, sweep, vectorized, threads, executor, progress
+            As for `smatrix`.
 
         Returns
         -------
-        ndarray, shape ``energy.shape + (n, n)``
+        ndarray, shape (axes of the sweep) + ``energy.shape + (n, n)``
             ``<i|G|j>`` for the `n` orbitals of `sites`. At a pole it is NaN, and the call gives
             one `SingularEnergyWarning`.
         """
         energies, numbers = self._energies(energy), site_numbers(self._syst, sites)
-        region, offsets = self._read(params)
+        study, flat = self._study(params, sweep, vectorized), energies.ravel()
+        orbitals = orbitals_of(numbers, study.offsets)
+        block, shape = (
+            functools.partial(Block, orbitals=orbitals),
+            (study.grid.size, len(orbitals) ** 2),
+        )
         resources = Resources(threads, executor, progress)
-        return evaluate(region, energies, orbitals_of(numbers, offsets), resources)
+        found = evaluate(block, study.batches(), shape, complex, flat, resources)
+        warn(found, flat, "Green's function", study.grid.label)
+        return found.values.reshape(*study.shape, *energies.shape, len(orbitals), len(orbitals))
 
     def ldos(
         self,
         energy: ArrayLike,
         *,
         params: Params = None,
+        sweep: Params = None,
+        vectorized: bool = False,
         threads: int | None = None,
         executor: Executor | None = None,
         progress: bool = False,
@@ -110,12 +172,16 @@ class Device:
 
         Returns
         -------
-        ndarray, shape ``energy.shape + (orbitals,)``
+        ndarray, shape (axes of the sweep) + ``energy.shape + (orbitals,)``
             In the order of ``kwant.ldos``.
         """
         energies = self._energies(energy)
+        study, flat = self._study(params, sweep, vectorized), energies.ravel()
+        shape = study.grid.size, int(study.offsets[-1])
         resources = Resources(threads, executor, progress)
-        return evaluate(self._read(params)[0], energies, None, resources)
+        found = evaluate(Density, study.batches(), shape, float, flat, resources)
+        warn(found, flat, "density of states", study.grid.label)
+        return found.values.reshape(*study.shape, *energies.shape, shape[1])
 
     def bound_states(
         self, window: ArrayLike, *, params: Params = None, embedded: bool | None = None
@@ -147,10 +213,11 @@ class Device:
         ends = as_window(window)
         if not isinstance(embedded, bool | np.bool_ | None):
             raise TypeError(f"embedded must be True, False or None, not {embedded!r}.")
-        return find(self._read(params)[0], ends, None if embedded is None else bool(embedded))
+        region = next(self._study(params, None, False).batches()).region(0)
+        return find(region, ends, None if embedded is None else bool(embedded))
 
-    def _read(self, params: Params) -> tuple[Region, NDArray]:
-        return read(self._syst, self._leads, self._method, params)
+    def _study(self, params: Params, sweep: Params, vectorized: bool) -> Study:
+        return Study(self._setup, Grid(params, sweep, vectorized))
 
     def _energies(self, energy: ArrayLike) -> NDArray:
         energies = as_energies(energy)

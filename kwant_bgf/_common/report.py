@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,9 @@ from .solution import FLA, GOOD, INACCURATE, POLE, RECURSIVE, SCHUR, Solution
 from .tolerances import TOLERANCE
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+#: What tells the rows of a sweep apart: their momenta, or a function that names each.
+Rows = np.ndarray | Callable[[int], str] | None
 
 
 class SingularEnergyWarning(RuntimeWarning):
@@ -65,23 +69,23 @@ def emit(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def name_points(mask: np.ndarray, energies: np.ndarray, k: np.ndarray | None) -> str:
+def name_points(mask: np.ndarray, energies: np.ndarray, k: Rows) -> str:
     mask = mask.reshape(-1, len(energies))
     points = np.flatnonzero(mask)
     names = []
     for row, column in zip(*np.unravel_index(points[:6], mask.shape), strict=True):
         energy = complex(energies[column])
         name = f"E = {energy if energy.imag else energy.real:.12g}"
-        if k is not None:
+        if callable(k):
+            name += f" ({k(int(row))})" if k(int(row)) else ""
+        elif k is not None:
             name += " (k = " + ", ".join(f"{x:.8g}" for x in np.ravel(k[row])) + ")"
         names.append(name)
     more = f", and {len(points) - len(names)} more points" if len(points) > len(names) else ""
     return ", ".join(names) + more
 
 
-def warn(
-    solution: Solution, energies: np.ndarray, quantity: str, k: np.ndarray | None = None
-) -> None:
+def warn(solution: Solution, energies: np.ndarray, quantity: str, k: Rows = None) -> None:
     """Give at most one warning of each kind, naming the points."""
     if not solution.status.any():
         return

@@ -1,17 +1,25 @@
-"""What each kind of lead adds to a device: a self-energy, or a border where that is too large."""
+"""What each kind of lead adds to a device: a self-energy, or a border where that is too large.
+
+A lead holds a stack of one or more members, which differ in their parameters. Arrays over points
+run through the members, and within each through the energies.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge
 from .._common.matrices import dagger, is_adjoint
-from .._common.solution import FLA, GOOD, INACCURATE, POLE
+from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
 from .._common.sparse import Matrix, ordinary_size
 from .._common.tolerances import LARGE, ROUNDING, SHARP, TOLERANCE
+from .._lead.channels import Channels
 from .._lead.solver import LeadSolver
+
+#: What a lead is asked for, so that a device may amplify its error and still keep the promise.
+LEAD_TOLERANCE = TOLERANCE / LARGE
 
 
 class Border(NamedTuple):
@@ -25,15 +33,42 @@ class Border(NamedTuple):
     take: NDArray
 
 
-class Response(NamedTuple):
-    """A lead at several energies."""
+class Stabilized(NamedTuple):
+    """A lead's modes at one energy, with the conventions of `Modes`."""
 
-    selfenergy: NDArray  #: shape (energies, s, s); zero where there is a border or a pole
-    borders: dict[int, Border]  #: by the index of the energy
+    coupling: NDArray
+    before: NDArray
+    after: NDArray
+    counts: list[int]  #: the open channels of each conserved block
+    waves: Any  #: what kwant is told of them
+
+
+class Response(NamedTuple):
+    """A lead at some points."""
+
+    selfenergy: NDArray  #: shape (points, s, s); zero where it is not finite
     status: NDArray
+    error: NDArray  #: relative
     scale: NDArray  #: the size of the terms that the lead adds
-    noise: NDArray  #: their absolute error
+    large: NDArray  #: where the self-energy is near a pole, or on one
     rough: NDArray  #: where a slower solver would give more digits
+
+    @property
+    def noise(self) -> NDArray:
+        """The absolute error of the self-energy."""
+        return self.scale * np.clip(self.error, ROUNDING, TOLERANCE)
+
+    def take(self, points: Any) -> "Response":
+        return Response(*(field[points] for field in self))
+
+
+class Exact(NamedTuple):
+    """A lead at one point, in a form that loses no digits."""
+
+    term: NDArray | Border
+    status: int
+    scale: float
+    noise: float
 
 
 class PeriodicLead(NamedTuple):
@@ -43,6 +78,9 @@ class PeriodicLead(NamedTuple):
     orbitals: NDArray  #: the device's interface orbitals
     order: NDArray  #: the place in the solver's enlarged cell of each orbital of the lead's cell
     eta: float
+    bases: tuple[NDArray, ...] = ()  #: of each conserved block, on the interface
+    mixed: bool = False  #: whether a member breaks the conservation law that was declared
+    channels: Callable[[LeadSolver], Channels] | None = None  #: given one member's solver
 
     @property
     def rows(self) -> NDArray:
@@ -51,26 +89,48 @@ class PeriodicLead(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The size of the matrices that `respond` holds for each energy."""
+        """The size of the matrices that are held for each point."""
         return len(self.order)
 
-    def respond(self, energies: NDArray, thorough: bool = False) -> Response:
-        """Return the self-energies, or borders near a pole and, if `thorough`, where rough."""
+    def part(self, members: NDArray) -> "PeriodicLead":
+        """The lead with some of its members, in ascending order."""
+        solver = self.solver
+        if len(members) == len(solver.blocks):
+            return self
+        return self._replace(solver=LeadSolver(solver.blocks[members], method=solver.method))
+
+    def respond(self, energies: NDArray) -> Response:
+        """Return the self-energies."""
         energies = energies + 1j * self.eta
-        found = self.solver.solve(energies, "selfenergy", among=self.rows)
-        values, error, method, status = (x[0] for x in found)
-        hopping = np.abs(np.delete(self.solver.blocks[0], self.solver.reach, axis=0)).max()
+        return self.judge(self.solver.solve(energies, "selfenergy", LEAD_TOLERANCE, self.rows))
+
+    def judge(self, found: Solution) -> Response:
+        """Turn the solver's self-energies on the interface into a response."""
+        values, error, method, status = (x.reshape(found.error.size, *x.shape[2:]) for x in found)
+        hopping = self._hopping.repeat(found.error.shape[1])
         sizes = np.abs(values).max(axis=(1, 2), initial=0)
+        large, finite = ~(sizes <= LARGE * hopping), np.isfinite(sizes)
+        values[~finite], sizes[~finite] = 0, 0
+        error = np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+        status = np.where(error <= TOLERANCE, status * (status == POLE), status).astype(np.uint8)
         rough = (error > SHARP) & (method & FLA > 0) & (self.solver.method == "auto")
-        borders = {}
-        for index in np.flatnonzero(~(sizes <= LARGE * hopping) | (rough & thorough)).tolist():
-            borders[index], error[index] = self._border(energies[index], hopping)
-            values[index], sizes[index], rough[index] = 0, 0, False
-            if status[index] == POLE:
-                status[index] = self._status_at_pole(energies[index], error[index])
-        scale = np.maximum(sizes, hopping)
-        noise = scale * np.clip(np.nan_to_num(error), ROUNDING, TOLERANCE)
-        return Response(values, borders, status, scale, noise, rough)
+        return Response(values, status, error, np.maximum(sizes, hopping), large, rough)
+
+    def exactly(self, energy: complex) -> Exact:
+        """Return the self-energy of a single member, or a border where that gives more digits."""
+        found = self.respond(np.array([energy]))
+        status = int(found.status[0])
+        if not (found.large[0] or found.rough[0]):
+            return Exact(found.selfenergy[0], status, found.scale[0], found.noise[0])
+        energy, hopping = energy + 1j * self.eta, float(self._hopping[0])
+        border, error = self._border(energy, hopping)
+        if status == POLE:
+            status = self._status_at_pole(energy, error)
+        return Exact(border, status, hopping, hopping * np.clip(error, ROUNDING, TOLERANCE))
+
+    @property
+    def _hopping(self) -> NDArray:
+        return np.abs(np.delete(self.solver.blocks, self.solver.reach, axis=1)).max(axis=(1, 2, 3))
 
     def _status_at_pole(self, energy: complex, error: float) -> int:
         """Judge the solutions themselves, of whose accuracy a pole says nothing."""
@@ -92,30 +152,59 @@ class PeriodicLead(NamedTuple):
 
 
 class OpaqueLead(NamedTuple):
-    """A lead that is known only through a function of the energy."""
+    """A lead that is known only through functions of (params, energy), which count as exact."""
 
-    function: Callable[[complex], NDArray | Border]
+    selfenergy: Callable[[Any, complex], NDArray] | None
+    modes: Callable[[Any, complex], Stabilized] | None
+    members: list[tuple[Any, str]]  #: the params of each, and their name in a message
     orbitals: NDArray
 
     @property
     def size(self) -> int:
-        """The size of the matrices that `respond` holds for each energy."""
+        """The size of the matrices that are held for each point."""
         return len(self.orbitals)
 
-    def respond(self, energies: NDArray, thorough: bool = False) -> Response:
-        """Return what the function gives at each energy, which is taken as exact."""
-        values = np.zeros((len(energies), self.size, self.size), complex)
-        status = np.full(len(energies), GOOD, np.uint8)
-        borders, scale = {}, np.zeros(len(energies))
-        for index, energy in enumerate(energies.tolist()):
-            result = self.function(energy if energy.imag else energy.real)
-            if isinstance(result, Border):
-                borders[index], scale[index] = result, np.abs(result.take).max()
-            elif np.isfinite(result).all():
-                values[index], scale[index] = result, np.abs(result).max(initial=0)
-            else:
-                status[index] = POLE
-        return Response(values, borders, status, scale, ROUNDING * scale, scale < 0)
+    def part(self, members: NDArray) -> "OpaqueLead":
+        """The lead with some of its members."""
+        return self._replace(members=[self.members[member] for member in members.tolist()])
+
+    def ask(self, function: Any, member: int, energy: complex) -> Any:
+        """Call one of the two functions."""
+        params, label = self.members[member]
+        energy = complex(energy) if energy.imag else float(energy.real)
+        try:
+            return function(params, energy)
+        except Exception as error:
+            error.add_note(f"A lead was asked at E = {energy:.12g}{label and f' ({label})'}.")
+            raise
+
+    def respond(self, energies: NDArray) -> Response:
+        """Return the self-energies."""
+        members = range(len(self.members))
+        found = [self.exactly(energy, member) for member in members for energy in energies]
+        terms, status, scale, _ = zip(*found, strict=True)
+        large = np.array([isinstance(term, Border) for term in terms])
+        values = np.zeros((len(found), self.size, self.size), complex)
+        for point in np.flatnonzero(~large):
+            values[point] = terms[point]
+        error = np.zeros(len(found))
+        return Response(
+            values, np.array(status, np.uint8), error, np.array(scale), large, error > 0
+        )
+
+    def exactly(self, energy: complex, member: int = 0) -> Exact:
+        """Return the self-energy of one member, or a border near its pole."""
+        if self.selfenergy is not None:
+            term = self.ask(self.selfenergy, member, energy)
+        else:
+            coupling, before, after, counts, _ = self.ask(self.modes, member, energy)
+            term = np.zeros((self.size, self.size))
+            if len(before):
+                term = from_modes(coupling, before[:, sum(counts) :], after[:, sum(counts) :])
+        scale = float(np.abs(term.take if isinstance(term, Border) else term).max(initial=0))
+        if not np.isfinite(scale):
+            return Exact(np.zeros((self.size, self.size)), POLE, 0.0, 0.0)
+        return Exact(term, GOOD, scale, ROUNDING * scale)
 
 
 def from_modes(coupling: NDArray, before: NDArray, after: NDArray) -> NDArray | Border:

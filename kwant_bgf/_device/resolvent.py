@@ -2,115 +2,236 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.matrices import dagger, pivoted_inverse
-from .._common.report import warn
-from .._common.solution import GOOD, POLE, Solution
-from .._common.sweep import Resources, sweep
-from .._common.tolerances import DEGENERATE, LARGE, NO_DIGIT, TOLERANCE
-from .._lead.job import seconds_per_point
-from .contacts import OpaqueLead, Region, Response, open_channels
-from .factorisation import Factorisation
+from .._common.arguments import check_result_size
+from .._common.matrices import dagger
+from .._common.real_axis import is_pole, limit
+from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
+from .._common.sweep import DEFAULT, Resources
+from .._common.threads import checkpoint
+from .._common.tolerances import FAINT, ROUNDING, SAFETY, TOLERANCE
+from .chunks import Job, solved_chunks
+from .contacts import Border, Exact, OpaqueLead, open_channels
+from .elimination import ENTRIES, LENIENT, REMAINDER, STRICT, WAVES, Outcome, Piece, Points
+from .regions import Regions
 
-_DENSE = 64  # up to this size, all energies are inverted together as dense matrices
+
+class Quantity:
+    """Something of G that a point gives as a flat array. `wanted` are entries (rows, columns)."""
+
+    dtype: Any = complex
+    task = ENTRIES
+
+    def __init__(self, regions: Regions, wanted: tuple[NDArray, NDArray]) -> None:
+        self.plan = regions.hamiltonians.pattern.plan(regions.contacts, wanted)
+        self.count = len(wanted[0])
+
+    def entries(self, points: Points, pieces: list[Piece], threshold: float) -> Outcome:
+        """Those of G itself, which tell whether the quantity has a pole."""
+        return self.plan.run(ENTRIES, points, pieces, threshold)
+
+    def evaluate(
+        self, points: Points, pieces: list[Piece], threshold: float, noise: list, closed: NDArray
+    ) -> Outcome:
+        """The quantity, given each lead's `noise`, and where only the leads can absorb."""
+        return self.entries(points, pieces, threshold)
+
+    def of(self, entries: NDArray) -> NDArray:
+        """The quantity, given what `entries` returns."""
+        return entries
+
+    def __call__(self, regions: Regions, energies: NDArray) -> Solution:
+        count = len(energies)
+        responses = [
+            regions.respond(number, energies).take(regions.places(number, count))
+            for number in range(len(regions.leads))
+        ]
+        points = regions.points(energies, [response.scale for response in responses])
+        pieces = [
+            Piece(-response.selfenergy, lead.orbitals)
+            for lead, response in zip(regions.leads, responses, strict=True)
+        ]
+        closed = regions.hamiltonians.hermitian[points.sets] & (points.energies.imag == 0)
+        found = self.evaluate(points, pieces, LENIENT, [x.noise for x in responses], closed)
+        values = found.values
+        status: NDArray = np.full(len(closed), GOOD, np.uint8)
+        doubtful = self._near_level(found)
+        for response in responses:
+            status = np.maximum(status, response.status)
+            doubtful |= response.large
+            doubtful |= response.rough & (response.noise > TOLERANCE * found.smallest)
+        for point in np.flatnonzero(doubtful).tolist():
+            checkpoint()
+            part = regions.part(slice(point // count, point // count + 1))
+            values[point], status[point] = self._with_care(part, points.energies[point])
+        values[status == POLE] = NAN if self.dtype is complex else np.nan
+        status = status.reshape(-1, count)
+        values = values.reshape(*status.shape, self.count)
+        return Solution(values, np.full(status.shape, np.nan), 0 * status, status)
+
+    def _near_level(self, found: Outcome) -> NDArray:
+        """Far more than an ordinary point gives, and a millionth of what a pole gives."""
+        return ~(found.resonance < 1e7 + 1e3 * self.plan.size)
+
+    def _with_care(self, part: Regions, energy: complex) -> tuple[Any, int]:
+        """One point, with borders for leads near their poles, and a test for the device's own."""
+        leads = [lead.exactly(energy) for lead in part.leads]
+        status = max([GOOD, *(lead.status for lead in leads)])
+        if status == POLE:
+            return np.nan, POLE
+        points = part.points(np.array([energy]), [lead.scale for lead in leads])
+        pieces, noise = _pieces(part, leads), [np.array([lead.noise]) for lead in leads]
+        closed = part.hamiltonians.hermitian & (not energy.imag)
+        found = self.evaluate(points, pieces, STRICT, noise, closed)
+        if not self._near_level(found)[0]:
+            return found.values[0], status
+
+        # A pole is where a step that rounding cannot resolve leaves no digit. A level whose state
+        # avoids the entries makes none, and nor does a flat band that is merely close.
+        scale = points.scales[0]
+        step = 1j * ROUNDING * (scale + abs(energy)) * (-1 if energy.imag < 0 else 1)
+        samples = []
+        for moved in energy + step, energy + 2 * step:
+            beside = [
+                known if isinstance(lead, OpaqueLead) else lead.exactly(moved)
+                for lead, known in zip(part.leads, leads, strict=True)
+            ]
+            there = points._replace(energies=np.array([moved]))
+            samples.append(self.entries(there, _pieces(part, beside), STRICT).values[0])
+        entries, change = limit(samples)
+        size, change = max(abs(samples[0]).max(), 1 / scale), abs(change).max()
+        if is_pole(np.inf, change / size, 0):
+            # Just off the axis there is no pole, but rounding has hidden the distance from one.
+            hidden = 0 < abs(energy.imag) < FAINT * scale
+            return (found.values[0], INACCURATE) if hidden else (np.nan, POLE)
+        if abs(found.values[0] - self.of(entries)).max() <= SAFETY * change + TOLERANCE * size:
+            return found.values[0], status
+        return self.of(entries), status if change <= TOLERANCE * size else INACCURATE
+
+
+class Block(Quantity):
+    """G among some orbitals, which are kept to the last with the contacts."""
+
+    task = REMAINDER
+
+    def __init__(self, regions: Regions, orbitals: NDArray) -> None:
+        size = len(orbitals)
+        self.plan = regions.hamiltonians.pattern.plan(np.r_[regions.contacts, orbitals])
+        self.count, self._orbitals = size**2, orbitals
+
+    def entries(self, points: Points, pieces: list[Piece], threshold: float) -> Outcome:
+        size = len(self._orbitals)
+        picks = np.eye(2 * size, k=size) - np.eye(2 * size, k=-size)
+        return self.plan.run(
+            REMAINDER, points, [*pieces, Piece(picks[None], self._orbitals)], threshold
+        )
+
+
+class Density(Quantity):
+    """``-Im <i|G|i> / pi`` of every orbital."""
+
+    dtype = float
+
+    def __init__(self, regions: Regions) -> None:
+        orbitals = np.arange(regions.hamiltonians.size)
+        super().__init__(regions, (orbitals, orbitals))
+
+    def of(self, entries: NDArray) -> NDArray:
+        return -entries.imag / np.pi
+
+    def evaluate(
+        self, points: Points, pieces: list[Piece], threshold: float, noise: list, closed: NDArray
+    ) -> Outcome:
+        """Where only the leads absorb, it is the diagonal of ``G^H Gamma G / 2 pi``.
+
+        Unlike the imaginary part of G, that suffers no cancellation beside a bound state.
+        """
+        total = Outcome(np.empty((len(closed), self.count)), *np.empty((3, len(closed))))
+        for some in filter(len, (np.flatnonzero(closed), np.flatnonzero(~closed))):
+            own = [piece._replace(values=piece.values[some]) for piece in pieces]
+            if closed[some[0]]:
+                own = [_injecting(x, level[some]) for x, level in zip(own, noise, strict=True)]
+                found = self.plan.run(WAVES, points.take(some), own, threshold)
+                values = found.values.real
+            else:
+                found = self.entries(points.take(some), own, threshold)
+                values = self.of(found.values)
+            for whole, part in zip(total, (values, *found[1:]), strict=True):
+                whole[some] = part
+        return total
+
+
+def _pieces(part: Regions, leads: list[Exact]) -> list[Piece]:
+    pieces = []
+    for lead, (term, *_) in zip(part.leads, leads, strict=True):
+        if isinstance(term, Border):
+            push, first, take = term
+            size = len(lead.orbitals)
+            values = np.block([[np.zeros((size, size)), -dagger(take) @ push], [-take, first]])
+            pieces.append(Piece(values[None], lead.orbitals, len(first)))
+        else:
+            pieces.append(Piece(-term[None], lead.orbitals))
+    return pieces
+
+
+def _injecting(piece: Piece, noise: NDArray) -> Piece:
+    """A lead in the adjoint system, with its open channels as sources and their rates."""
+    values, orbitals, extra = piece
+    size, own = values.shape[-1], slice(len(orbitals) if extra else 0, None)
+    form = -values
+    if extra:  # The self-energy as a form on the border's unknowns: first^H push.
+        take, pull = values[:, own, : own.start], values[:, : own.start, own]
+        form = dagger(values[:, own, own]) @ np.linalg.pinv(dagger(take)) @ pull
+    rates, vectors = open_channels(form, noise)
+    used = np.flatnonzero(rates.any(axis=0))
+    whole = np.zeros((len(values), size + len(used), size + len(used)), complex)
+    sources = size + np.arange(len(used))
+    whole[:, :size, :size] = dagger(values)
+    whole[:, own.start : size, size:] = vectors[:, :, used]
+    whole[:, sources, sources] = rates[:, used] / (2 * np.pi)
+    return Piece(whole, orbitals, extra)
 
 
 def evaluate(
-    region: Region, energies: NDArray, orbitals: NDArray | None, resources: Resources
-) -> NDArray:
-    """Return the Green's function among `orbitals`, or for None the LDOS of them all."""
-    resolvent = _Resolvent(region, orbitals)
-    shape, dtype, flat = resolvent.shape, resolvent.dtype, energies.ravel()
-    if 0 in shape:
-        return np.zeros(energies.shape + shape, dtype)
-    if resources.threads is None and any(isinstance(lead, OpaqueLead) for lead in region.leads):
-        resources = resources._replace(
-            threads=1
-        )  # The user's functions need not be safe in threads.
-    solution = sweep(resolvent, flat, resources)
-    warn(solution, flat, "density of states" if orbitals is None else "Green's function")
-    return solution.values.reshape(energies.shape + shape)
+    quantity: Callable[[Regions], Quantity],
+    batches: Iterable[Regions],
+    shape: tuple[int, int],
+    dtype: Any,
+    energies: NDArray,
+    resources: Resources,
+) -> Solution:
+    """Return a quantity with the `shape` (sets, values) at 1D energies. Nothing is warned of."""
+
+    def prepare(regions: Regions) -> Job:
+        made = quantity(regions)
+        return Job(made, made.plan, made.task, 3 * made.count)
+
+    points = shape[0], len(energies)
+    check_result_size((*points, shape[1]), dtype)
+    total = Solution.empty(points, shape[1:], dtype, diagnose=False)
+    total.status.fill(GOOD)
+    chunks = solved_chunks(prepare, batches if shape[1] else (), shape[0], energies, resources)
+    with contextlib.closing(chunks):
+        for chunk, part in chunks:
+            total.store(chunk, part)
+    return total
 
 
-class _Resolvent:
-    """One quantity of one device. It is a job for `sweep`."""
-
-    gains_from_threads = True
-
-    def __init__(self, region: Region, orbitals: NDArray | None) -> None:
-        self._region, self._orbitals = region, orbitals
-        self._inner = inner = region.hamiltonian.shape[0]
-        self._hermitian = orbitals is None and region.is_hermitian()
-        self._is_dense = inner <= _DENSE
-        self.shape: tuple[int, ...] = (inner,) if orbitals is None else (len(orbitals),) * 2
-        self.dtype = float if orbitals is None else complex
-        sizes = [inner if self._is_dense else 1, *(lead.size for lead in region.leads)]
-        self.size = 1, 4 * max(sizes) ** 2
-        self.cost = 2e-6 + 1e-9 * inner**3 if self._is_dense else 1e-3 + 1e-5 * inner
-        for lead in region.leads:
-            self.cost += 1e-4 if isinstance(lead, OpaqueLead) else seconds_per_point(lead.solver)
-
-    def part(self, sets: slice) -> _Resolvent:
-        """Return the only member of this stack of one."""
-        return self
-
-    def __call__(self, energies: NDArray) -> Solution:
-        values = np.empty((len(energies), *self.shape), self.dtype)
-        status = np.full(len(energies), GOOD, np.uint8)
-        remaining = np.arange(len(energies))
-        responses = [lead.respond(energies, not self._is_dense) for lead in self._region.leads]
-        if self._is_dense:
-            values[:], doubtful = self._dense(energies, responses)
-            status[:] = np.max([status, *(response.status for response in responses)], axis=0)
-            remaining = np.flatnonzero(doubtful)
-            responses = [lead.respond(energies[remaining], True) for lead in self._region.leads]
-        for index, place in enumerate(remaining):
-            status[place] = max([GOOD, *(response.status[index] for response in responses)])
-            if status[place] != POLE:
-                values[place], own = self._sparse(energies[place], responses, index)
-                status[place] = max(status[place], own)
-        values[status == POLE] = np.nan * np.ones((), self.dtype)
-        status = status[None]
-        return Solution(values[None], np.full(status.shape, np.nan), 0 * status, status)
-
-    def _sparse(self, energy: complex, responses: list[Response], index: int) -> tuple[Any, int]:
-        point = Factorisation(self._region, energy, responses, index)
-        if self._orbitals is None:
-            return point.density(self._hermitian and not energy.imag)
-        return point.block(self._orbitals)
-
-    def _dense(self, energies: NDArray, responses: list[Response]) -> tuple[NDArray, NDArray]:
-        """Return the values, and which of them are near enough to a pole to need more care."""
-        hamiltonian = self._region.hamiltonian.toarray()
-        matrices = energies[:, None, None] * np.eye(self._inner) - hamiltonian
-        for lead, response in zip(self._region.leads, responses, strict=True):
-            where: Any = slice(None), lead.orbitals[:, None], lead.orbitals
-            np.subtract.at(matrices, where, response.selfenergy)
-        # Rows of equal size keep a hard wall from being the pivot of a neighbour.
-        rows = np.abs(matrices).max(axis=2, keepdims=True)
-        rows[rows == 0] = 1
-        green = pivoted_inverse(matrices / rows) / rows.swapaxes(1, 2)
-        largest = np.abs(green).max(axis=(1, 2))
-        doubtful = ~(
-            largest * (np.abs(energies) + np.abs(hamiltonian).max()) < NO_DIGIT / DEGENERATE
-        )
-        for response in responses:
-            doubtful |= largest * response.noise > np.where(
-                response.rough, TOLERANCE, NO_DIGIT / LARGE
-            )
-            doubtful[list(response.borders)] = True
-        if self._orbitals is not None:
-            return green[:, self._orbitals[:, None], self._orbitals], doubtful
-        density = -green.diagonal(axis1=1, axis2=2).imag / np.pi
-        if self._hermitian:
-            real = np.flatnonzero(energies.imag == 0)
-            density[real] = 0  # and then the diagonal of G^H Gamma G / 2 pi, as in Factorisation
-            for lead, response in zip(self._region.leads, responses, strict=True):
-                rates, vectors = open_channels(response.selfenergy[real], response.noise[real])
-                waves = np.abs(dagger(vectors) @ green[real[:, None], lead.orbitals]) ** 2
-                density[real] += np.einsum("ec,eci->ei", rates, waves) / (2 * np.pi)
-        return density, doubtful
+def entries(
+    regions: Regions,
+    energies: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    resources: Resources = DEFAULT,
+) -> Solution:
+    """Return ``<rows[n]|G|columns[n]>``, with the shape (sets, energies, entries)."""
+    quantity = functools.partial(Quantity, wanted=(rows, columns))
+    energies = np.asarray(energies, complex)
+    return evaluate(quantity, [regions], (len(regions), len(rows)), complex, energies, resources)

@@ -1,0 +1,103 @@
+"""The parameters of a sweep: those that stay, and all combinations of those that are swept."""
+
+import contextlib
+import math
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .availability import require_kwant
+from .values import check_params
+
+Params = Mapping[str, Any] | None
+
+
+class Grid:
+    """Each combination is a set of parameters. The sets are numbered in C order of `shape`."""
+
+    def __init__(self, params: Params, sweep: Params, vectorized: bool) -> None:
+        check_params(params)
+        if sweep is not None and not hasattr(sweep, "keys"):
+            raise TypeError(
+                f'sweep must be a dictionary such as {{"B": [0, 0.1]}}, not {sweep!r:.60}.'
+            )
+        if not isinstance(vectorized, bool | np.bool_):
+            raise TypeError(f"vectorized must be True or False, not {vectorized!r:.60}.")
+        self.params, self.vectorized = params, bool(vectorized)
+        self.axes = {name: _as_values(name, sweep[name]) for name in sweep.keys()} if sweep else {}
+        for name in self.axes:
+            if params is not None and name in params:
+                raise ValueError(f'"{name}" is in both params and sweep. Leave it out of one.')
+        self.shape = tuple(map(len, self.axes.values()))
+        self.size = math.prod(self.shape)
+        self._strides = {name: math.prod(self.shape[i + 1 :]) for i, name in enumerate(self.axes)}
+
+    def check_known(self, known: Collection[str] | None) -> None:
+        """Refuse to sweep what no function takes. None stands for unknown parameters."""
+        for name in self.axes:
+            if known is not None and name not in known:
+                listed = ", ".join(f'"{other}"' for other in sorted(known))
+                raise ValueError(
+                    f'sweep has "{name}", which no value function takes. '
+                    + (f"The parameters are {listed}." if known else "There are no parameters.")
+                )
+
+    def among(self, names: Collection[str] | None) -> list[str]:
+        """Those of the names that are swept. None stands for all."""
+        return [name for name in self.axes if names is None or name in names]
+
+    def index(self, name: str, sets: Any) -> Any:
+        """Which of a parameter's values these sets have."""
+        return sets // self._strides[name] % len(self.axes[name])
+
+    def distinct(
+        self, names: Collection[str] | None, sets: range | NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """The first sets of the whole grid that agree with `sets` in `names`, and each one's."""
+        numbers = np.asarray(sets)
+        first = np.zeros_like(numbers)
+        for name in self.among(names):
+            first += self.index(name, numbers) * self._strides[name]
+        return np.unique(first, return_inverse=True)
+
+    def at(self, number: int) -> Params:
+        """All the parameters of one set."""
+        if not self.axes:
+            return self.params
+        swept = {name: values[self.index(name, number)] for name, values in self.axes.items()}
+        return {**(self.params or {}), **swept}
+
+    def label(self, number: int, names: Collection[str] | None = None) -> str:
+        """Such as "B = 0.1, gate = 2"."""
+        values = ((name, self.axes[name][self.index(name, number)]) for name in self.among(names))
+        return ", ".join(
+            f"{name} = {value:.8g}" if isinstance(value, float) else f"{name} = {value!s:.40}"
+            for name, value in values
+        )
+
+    @contextlib.contextmanager
+    def blaming(self, number: int, names: Collection[str] | None = None) -> Iterator[None]:
+        """Name the set in any error."""
+        try:
+            yield
+        except Exception as error:
+            if not self.among(names):
+                raise
+            where = f"At {self.label(number, names)} of the sweep"
+            if type(error) in (ValueError, require_kwant().UserCodeError):
+                raise type(error)(f"{where}: {error}") from error.__cause__ or error
+            error.add_note(f"{where}.")
+            raise
+
+
+def _as_values(name: Any, values: Any) -> list[Any]:
+    if not isinstance(name, str):
+        raise TypeError(f"The keys of sweep must be the names of parameters, not {name!r}.")
+    if isinstance(values, str | bytes | Mapping | set | frozenset) or not np.iterable(values):
+        raise TypeError(
+            f'sweep["{name}"] must be a sequence of values, not {values!r:.60}. A single value '
+            "belongs in params."
+        )
+    return list(values)

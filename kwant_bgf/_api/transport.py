@@ -1,0 +1,131 @@
+"""The scattering matrices of a sweep, and the conductances that follow from them."""
+
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._adapter.smatrices import kwant_smatrix
+from .._common.arguments import as_integer
+from .._device.transport import Amplitudes, Sweep
+
+_Channels = tuple[int, int | None]
+
+
+class SMatrices:
+    """The result of `Device.smatrix`. Each method gives an array over the points of the sweep.
+
+    Where a method takes a lead, it also takes a pair ``(lead, block)``, for one block of the lead's
+    conservation law, as in kwant.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The axes of the sweep, in its order, and then those of the energy.
+    error : ndarray
+        Each point's estimated error in the elements of S. It includes what the rounding of the
+        input allows, which on a very narrow resonance is more than 1e-10.
+    """
+
+    def __init__(self, sweep: Sweep, shape: tuple[int, ...], energies: NDArray, leads: int) -> None:
+        self._sweep, self._energies, self._leads = sweep, energies, leads
+        self.shape = shape
+        self.error = self._shaped(sweep.gather(lambda part: part.error))
+
+    def __repr__(self) -> str:
+        return f"<SMatrices of {self._leads} leads, on points of shape {self.shape}>"
+
+    def transmission(self, lead_out: Any, lead_in: Any) -> NDArray:
+        """Return the transmission from `lead_in` to `lead_out`, or for one lead its reflection.
+
+        For a lead that has only a self-energy, it is that of ``kwant.greens_function``.
+        """
+        out, in_ = self._channels(lead_out), self._channels(lead_in)
+
+        def of(part: Amplitudes) -> NDArray:
+            (rows, left), (columns, right) = _rows(part, *out), _rows(part, *in_)
+            block = part.values[:, rows, columns]
+            weights = (block.real**2 + block.imag**2) * right[:, None]
+            return (weights.sum(axis=2) * left).sum(axis=1)
+
+        return self._shaped(self._sweep.gather(of))
+
+    def num_propagating(self, lead: Any) -> NDArray:
+        """Return the number of open channels."""
+        own = self._channels(lead)
+        counts = self._sweep.gather(lambda part: (_rows(part, *own)[1] > 0).sum(axis=1), int)
+        return self._shaped(counts)
+
+    def conductance_matrix(self) -> NDArray:
+        """Return kwant's matrix C with ``I = C V``, in units of e^2/h, on two last axes."""
+        leads = range(self._leads)
+        result = np.zeros((*self.shape, len(leads), len(leads)))
+        for out in leads:
+            for in_ in set(leads) - {out}:
+                result[..., out, in_] = -self.transmission(out, in_)
+        result[..., leads, leads] = -result.sum(axis=-2)
+        return result
+
+    def andreev_conductance(self, lead_out: int, lead_in: int) -> NDArray:
+        """Return ``dI_out / dV_in = N_e delta - T_ee + T_he``, in units of e^2/h.
+
+        The leads need a conservation law whose block 0 holds the electrons and block 1 the holes.
+        """
+        out, in_ = (self._lead(lead) for lead in (lead_out, lead_in))
+        holes, electrons = (self.transmission((out, block), (in_, 0)) for block in (1, 0))
+        return (out == in_) * self.num_propagating((in_, 0)) - electrons + holes
+
+    def at(self, index: Any = ()) -> Any:
+        """Return one point as a ``kwant.solvers.common.SMatrix``, in the gauge of `Lead.modes`.
+
+        `index` has an integer for each axis of `shape`. Leads without modes are not among the
+        result's ``in_leads`` and ``out_leads``.
+        """
+        try:
+            places = list(map(operator.index, index if np.iterable(index) else [index]))
+        except TypeError:
+            raise TypeError(f"index must be integers, one an axis, not {index!r}.") from None
+        fits = all(-size <= place < size for place, size in zip(places, self.shape, strict=False))
+        if len(places) != len(self.shape) or not fits:
+            raise IndexError(f"index {index!r} names no one point of the shape {self.shape}.")
+        point = int(np.ravel_multi_index(places, self.shape, mode="wrap")) if places else 0
+        number, column = divmod(point, len(self._energies))
+        return kwant_smatrix(self._sweep, point, number, float(self._energies[column].real))
+
+    def _shaped(self, values: NDArray) -> Any:
+        return values.reshape(self.shape)[()]
+
+    def _lead(self, lead: Any) -> int:
+        number = as_integer(lead, "A lead's number")
+        if not 0 <= number < self._leads:
+            raise ValueError(f"There is no lead {number}: the device has {self._leads}, from 0.")
+        return number
+
+    def _channels(self, lead: Any) -> _Channels:
+        if isinstance(lead, str) or not np.iterable(lead):
+            return self._lead(lead), None
+        pair = list(lead)
+        if len(pair) != 2:
+            raise TypeError(f"A lead is a number or a pair (lead, block), not {lead!r}.")
+        number = self._lead(pair[0])
+        if number in self._sweep.mixed:
+            raise ValueError(
+                f"Lead {number} has no blocks, since its Hamiltonian breaks its conservation law."
+            )
+        return number, as_integer(pair[1], "A block's number", 0)
+
+
+def _rows(part: Amplitudes, lead: int, block: int | None) -> tuple[slice, NDArray]:
+    """The rows of S that belong to a lead or to one of its blocks, and their signs."""
+    widths = part.mouths[lead].widths
+    if block is not None and block >= len(widths):
+        raise ValueError(
+            f"Lead {lead} has no block {block}: it has {len(widths)}, from 0. Blocks come from the "
+            "conservation_law of the lead's Builder."
+        )
+    first, last = (
+        (0, sum(widths)) if block is None else (sum(widths[:block]), sum(widths[: block + 1]))
+    )
+    start = sum(sum(mouth.widths) for mouth in part.mouths[:lead])
+    return slice(start + first, start + last), part.mouths[lead].signs[:, first:last]

@@ -1,0 +1,3 @@
+"""The elimination for processors with AVX2 and FMA."""
+
+include "bindings.pxi"

@@ -1,0 +1,3 @@
+"""The elimination for processors with AVX-512."""
+
+include "bindings.pxi"

@@ -1,0 +1,3 @@
+"""The elimination for any processor."""
+
+include "bindings.pxi"

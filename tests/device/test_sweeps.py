@@ -1,0 +1,244 @@
+"""Sweeps over parameters: their values, what they evaluate, their errors and where they run."""
+
+import collections
+import concurrent.futures
+import multiprocessing
+import signal
+import threading
+import tracemalloc
+
+import kwant
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kwant_bgf as bgf
+from kwant_bgf._adapter import lead_sweeps
+from kwant_bgf._device import chunks
+from kwant_bgf._lead.solver import LeadSolver
+
+from ..support.checks import S0, SX, SZ
+from ..support.devices import CHAIN, SQUARE, disorder, strip, wire
+
+FLUXES, GATES, ENERGIES = np.linspace(0, 0.4, 7), [0, 0.3, -0.5], np.array([0.7, -1.1])
+
+
+def hall_bar(calls=None):
+    """The flux acts everywhere, and the gate on the device alone."""
+    calls = collections.Counter() if calls is None else calls
+
+    def potential(site, gate):
+        calls["gate"] += 1
+        return gate + disorder(site)
+
+    def hopping(to, start, flux):
+        calls["flux"] += 1
+        return -np.exp(1j * flux * to.tag[1])
+
+    syst = strip(4, 3, potential)
+    for builder in syst, syst.leads[0].builder:
+        builder[kwant.HoppingKind((1, 0), SQUARE)] = hopping
+    del syst.leads[1]
+    syst.attach_lead(syst.leads[0].builder.reversed())
+    return syst.finalized()
+
+
+@pytest.fixture(params=["whole", "in pieces"])
+def pieces(request, monkeypatch):
+    if request.param == "in pieces":
+        monkeypatch.setattr(lead_sweeps, "BATCH_BYTES", 25_000)
+        monkeypatch.setattr(chunks, "CHUNK_SECONDS", 1e-9)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_every_combination(pieces, vectorized):
+    fsyst = hall_bar()
+    device, ours = bgf.Device(fsyst), bgf.replace_leads(fsyst)
+    options = {"sweep": {"flux": FLUXES, "gate": GATES}, "vectorized": vectorized}
+    result, ldos = device.smatrix(ENERGIES, **options), device.ldos(ENERGIES, **options)
+    green = device.green(ENERGIES, fsyst.lead_interfaces[0], **options)
+    assert result.shape == (7, 3, 2) and ldos.shape == (7, 3, 2, 12)
+    for index in list(np.ndindex(result.shape))[::5]:
+        energy, params = ENERGIES[index[2]], {"flux": FLUXES[index[0]], "gate": GATES[index[1]]}
+        same = kwant.smatrix(ours, energy, params=params)
+        assert_allclose(result.at(index).data, same.data, atol=1e-11)
+        assert_allclose(ldos[index], kwant.ldos(fsyst, energy, params=params), atol=1e-11)
+        theirs = kwant.greens_function(fsyst, energy, params=params)
+        assert_allclose(green[index], theirs.submatrix(0, 0), atol=1e-11)
+        assert result.transmission(1, 0)[index] == pytest.approx(theirs.transmission(1, 0))
+
+
+def test_functions_are_called_and_leads_solved_only_for_what_changes(monkeypatch):
+    calls, solved, solve = collections.Counter(), [], LeadSolver.solve
+
+    def counting(solver, energies, *arguments):
+        solved.append(len(solver.blocks) * len(energies))
+        return solve(solver, energies, *arguments)
+
+    monkeypatch.setattr(LeadSolver, "solve", counting)
+    device = bgf.Device(hall_bar(calls))
+    device.smatrix(ENERGIES, sweep={"flux": FLUXES, "gate": GATES})
+    assert calls == {"gate": 12 * 3, "flux": (9 + 3 + 3) * 7}
+    assert solved == [7 * 2]  # The second lead is the transpose of the first.
+    solved.clear()
+    monkeypatch.setattr(chunks, "CHUNK_SECONDS", 1e-9)
+    device.smatrix(0.7, params={"flux": 0.1}, sweep={"gate": np.linspace(0, 1, 50)}, threads=1)
+    assert solved == [1]
+    calls.clear()
+    device.smatrix(0.7, params={"flux": 0.1}, sweep={"gate": range(50)}, vectorized=True)
+    assert calls["gate"] == 12 * 4  # The first value, the array, and two to check it.
+
+
+@pytest.mark.parametrize(
+    "onsite",
+    [
+        lambda site, v: v * SZ + SX,
+        lambda site, v: SX,
+        lambda site, v: v * SZ if v > 0.3 else S0,
+        lambda site, v: np.array([[v, 0], [0, -v]]),
+        lambda site, v: np.max(v) * SZ,
+        lambda site, v: np.ravel(v)[0] * SZ,
+        lambda site, v: np.linalg.norm([v, 0.1]) * SZ,
+        lambda site, v: (v * (SX + 1j * SX @ SZ)) + (v * (SX + 1j * SX @ SZ)).conj().T,
+    ],
+)
+def test_vectorized_is_right_whatever_the_function_makes_of_arrays(onsite):
+    device = bgf.Device(wire([onsite] * 2, -S0, left=0 * S0, right=onsite).finalized())
+    values = np.linspace(0, 0.8, 9)
+    found = device.green(0.3j, [0], sweep={"v": values}, vectorized=True)
+    assert_allclose(found, [device.green(0.3j, [0], params={"v": v}) for v in values], atol=1e-13)
+
+
+def test_values_that_are_not_numbers():
+    def onsite(site, salt, shape):
+        return kwant.digest.uniform(repr(site.tag), salt) * shape(site.tag[0])
+
+    fsyst = wire([onsite] * 4, left=0, right=0).finalized()
+    sweep = {"salt": list("abcde"), "shape": (np.cos, np.sin)}
+    result = bgf.Device(fsyst).smatrix(0.2, sweep=sweep, vectorized=True)
+    expected = kwant.smatrix(fsyst, 0.2, params={"salt": "d", "shape": np.sin}).transmission(1, 0)
+    assert result.transmission(1, 0)[3, 1] == pytest.approx(expected)
+
+
+def test_a_result_does_not_follow_later_changes_but_a_new_call_does():
+    state = {"height": 1.0}
+    onsites = [lambda site: state["height"]]
+    device = bgf.Device(wire(onsites, left=lambda site: state["height"] - 1, right=0).finalized())
+    result = device.smatrix(0)
+    state["height"] = 0.0
+    assert result.at().transmission(1, 0) == pytest.approx(0.8)
+    assert device.smatrix(0).transmission(1, 0) == pytest.approx(4 * 3**0.5 / (4 + 2 * 3**0.5))
+
+
+def test_a_low_level_system_and_a_lead_with_parameters_of_its_own():
+    syst = wire([lambda site, gate: gate] * 3, left=0)
+
+    def probe(energy, args=(), *, params):
+        return [[-1j * params["rate"]]]
+
+    syst.leads.append(kwant.builder.SelfEnergyLead(probe, [CHAIN(2)], ["rate"]))
+    built = syst.finalized()
+
+    class LowLevel(kwant.system.FiniteSystem):
+        graph, leads, lead_interfaces = built.graph, built.leads, built.lead_interfaces
+
+        def hamiltonian(self, i, j, *args, params=None):
+            return 2 * built.hamiltonian(i, j, params=params)
+
+    result = bgf.Device(LowLevel()).smatrix(0.2, sweep={"rate": [0.5, 2], "gate": [0, 0.4]})
+    expected = kwant.greens_function(LowLevel(), 0.2, params={"rate": 2, "gate": 0.4})
+    assert result.transmission(1, 0)[1, 1] == pytest.approx(expected.transmission(1, 0))
+
+
+def test_a_long_range_lead_whose_small_cell_comes_and_goes():
+    lead = kwant.Builder(kwant.TranslationalSymmetry([1]))
+    lead[CHAIN(0)] = lambda site, far: 0.1
+    lead[CHAIN(1), CHAIN(0)], lead[CHAIN(2), CHAIN(0)] = -1, lambda to, start, far: far
+    syst, values = wire([0.3, 0, 0], left=0), [0.2, 0, 0.5]
+    syst.attach_lead(lead)
+    fsyst = syst.finalized()
+    found = bgf.Device(fsyst).ldos(0.4, sweep={"far": values})
+    assert_allclose(found, [kwant.ldos(fsyst, 0.4, params={"far": x}) for x in values], atol=1e-12)
+
+
+def test_errors_name_the_parameter_and_the_point():
+    def onsite(site, gate):
+        return {2: np.nan, 3: np.eye(2)}.get(gate, 0) if gate != 1 else 1 / 0
+
+    device = bgf.Device(wire([onsite], right=0).finalized())
+    assert device.smatrix([0, 1], sweep={"gate": []}).transmission(0, 0).shape == (0, 2)
+    for options, error, words in [
+        ({"sweep": {"gait": [0]}}, ValueError, '"gait", which no value function takes.*"gate"'),
+        ({"sweep": {"gate": [0]}, "params": {"gate": 0}}, ValueError, "both params and sweep"),
+        ({"sweep": {"gate": 0.5}}, TypeError, "belongs in params"),
+        ({"sweep": [0, 1]}, TypeError, "dictionary"),
+        ({"vectorized": "yes"}, TypeError, "True or False"),
+        ({}, TypeError, '"gate"'),
+        ({"sweep": {"gate": [0, 1]}}, kwant.UserCodeError, "gate = 1 .*ZeroDivisionError"),
+        ({"sweep": {"gate": [0, 2]}}, ValueError, "gate = 2 .*not finite"),
+        ({"sweep": {"gate": [0, 3]}}, ValueError, "gate = 3 .*shape"),
+    ]:
+        with pytest.raises(error, match=words):
+            device.smatrix(0, **options)
+
+
+def test_a_warning_names_the_point():
+    device = bgf.Device(wire([lambda site, v: v], left=0, right=0).finalized())
+    with pytest.warns(bgf.SingularEnergyWarning, match=r"at E = 2.5 \(v = 1.5\):"):
+        green = device.green([3, 2.5], [0], sweep={"v": [1.0, 1.5]})
+    assert np.isnan(green[..., 0, 0]).tolist() == [[False, False], [False, True]]
+
+
+def test_threads_change_no_bit_and_processes_agree(monkeypatch, capsys):
+    monkeypatch.setattr(chunks, "CHUNK_SECONDS", 1e-9)
+    device, sweep = bgf.Device(hall_bar()), {"flux": FLUXES, "gate": GATES}
+
+    def run(**options):
+        return device.smatrix([1, 2, 0.3], sweep=sweep, **options).transmission(1, 0)
+
+    expected = run(threads=1, progress=True)
+    assert "63.0/63.0" in capsys.readouterr().err
+    assert np.array_equal(run(threads=2), expected)
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_allclose(run(executor=pool), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_the_compiled_loop(monkeypatch, threads):
+    """Each of the two chunks would take a minute."""
+    monkeypatch.setattr(chunks, "_points", lambda *arguments: (50_000, 1))
+    started, stopped, run = threading.Semaphore(0), threading.Semaphore(0), chunks.Plan.run
+
+    def watched(*arguments):
+        try:
+            started.release()
+            return run(*arguments)
+        finally:
+            stopped.release()
+
+    def interrupt():
+        for _ in range(threads):
+            started.acquire()
+        threading.Event().wait(0.05)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    monkeypatch.setattr(chunks.Plan, "run", watched)
+    device = bgf.Device(strip(70, 70, leads=0).finalized())
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Thread(target=interrupt).start()
+            device.green(np.linspace(0, 1, 100_000) + 1j, [0], threads=threads)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert all(stopped.acquire(timeout=20) for _ in range(threads))
+
+
+def test_memory_does_not_grow_with_the_hamiltonians(monkeypatch):
+    monkeypatch.setattr(lead_sweeps, "BATCH_BYTES", 1 << 20)
+    device = bgf.Device(wire([lambda site, v: v] * 200, left=0, right=0).finalized())
+    tracemalloc.start()
+    result = device.smatrix(0, sweep={"v": np.linspace(0, 1, 5000)}, vectorized=True, threads=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.transmission(1, 0)[0] == pytest.approx(1) and peak < 16 * 200 * 5000 / 2
