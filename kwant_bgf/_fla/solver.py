@@ -12,6 +12,8 @@ from .._common.solution import FLA, GOOD, INACCURATE, NAN, Request, Solution
 from .._common.threads import once
 from .._common.tolerances import SAFETY, ZERO
 from . import kernel
+from .costs import recurrence_is_tried
+from .interpolation import fewest_energies
 from .polynomials import Polynomials, prepare
 from .waves import normalised_waves
 
@@ -29,12 +31,6 @@ class _Frames(NamedTuple):
     root_scale: np.ndarray
 
 
-def fla_is_tried(orbitals: int, reach: int, alone: bool) -> bool:
-    """Past these sizes FLA passes its check too seldom to pay, or if `alone` has no digit left."""
-    most_orbitals, most_enlarged = (40, 100) if alone else (20, 40)
-    return orbitals <= most_orbitals and orbitals * reach <= most_enlarged
-
-
 class FLASolver:
     """Solves all the sectors at all the energies. If `alone`, no other solver comes after it."""
 
@@ -44,9 +40,7 @@ class FLASolver:
     def improve(self, best: Solution, request: Request) -> None:
         sectors, quantity = self._sectors, request.quantity
         best.method.fill(FLA)
-        # The waves get no Newton step, so FLA gives them accurately for fewer orbitals.
-        orbitals = 3 * sectors.orbitals // 2 if quantity == "modes" else sectors.orbitals
-        if fla_is_tried(orbitals, sectors.reach, self._alone) and not request.backward_stable:
+        if self._is_tried(request):
             if quantity == "subspace":
                 self._subspace(best, request)
             elif quantity != "modes":
@@ -55,6 +49,22 @@ class FLASolver:
                 self._modes(best, request)
         if self._alone and quantity != "modes":
             best.values[~(best.error < np.inf)] = NAN
+
+    def _is_tried(self, request: Request) -> bool:
+        sectors, energies = self._sectors, request.energies
+        orbitals = sectors.orbitals
+        if request.quantity == "modes":  # They get no Newton step, so fewer orbitals will do.
+            orbitals = 3 * orbitals // 2
+        elif sectors.size > 14 and request.quantity != "subspace" and not self._alone:
+            # Interpolation is hardly slower, and surer.
+            if orbitals > 14 and len(energies) >= 4 * fewest_energies(sectors, request):
+                return False
+            # Polynomials that serve one or two points cost more than decimation.
+            fleeting = sectors.overlap is not None or (sectors.sets > 1 and len(energies) < 3)
+            if fleeting and energies.imag.all():
+                return False
+        tried = recurrence_is_tried(orbitals, sectors.reach, self._alone)
+        return tried and not request.backward_stable
 
     @once
     def _polynomials(self) -> Polynomials:
@@ -103,7 +113,7 @@ class FLASolver:
 
     @once
     def _frames(self) -> _Frames:
-        cells, scale = self._polynomials.cells, self._polynomials.scale
+        cells, scale = self._polynomials.cells.matrices, self._polynomials.cells.scale
         _, values, rows = np.linalg.svd(cells[:, 0])
         hops = values > ZERO * np.maximum(values[:, 0], self._sectors.floor / scale)[:, None]
         rows, roots = rows * hops[..., None], np.sqrt(scale)[:, None, None]

@@ -8,10 +8,13 @@ import numpy as np
 
 from .._chain.sectors import Sectors
 from .._common.solution import INACCURATE, Request, Solution
+from .._common.threads import once
+from .._fla.interpolation import InterpolationSolver
 from .._fla.solver import FLASolver
 from .._schur.cayley_solver import CayleySolver
 from .._schur.longer_cell import LongerCell
 from .._schur.qz_solver import QZSolver
+from .decimation import Decimation
 from .recursion import Recursion
 
 
@@ -30,6 +33,8 @@ class Solver(Protocol):
 
 ATTEMPTS: tuple[Callable[[Sectors], Solver], ...] = (
     FLASolver,  # The paper's method. Microseconds a point, and accurate on small sectors.
+    InterpolationSolver,  # The same for large sectors, where there are enough energies.
+    Decimation,  # For a few points of a large sector, if all their waves decay.
     CayleySolver,  # An ordinary Schur form, for any point that is not singular.
     QZSolver,  # Backward stable, and knows crossings, band edges and flat bands.
     LongerCell,  # The last two again, where enlarging the cell has folded two roots together.
@@ -42,28 +47,53 @@ class Attempts:
     def __init__(self, sectors: Sectors, method: str, steps: int) -> None:
         allowed: dict[str, tuple[Callable[[Sectors], Solver], ...]] = {
             "auto": ATTEMPTS,
-            "schur": ATTEMPTS[1:],
-            "fla": (partial(FLASolver, alone=True),),
+            "schur": ATTEMPTS[ATTEMPTS.index(CayleySolver) :],
+            "fla": (partial(FLASolver, alone=True), partial(InterpolationSolver, alone=True)),
             "recursive": (partial(Recursion, steps=steps),),
         }
         self.sectors, self._solvers = sectors, [solver(sectors) for solver in allowed[method]]
+        self._options = method, steps
 
-    def solve(self, request: Request) -> Solution:
-        """Solve each sector of the flat stack by itself."""
+    def _unsolved(self, request: Request) -> Solution:
         sectors, quantity = self.sectors, request.quantity
-        if sectors.shift:
-            request = request._replace(energies=request.energies - sectors.shift)
         points, size = (len(sectors.blocks), len(request.energies)), sectors.size
         entries = {"trace": 1, "modes": 1, "subspace": 2 * size**2}.get(quantity, size**2)
         values = np.empty((*points, entries), object if quantity == "modes" else complex)
         best = Solution(values, np.empty(points), *np.zeros((2, *points), np.uint8))
         best.error.fill(np.inf)
         best.status.fill(INACCURATE)
+        return best
+
+    def solve(self, request: Request) -> Solution:
+        """Solve each sector of the flat stack by itself."""
+        if self.sectors.shift:
+            request = request._replace(energies=request.energies - self.sectors.shift)
+        best = self._unsolved(request)
         for solver in self._solvers:
             solver.improve(best, request)
             if best.error.max() <= request.tolerance:
                 break
         return best
+
+    @once
+    def _mirrored(self) -> "Attempts":
+        sectors = self.sectors
+        overlap = None if sectors.overlap is None else sectors.overlap[:, ::-1]
+        mirrored = Sectors.unsplit(sectors.blocks[:, ::-1], overlap, sectors.hermitian)
+        return Attempts(mirrored, *self._options)
+
+    def both_halves(self, request: Request) -> list[Solution]:
+        """Solve a lead that has not been split, and its mirror image. Decimation serves both."""
+        halves = [self._unsolved(request), self._unsolved(request)]
+        for solvers in zip(self._solvers, self._mirrored._solvers, strict=True):
+            if isinstance(solvers[0], Decimation):
+                solvers[0].improve_halves(halves, request)
+                continue
+            for solver, best in zip(solvers, halves, strict=True):
+                if not best.error.max() <= request.tolerance:
+                    solver.improve(best, request)
+        shape = *halves[0].error.shape, self.sectors.size, self.sectors.size
+        return [half._replace(values=half.values.reshape(shape)) for half in halves]
 
     def total(self, request: Request, among: np.ndarray | None) -> Solution:
         """Add up a matrix or a trace over the sectors of each set, in the whole lead's basis."""

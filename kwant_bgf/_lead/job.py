@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.solution import Solution
-from .._fla.solver import fla_is_tried
+from .._fla import costs
 from .solver import LeadSolver
+
+_MOST_BYTES = 256 << 20
 
 
 class LeadJob(NamedTuple):
@@ -36,13 +38,21 @@ class LeadJob(NamedTuple):
         return seconds_per_point(self.solver)
 
     @property
+    def fewest_points(self) -> int:
+        return fewest_points(self.solver, self.size[1])
+
+    @property
     def gains_from_threads(self) -> bool:
         """Not if the Schur route gets small sectors: its short steps would queue for the GIL."""
         solver = self.solver
-        return solver.method == "recursive" or all(
-            orbitals * solver.reach >= 48 or (solver.method != "schur" and orbitals <= 16)
-            for _, orbitals in solver.sector_sizes()
+        return solver.method != "schur" or all(
+            orbitals * solver.reach >= 48 for _, orbitals in solver.sector_sizes()
         )
+
+
+def _by_recurrence(solver: LeadSolver, orbitals: int) -> bool:
+    alone = solver.method == "fla"
+    return solver.method != "schur" and costs.recurrence_is_tried(orbitals, solver.reach, alone)
 
 
 def seconds_per_point(solver: LeadSolver) -> float:
@@ -52,10 +62,19 @@ def seconds_per_point(solver: LeadSolver) -> float:
     total = 1e-10 * solver.size**3
     for copies, orbitals in solver.sector_sizes():
         n = orbitals * solver.reach
-        if solver.method != "schur" and fla_is_tried(
-            orbitals, solver.reach, solver.method == "fla"
-        ):
+        if _by_recurrence(solver, orbitals):
             total += copies * (3e-8 * n**2 + 3e-9 * n**3) * (1 if solver.overlap is None else 50)
         else:
-            total += copies * (5e-4 + 3e-8 * n**3)
+            total += copies * costs.fallback(orbitals, solver.reach, n, broadened=False)
     return total
+
+
+def fewest_points(solver: LeadSolver, entries: int) -> int:
+    """How many points of so many complex `entries` a chunk needs, to repay its nodes well."""
+    points = 1.0
+    if solver.method in ("auto", "fla") and solver.overlap is None:
+        for _, orbitals in solver.sector_sizes():
+            if orbitals > 14 or not _by_recurrence(solver, orbitals):
+                nodes, each = costs.interpolation(orbitals, solver.reach, orbitals * solver.reach)
+                points = max(points, 256, 5 * nodes / each) if nodes < np.inf else points
+    return max(1, min(int(points), _MOST_BYTES // (16 * entries)))

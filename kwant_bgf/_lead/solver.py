@@ -128,8 +128,14 @@ class LeadSolver:
         self, energies: np.ndarray, tolerance: float = TOLERANCE
     ) -> tuple[Solution, Solution]:
         """The self-energies of this half and of the `mirrored` one."""
-        halves = self, self.mirrored()
-        first, second = (half.solve(energies, "selfenergy", tolerance) for half in halves)
+        energies = np.ascontiguousarray(energies, complex)
+        if len(energies) and len(self.blocks) and self._split(self.method)[0].sectors.whole:
+            request = Request("selfenergy", energies, tolerance)
+            with blas_for(self.size):
+                first, second = self._split(self.method)[0].both_halves(request)
+        else:
+            halves = self, self.mirrored()
+            first, second = (half.solve(energies, "selfenergy", tolerance) for half in halves)
         return first, second
 
     def _sum_of_sectors(self, request: Request, among: np.ndarray | None) -> Solution:

@@ -13,4 +13,4 @@ def builds() -> list[Any]:
     return found
 
 
-Kernel = builds()[-1].Kernel
+Kernel, InterpolatingKernel = builds()[-1].Kernel, builds()[-1].InterpolatingKernel

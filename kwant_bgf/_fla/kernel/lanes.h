@@ -98,6 +98,18 @@ inline Complex reciprocal(Complex a) { return conjugate(a) * (Real(1.0) / square
 inline Complex choose(Mask m, Complex a, Complex b) {
     return {pick(m, a.re, b.re), pick(m, a.im, b.im)};
 }
+inline void swap_where(Mask m, Complex *a, Complex *b) {
+    const Complex old = *a;
+    *a = choose(m, *b, old);
+    *b = choose(m, old, *b);
+}
+
+struct Scalar {  // NumPy's complex128.
+    double re, im;
+};
+
+inline Complex spread(Scalar x) { return {x.re, x.im}; }
+inline const Complex &spread(const Complex &x) { return x; }
 
 // The widest lanes that both this processor and the operating system support.
 inline int supported_lanes() {

@@ -32,12 +32,24 @@ cdef extern from "lanes.h" nogil:
     Complex conjugate(Complex)
     Complex reciprocal(Complex)
     Complex choose(Mask, Complex, Complex)
+    void swap_where(Mask, Complex *, Complex *)
     int supported_lanes()
 
+    ctypedef struct Scalar:
+        double re
+        double im
 
-cdef struct Scalar:  # NumPy's complex128.
-    double re
-    double im
+    Complex spread(Scalar)
+
+
+cdef extern from "matrices.h" nogil:
+    enum: TILED
+    # (a, its stride, b, its stride, out, its stride, rows, inner, columns, add to out)
+    void product(const Complex *, int, const Complex *, int, Complex *, int, int, int, int, bint)
+    void constant_product "product"(
+        const Scalar *, int, const Complex *, int, Complex *, int, int, int, int, bint
+    )
+    void tiled_inverse(Complex *, Complex *, int)
 
 
 cdef inline Complex zero() noexcept nogil:
@@ -48,14 +60,13 @@ cdef inline Complex one() noexcept nogil:
     return Complex(1.0, 0.0)
 
 
-cdef inline Complex spread(Scalar x) noexcept nogil:
-    return Complex(x.re, x.im)
+cdef inline Complex load(const double complex *x) noexcept nogil:
+    return spread((<const Scalar *>x)[0])
 
 
-cdef inline void swap_where(Mask mask, Complex *a, Complex *b) noexcept nogil:
-    cdef Complex old = a[0]
-    a[0] = choose(mask, b[0], old)
-    b[0] = choose(mask, old, b[0])
+cdef inline void store(double complex *out, Complex x, int lane) noexcept nogil:
+    (<Scalar *>out).re = get(x.re, lane)
+    (<Scalar *>out).im = get(x.im, lane)
 
 
 cdef inline void swap_reals(Mask mask, Real *a, Real *b) noexcept nogil:
@@ -74,6 +85,9 @@ cdef void multiply(Complex *a, Complex *b, Complex *out, int n) noexcept nogil:
     """out = a b. Two columns at a time keep the multipliers busy."""
     cdef Complex first, second
     cdef int i, j, k, other
+    if n >= 8:
+        product(a, n, b, n, out, n, n, n, n, False)
+        return
     for i in range(n):
         for j in range(0, n, 2):
             other = min(j + 1, n - 1)
@@ -90,6 +104,9 @@ cdef void invert_matrix(Complex *a, Complex *out, int n) noexcept nogil:
     cdef Complex factor
     cdef Mask better
     cdef int i, j, k
+    if n >= TILED:
+        tiled_inverse(a, out, n)
+        return
     for i in range(n * n):
         out[i] = zero()
     for i in range(n):

@@ -9,16 +9,21 @@ from kwant_bgf._common import solution, tolerances
 cdef double TOLERANCE = tolerances.TOLERANCE, ZERO = tolerances.ZERO, SAFETY = tolerances.SAFETY
 cdef double NEAR_CIRCLE = tolerances.NEAR_CIRCLE, SMALL_ROOT = tolerances.SMALL_ROOT
 cdef double CONVERGED = tolerances.CONVERGED, SHARP = tolerances.SHARP, LARGE = tolerances.LARGE
+cdef double NO_DIGIT = tolerances.NO_DIGIT, ROUNDING = tolerances.ROUNDING
 cdef unsigned char GOOD = solution.GOOD, INACCURATE = solution.INACCURATE
 
 include "lanes.pxi"
 include "roots.pxi"
 include "residues.pxi"
+include "dyson.pxi"
+include "boundary.pxi"
 
 lanes = LANES
 
 cdef enum:
     SELFENERGY, GREEN, TRACE, MODES
+
+cdef int LARGE_CELL = 13  # From here on the bounds on the error are loose, and `refine` pays.
 
 cdef dict QUANTITIES = {"selfenergy": SELFENERGY, "green": GREEN, "trace": TRACE, "modes": MODES}
 
@@ -31,25 +36,24 @@ cdef struct Memory:
     Complex *adjugate
 
 
+cdef struct Batch:  # The energies that are in the lanes, and where their results go.
+    Complex energy
+    Mask gapped
+    int quantity
+    int used
+    double goal
+    double scale
+    double complex *out
+
+
 cdef inline Complex *take(Complex *heap, size_t *used, int count) noexcept nogil:
     used[0] += count
     return heap + used[0] - count if heap else NULL
 
 
-cdef inline void store(double complex *out, Complex x, int lane) noexcept nogil:
-    (<Scalar *>out).re = get(x.re, lane)
-    (<Scalar *>out).im = get(x.im, lane)
+cdef class Loop:
+    """Solves the sets that `cells.Cells` describes, given a determinant and an adjugate."""
 
-
-cdef inline Complex load(const double complex *x) noexcept nogil:
-    return spread((<const Scalar *>x)[0])
-
-
-cdef class Kernel:
-    """Solves the sets that `polynomials.Polynomials` describes; the arguments are its fields."""
-
-    cdef const double complex[:, :, ::1] det
-    cdef const double complex[:, :, :, :, ::1] adjugate
     cdef const double complex[:, :, :, ::1] cells, completion
     cdef const double complex[::1] probe
     cdef const int[:, ::1] degrees, passive
@@ -57,19 +61,25 @@ cdef class Kernel:
     cdef const double[::1] shift, scale
     cdef const double[:, ::1] norms
     cdef const double complex[:, ::1] generic
-    cdef readonly int size, reach, n, order, copies
+    cdef readonly int size, reach, n, copies
+    cdef int room  # The numbers that a subclass needs in `Memory.adjugate`.
 
-    def __init__(
-        self, det, adjugate, cells, completion, probe, generic, degrees, passive, dyson_steps,
-        shift, scale, norms
-    ):
-        self.det, self.adjugate, self.cells, self.completion = det, adjugate, cells, completion
-        self.probe, self.degrees, self.passive = probe, degrees, passive
-        self.shift, self.scale, self.norms = shift, scale, norms
-        self.generic, self.dyson_steps = generic, dyson_steps
-        self.size, self.n = adjugate.shape[3], cells.shape[2]
-        self.order, self.copies = adjugate.shape[4], adjugate.shape[1] // 2
+    cdef describe(self, cells):
+        (
+            self.cells, self.completion, self.probe, self.generic, self.degrees, self.passive,
+            self.dyson_steps, self.shift, self.scale, self.norms, self.size, self.copies,
+        ) = cells
+        self.n = self.cells.shape[2]
         self.reach = self.n // self.size
+
+    cdef void determinant(self, Memory *m, Py_ssize_t s, Complex energy) noexcept nogil:
+        """Put the energy into det(E, z), which leaves P and dP/dE."""
+
+    cdef void vectors(self, Memory *m, Py_ssize_t s, int copy, bint outer) noexcept nogil:
+        """Find a column of each retarded root's residue, or a row of each other root's.
+
+        They go into the first cell of X and of Y, and need no normalisation.
+        """
 
     cdef size_t lay_out(self, Memory *m, Complex *heap) noexcept nogil:
         """Divide the memory that starts at `heap`, which may be NULL. Return the numbers used."""
@@ -95,8 +105,9 @@ cdef class Kernel:
             reals[i][0] = <Real *>take(heap, &used, n)  # Each Complex holds two.
         for i in range(11):
             vectors[i][0] = take(heap, &used, 2 * n + 1)
+        m.roots.nodes = NULL
         m.cell.probed = take(heap, &used, 4 * n)
-        m.adjugate = take(heap, &used, self.adjugate.shape[2] * self.size)
+        m.adjugate = take(heap, &used, self.room)
         for i in range(15):
             matrices[i][0] = take(heap, &used, n * n)
         return used
@@ -107,7 +118,7 @@ cdef class Kernel:
         cells[:] = [m.cell.v, m.cell.h, m.cell.w]
         m.cell.n, m.cell.orbitals, m.work.edge = n, self.size, less(1.0, 0.0)
         m.cell.v_norm, m.cell.h_norm = self.norms[s, 0], self.norms[s, 1]
-        m.cell.w_norm = self.norms[s, 2]
+        m.cell.w_norm, m.cell.generic = self.norms[s, 2], &self.generic[0, 0]
         m.roots.inner, m.roots.count = self.degrees[s, 0], self.degrees[s, 0] + self.degrees[s, 1]
         m.work.columns = self.degrees[s, 0] * self.copies
         m.work.rows = self.degrees[s, 1] * self.copies
@@ -133,53 +144,17 @@ cdef class Kernel:
                 m.work.y[j * n + i] = load(&self.completion[s, 1, j, i])
                 m.work.w[j] = zero()
 
-    cdef void determinant(self, Memory *m, Py_ssize_t s, Complex energy) noexcept nogil:
-        """Put the energy into det(E, z), which leaves the coefficients of P and dP/dE."""
-        cdef int lowest = self.det.shape[1] // 2 - m.roots.inner, i, k
-        cdef Complex value, slope
-        m.powers[0] = one()
-        for k in range(self.order):
-            m.powers[k + 1] = m.powers[k] * energy
-        for i in range(m.roots.count + 1):
-            value = slope = zero()
-            for k in range(self.order, -1, -1):
-                slope = add_product(value, slope, energy)
-                value = add_product(load(&self.det[s, lowest + i, k]), value, energy)
-            m.roots.p[i], m.roots.p_energy[i] = value, slope
-
-    cdef void vectors(self, Memory *m, Py_ssize_t s, int copy, bint outer) noexcept nogil:
-        """Find a column of each retarded root's residue, or a row of each other root's."""
-        cdef int degree = self.adjugate.shape[2] - 1, size = self.size, n = self.n
-        cdef int i, q, k, terms
-        cdef Complex value
-        for q in range(degree + 1):
-            # Each power of z comes with at least 1 / reach fewer powers of the energy.
-            terms = self.order - (abs(q - degree // 2) + self.reach - 1) // self.reach
-            for i in range(size):
-                value = zero()
-                for k in range(terms):
-                    value = add_product(
-                        value, load(&self.adjugate[s, 2 * copy + outer, q, i, k]), m.powers[k]
-                    )
-                m.adjugate[q * size + i] = value
-        for k in range(self.degrees[s, outer]):
-            i = k * self.copies + copy
-            if outer:
-                m.work.small_w[i] = reciprocal(m.roots.z[m.roots.inner + k])
-                value = m.work.small_w[i]
-                m.work.w[i] = residue_vector(
-                    m.adjugate, degree, size, self.reach, value, True, &m.work.y[i * n], 1
-                )
-            else:
-                m.work.small_z[i] = m.roots.z[k]
-                m.work.z[i] = residue_vector(
-                    m.adjugate, degree, size, self.reach, m.roots.z[k], False, &m.work.x[i], n
-                )
-
     cdef void all_vectors(self, Memory *m, Py_ssize_t s) noexcept nogil:
-        cdef int i
+        cdef int n = self.n, size = self.size, i
+        cdef Work *work = &m.work
         for i in range(2 * self.copies):
             self.vectors(m, s, i // 2, i % 2)
+        for i in range(work.columns):
+            work.small_z[i] = m.roots.z[i // self.copies]
+            work.z[i] = bloch_wave(&work.x[i], n, size, self.reach, work.small_z[i])
+        for i in range(work.rows):
+            work.small_w[i] = reciprocal(m.roots.z[m.roots.inner + i // self.copies])
+            work.w[i] = bloch_wave(&work.y[i * n], 1, size, self.reach, work.small_w[i])
 
     cdef void store_waves(self, Memory *m, double complex[:, ::1] out) noexcept nogil:
         """Store lane 0's propagating waves, incoming ones first: psi, and below it the root."""
@@ -248,22 +223,44 @@ cdef class Kernel:
         exact = exact & less(growth, LARGE**2)
         return pick(exact, 32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), 0.0)
 
-    cdef void store_lanes(
-        self, Memory *m, int quantity, double scale, Mask lanes, int used, double complex *out
-    ) noexcept nogil:
+    cdef void store_lanes(self, Memory *m, Batch *batch, Mask lanes) noexcept nogil:
+        cdef int quantity = batch.quantity, used = batch.used
+        cdef double scale = batch.scale
+        cdef double complex *out = batch.out
+        cdef Complex *scaled = m.work.scratch
         cdef int i, lane, entries = 1 if quantity == TRACE else self.n * self.n
         cdef Complex *source = m.work.sigma
         if quantity == GREEN or quantity == TRACE:
             source, scale = m.work.green, 1.0 / scale
+        for i in range(entries):
+            scaled[i] = source[i] * scale
         if quantity == TRACE:
             for i in range(1, self.size):
-                source[0] = source[0] + source[i * (self.n + 1)]
-        for i in range(entries):
-            source[i] = source[i] * scale
+                scaled[0] = scaled[0] + source[i * (self.n + 1)] * scale
         for lane in range(used):
             if is_set(lanes, lane):
                 for i in range(entries):
-                    store(&out[lane * entries + i], source[i], lane)
+                    store(&out[lane * entries + i], scaled[i], lane)
+
+    cdef Real keep_better(
+        self, Memory *m, Batch *batch, Mask lanes, Real error, Real other
+    ) noexcept nogil:
+        """Store those of the `lanes` whose `other` error is lower; return the lower errors."""
+        lanes = lanes & less(other, error)
+        if some(lanes):
+            self.store_lanes(m, batch, lanes)
+        return pick(lanes, other, error)
+
+    cdef Real refined(self, Memory *m, Batch *batch, Mask lanes, Real error) noexcept nogil:
+        """Refine the `lanes` of a large cell that need it, and return the new errors."""
+        cdef bint of_green = batch.quantity == GREEN or batch.quantity == TRACE
+        lanes = lanes & less(batch.goal, error)
+        if self.n < LARGE_CELL or batch.quantity == MODES or not some(lanes):
+            return error
+        cdef Real other = refine(&m.cell, &m.work, batch.energy, of_green, lanes, batch.goal)
+        if some(batch.gapped):
+            make_hermitian(m.work.green if of_green else m.work.sigma, self.n, batch.gapped)
+        return self.keep_better(m, batch, lanes, error, other)
 
     cdef void run_set(
         self, Memory *m, Py_ssize_t s, const double complex[::1] energies, int quantity,
@@ -275,11 +272,17 @@ cdef class Kernel:
         cdef Mask below, passive, sure, real, gapped, again, good
         cdef Real total, second
         cdef Py_ssize_t start = 0, count = energies.shape[0]
-        cdef int i, lane, used
+        cdef int i, lane, used, failures = 0
         cdef double scale = self.scale[s]
         cdef bint hermitian = self.passive[s, 0] and self.passive[s, 1]
+        cdef int dyson_steps = self.n + 12 if self.n < LARGE_CELL else 8
+        cdef Batch batch
         self.begin_set(m, s)
-        while start < count:
+        cdef bint interpolated = m.roots.nodes != NULL
+        batch.quantity, batch.scale, batch.goal = quantity, scale, tolerance
+        if interpolated:  # The bulk and the depths amplify the errors of Sigma.
+            batch.goal = tolerance / LARGE
+        while start < count and failures < 2:
             used = min(LANES, count - start)
             for lane in range(LANES):
                 put(&given.re, lane, energies[start + min(lane, used - 1)].real)
@@ -295,18 +298,24 @@ cdef class Kernel:
             gapped = real = less(0.5, hermitian) & invert(below | less(0.0, given.im))
             for i in range(m.roots.inner):
                 gapped = gapped & invert(propagates(&m.roots, i))
+            batch.energy, batch.gapped = energy, gapped
+            batch.used, batch.out = used, &values[s, start, 0]
             self.all_vectors(m, s)
-            total = self.finish(m, energy, quantity, self.dyson_steps[s], gapped)
-            total = pick(sure, total, INFINITY)
-            self.store_lanes(m, quantity, scale, everywhere, used, &values[s, start, 0])
+            if interpolated and self.n >= LARGE_CELL:
+                selfenergy(&m.cell, &m.work, energy, self.size)
+                total = INFINITY
+            else:
+                total = self.finish(m, energy, quantity, self.dyson_steps[s], gapped)
+                total = pick(sure, total, INFINITY)
+                self.store_lanes(m, &batch, everywhere)
+            total = self.refined(m, &batch, sure, total)
 
             again = sure & passive & less(TOLERANCE, total)
             if some(again):
                 if some(again & self.drop_small_roots(m)):
-                    second = self.finish(m, energy, quantity, self.n + 12, gapped)
-                    again = again & less(second, total)
-                    self.store_lanes(m, quantity, scale, again, used, &values[s, start, 0])
-                    total = pick(again, second, total)
+                    second = self.finish(m, energy, quantity, dyson_steps, gapped)
+                    total = self.keep_better(m, &batch, again, total, second)
+                    total = self.refined(m, &batch, again, total)
                 self.complete(m, s)
             good = less(total, tolerance)
             again = passive & less(TOLERANCE, total)
@@ -314,12 +323,14 @@ cdef class Kernel:
                 second = self.on_edge(m, s, energy, quantity, real)
                 again = again & less(0.0, second)
                 if some(again):
-                    self.store_lanes(m, quantity, scale, again, used, &values[s, start, 0])
+                    self.store_lanes(m, &batch, again)
                     total, good = pick(again, second, total), good | again
             for lane in range(used):
                 error[s, start + lane] = get(total, lane)
                 status[s, start + lane] = GOOD if is_set(good, lane) else INACCURATE
             start += used
+            if interpolated:  # Further energies are further from the nodes.
+                failures = 0 if some(good) else failures + 1
 
     def run(
         self, const double complex[::1] energies, str quantity, double tolerance,
@@ -329,9 +340,10 @@ cdef class Kernel:
 
         The error is relative, and infinite where FLA gave up. "modes" takes one energy, fills in
         Sigma, and returns the waves, of shape (sets, n + 1, 2n), with zeros in the unused columns.
+        Interpolation stops early, and leaves the rest untouched, once all of many energies fail.
         """
         cdef int n = self.n, what = QUANTITIES[quantity]
-        cdef Py_ssize_t s, sets = self.det.shape[0]
+        cdef Py_ssize_t s, sets = self.cells.shape[0]
         waves = np.zeros((sets, n + 1, 2 * n), complex) if what == MODES else None
         cdef double complex[:, :, ::1] waves_view = waves
         cdef Memory memory
@@ -346,3 +358,7 @@ cdef class Kernel:
                     self.store_waves(&memory, waves_view[s])
             free(block)
         return waves
+
+
+include "coefficients.pxi"
+include "interpolation.pxi"

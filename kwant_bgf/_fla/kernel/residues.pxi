@@ -23,6 +23,7 @@ cdef struct Cell:  # One set of blocks on the enlarged cell, the same in every l
     Complex *h
     Complex *w
     Complex *probed  # V p, h p, W p and p, for a generic vector p.
+    const double complex *generic  # The entries of a generic unitary matrix.
     double v_norm
     double h_norm
     double w_norm
@@ -60,18 +61,12 @@ cdef struct Errors:  # Absolute.
     Real rounding
 
 
-cdef Complex residue_vector(
-    Complex *adjugate, int degree, int size, int reach, Complex z, bint outer, Complex *out,
-    int stride
+cdef inline Complex bloch_wave(
+    Complex *out, int stride, int size, int reach, Complex z
 ) noexcept nogil:
-    """Evaluate a probed adjugate at z (at 1/z if `outer`) on `reach` cells; return z^reach."""
-    cdef Complex value, factor = one()
-    cdef int i, k, cell
-    for i in range(size):
-        value = zero()
-        for k in range(degree + 1):
-            value = add_product(adjugate[(k if outer else degree - k) * size + i], value, z)
-        out[i * stride] = value
+    """Continue a vector on one cell to a unit vector on `reach` cells; return z^reach."""
+    cdef Complex factor = one()
+    cdef int i, cell
     for cell in range(1, reach):
         factor = factor * z
         for i in range(size):
@@ -89,24 +84,57 @@ cdef void invert_copy(Complex *a, Complex *out, Work *work, int n) noexcept nogi
     invert_matrix(work.scratch, out, n)
 
 
-cdef void newton_step(Cell *cell, Work *work, Complex energy) noexcept nogil:
-    """Find A X and the corrected Sigma X, and the residual of each row of Y."""
+cdef inline int band(Cell *cell) noexcept nogil:
+    """For a longer range V and W are block triangular. Products skip zeros in bands this wide."""
+    return cell.n if cell.n < TILED else (cell.n // cell.orbitals + 3) // 4 * cell.orbitals
+
+
+cdef inline void w_times(Cell *cell, Complex *a, Complex *out) noexcept nogil:
+    cdef int n = cell.n, i = 0, end
+    if band(cell) == n:
+        multiply(cell.w, a, out, n)
+        return
+    while i < n:
+        end = min(i + band(cell), n)
+        product(cell.w + i * n, n, a, n, out + i * n, n, end - i, end, n, False)
+        i = end
+
+
+cdef inline void times_v(Cell *cell, Complex *a, Complex *out) noexcept nogil:
+    cdef int n = cell.n, j = 0, end
+    if band(cell) == n:
+        multiply(a, cell.v, out, n)
+        return
+    while j < n:
+        end = min(j + band(cell), n)
+        product(a, n, cell.v + j, n, out + j, n, n, end, end - j, False)
+        j = end
+
+
+cdef void newton_step(Cell *cell, Work *work, Complex energy, int rows) noexcept nogil:
+    """Find the corrected Sigma X and the residual of each row of Y, and `rows` rows of A X."""
     cdef int n = cell.n, i, j, k
     cdef Complex z, total
-    multiply(cell.v, work.x, work.spare, n)
-    multiply(cell.h, work.x, work.ax, n)
-    multiply(cell.w, work.x, work.sigma_x, n)
+    if rows == n:
+        multiply(cell.v, work.x, work.spare, n)
+        multiply(cell.h, work.x, work.ax, n)
+    else:
+        product(cell.v, n, work.x, n, work.spare, n, rows, n, n, False)
+        product(cell.h, n, work.x, n, work.ax, n, rows, n, n, False)
+    w_times(cell, work.x, work.sigma_x)
     for j in range(n):
         for i in range(n):
             k, z = j * n + i, work.z[i]
-            work.ax[k] = work.ax[k] - energy * work.x[k]
             work.sigma_x[k] = work.sigma_x[k] * z
-            work.spare[k] = add_product(work.spare[k], z, work.ax[k] + work.sigma_x[k])
+            if j < rows:
+                work.ax[k] = work.ax[k] - energy * work.x[k]
+                work.spare[k] = add_product(work.spare[k], z, work.ax[k] + work.sigma_x[k])
     if some(work.edge):
         work.residual = sum_squares(work.spare, n * n, 1)
-    for k in range(cell.orbitals * n, n * n):
-        work.spare[k] = zero()
-    multiply(work.y, work.spare, work.step, n)
+    if cell.orbitals == n:
+        multiply(work.y, work.spare, work.step, n)
+    else:
+        product(work.y, n, work.spare, n, work.step, n, n, cell.orbitals, n, False)
     for j in range(n):
         for i in range(n):
             if j < work.rows and i < work.columns:
@@ -125,6 +153,12 @@ cdef void newton_step(Cell *cell, Work *work, Complex energy) noexcept nogil:
             z = cell.probed[n + k] - energy * cell.probed[3 * n + k] + work.w[j] * cell.probed[k]
             total = add_product(total, work.y[j * n + k], cell.probed[2 * n + k] + work.w[j] * z)
         work.left_errors[j] = square(total)
+
+
+cdef inline void selfenergy(Cell *cell, Work *work, Complex energy, int rows) noexcept nogil:
+    newton_step(cell, work, energy, rows)
+    invert_copy(work.x, work.x_inverse, work, cell.n)
+    multiply(work.sigma_x, work.x_inverse, work.sigma, cell.n)
 
 
 cdef Errors propagate(
@@ -161,94 +195,6 @@ cdef inline Real frobenius(Complex *a, int n) noexcept nogil:
     return root(sum_squares(a, n * n, 1))
 
 
-cdef Real iterate_dyson(
-    Cell *cell, Work *work, Complex energy, Real a_norm, Real error, int dyson_steps
-) noexcept nogil:
-    """Iterate Sigma = W (E - h - Sigma)^-1 V, and return the new error of Sigma.
-
-    Where the degree of P is below the rank of the hopping, the missing roots are zero or infinite
-    and have no residues of their own. Tiny and huge roots have nearly parallel ones. Either way,
-    their part of Sigma converges in a few iterations, and the other roots' part stays as it is.
-    """
-    cdef int n = cell.n, i, step
-    cdef Real change = 0.0, size = 0.0
-    for step in range(dyson_steps):
-        for i in range(n * n):
-            work.scratch[i] = -(cell.h[i] + work.sigma[i])
-        for i in range(n):
-            work.scratch[i * n + i] = work.scratch[i * n + i] + energy
-        invert_matrix(work.scratch, work.green, n)
-        multiply(work.green, cell.v, work.spare, n)
-        multiply(cell.w, work.spare, work.scratch, n)
-        change = 0.0
-        for i in range(n * n):
-            change = change + square(work.scratch[i] - work.sigma[i])
-            work.sigma[i] = work.scratch[i]
-        size = sum_squares(work.sigma, n * n, 1)
-        if step and not some(less(0.1 * SHARP**2 * size, change)):
-            break
-    multiply(cell.w, work.green, work.scratch, n)
-    cdef Real growth = frobenius(work.scratch, n) * frobenius(work.spare, n)
-    error = error * (1.0 + growth / n) + SAFETY * root(change)
-    return error + SAFETY * DBL_EPSILON * (
-        growth * (a_norm + root(size)) + cell.v_norm * cell.w_norm * frobenius(work.green, n)
-    )
-
-
-cdef Errors boundary(
-    Cell *cell, Work *work, Complex energy, bint of_green, int dyson_steps
-) noexcept nogil:
-    """Find Sigma and g from the vectors. Return the relative errors of one of the two."""
-    cdef int n = cell.n, i
-    cdef Real a_norm = cell.h_norm + root(square(energy))
-    cdef Real size, green, sigma, error
-    cdef Errors errors
-    newton_step(cell, work, energy)
-    invert_copy(work.x, work.x_inverse, work, n)
-    multiply(work.sigma_x, work.x_inverse, work.sigma, n)
-    # g = X M^-1 with M = -(A + Sigma) X, which stays accurate beside a pole of Sigma.
-    for i in range(n * n):
-        work.scratch[i] = -(work.ax[i] + work.sigma_x[i])
-    invert_matrix(work.scratch, work.m_inverse, n)
-    multiply(work.x, work.m_inverse, work.green, n)
-    green, sigma = frobenius(work.green, n), frobenius(work.sigma, n)
-
-    if of_green and not dyson_steps:
-        multiply(work.green, work.y_inverse, work.spare, n)
-        errors = propagate(cell, work, a_norm, work.spare, work.m_inverse)
-        errors.second_order = errors.second_order / green
-        error = a_norm + cell.w_norm + cell.v_norm
-        error = SAFETY * DBL_EPSILON * (error * green + 1.0) * frobenius(work.m_inverse, n)
-        errors.rounding = errors.rounding + error
-        size = green
-    else:
-        errors = propagate(cell, work, a_norm, work.y_inverse, work.x_inverse)
-        error = sigma + cell.w_norm * root(sum_squares(work.z, n, 1) / n)
-        error = SAFETY * DBL_EPSILON * error * frobenius(work.x_inverse, n)
-        errors.rounding = errors.rounding + error
-        if dyson_steps:
-            error = errors.rounding + errors.second_order * green
-            errors.rounding = iterate_dyson(cell, work, energy, a_norm, error, dyson_steps)
-            errors.second_order = 0.0
-            green, sigma = frobenius(work.green, n), frobenius(work.sigma, n)
-        errors.second_order = errors.second_order * green
-        # Where Sigma passes through zero, its error counts against its usual size.
-        size = cell.v_norm * cell.w_norm / (a_norm + cell.v_norm + cell.w_norm)
-        size = larger(sigma, size + 1e-300)
-        if of_green:
-            errors.rounding = (errors.rounding + SAFETY * DBL_EPSILON * (a_norm + sigma)) * green
-            size = 1.0
-    errors.first_order = errors.first_order / size
-    errors.second_order = errors.second_order / size
-    errors.rounding = errors.rounding / size
-    return errors
-
-
-cdef void make_hermitian(Complex *a, int n, Mask lanes) noexcept nogil:
-    cdef Complex mean
-    cdef int i, j
-    for i in range(n):
-        for j in range(i + 1):
-            mean = (a[i * n + j] + conjugate(a[j * n + i])) * 0.5
-            a[i * n + j] = choose(lanes, mean, a[i * n + j])
-            a[j * n + i] = choose(lanes, conjugate(mean), a[j * n + i])
+cdef inline Real size_of_sigma(Cell *cell, Real sigma, Real a_norm) noexcept nogil:
+    """Where Sigma passes through zero, its error counts against its usual size."""
+    return larger(sigma, cell.v_norm * cell.w_norm / (a_norm + cell.v_norm + cell.w_norm) + 1e-300)

@@ -1,4 +1,6 @@
 # The roots of P(z) = det(E - H(z)), the paper's Eq. (4), and the choice of the retarded ones.
+#
+# P is given by its coefficients, or in Lagrange's form: prod(z - z_j) sum(p_j / (z - z_j)).
 
 from libc.math cimport INFINITY, cos, exp, hypot, log, sin
 
@@ -6,7 +8,9 @@ from libc.math cimport INFINITY, cos, exp, hypot, log, sin
 cdef struct Roots:
     int count
     int inner  # After `choose_retarded`, the first `inner` roots are the retarded ones.
-    Complex *p  # The coefficients of P, from the lowest power of z up.
+    Complex *nodes  # The count + 1 points z_j of Lagrange's form, or NULL.
+    Complex *guesses  # With nodes: the roots at some nearby energy.
+    Complex *p  # The coefficients of P, from the lowest power of z up, or the p_j.
     Complex *p_energy  # The same for dP/dE.
     Complex *z
     Complex *speed  # dz/dE.
@@ -30,6 +34,31 @@ cdef inline Complex horner(Complex *p, int degree, Complex z) noexcept nogil:
     return value
 
 
+cdef Complex lagrange(Roots *r, Complex *p, Complex z, Complex *slope) noexcept nogil:
+    """Return the polynomial and find its slope, both divided by prod(z - z_j)."""
+    cdef Complex value = zero(), poles = zero(), fall = zero(), pole, term
+    cdef int j
+    for j in range(r.count + 1):
+        pole = reciprocal(z - r.nodes[j])
+        term = p[j] * pole
+        value, poles, fall = value + term, poles + pole, add_product(fall, term, pole)
+    slope[0] = value * poles - fall
+    return value
+
+
+cdef inline Real noise_of_p(Roots *r, int i) noexcept nogil:
+    """The rounding error of P at a root near the unit circle."""
+    cdef Real noise = 0.0
+    cdef int j
+    if r.nodes:
+        for j in range(r.count + 1):
+            noise = noise + square(r.p[j]) / square(r.z[i] - r.nodes[j])
+        return ZERO * r.count * root(noise)
+    for j in range(r.count + 1):
+        noise = noise + taxicab(r.p[j])
+    return ZERO * noise
+
+
 cdef inline double log_size(Complex a, int lane) noexcept nogil:
     return log(hypot(get(a.re, lane), get(a.im, lane)) + 1e-300)
 
@@ -39,6 +68,11 @@ cdef void start_afresh(Roots *r, int lane) noexcept nogil:
     cdef int i = 0, j, end
     cdef double rise, steepest, angle
     cdef double *sizes = <double *>r.pull  # Free until the iteration starts.
+    if r.nodes:
+        for j in range(r.count):
+            put(&r.z[j].re, lane, get(r.guesses[j].re, lane))
+            put(&r.z[j].im, lane, get(r.guesses[j].im, lane))
+        return
     for j in range(r.count + 1):
         sizes[j] = log_size(r.p[j], lane)
     while i < r.count:
@@ -90,11 +124,15 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
                 r.spacing[i] = smaller(r.spacing[i], distance)
                 r.spacing[j] = smaller(r.spacing[j], distance)
         for i in range(r.count):
-            value, slope = r.p[r.count], zero()
-            for j in range(r.count - 1, -1, -1):
-                slope = add_product(value, slope, r.z[i])
-                value = add_product(r.p[j], value, r.z[i])
-            r.slope[i] = slope
+            if r.nodes:
+                value = lagrange(r, r.p, r.z[i], &r.slope[i])
+                slope = r.slope[i]
+            else:
+                value, slope = r.p[r.count], zero()
+                for j in range(r.count - 1, -1, -1):
+                    slope = add_product(value, slope, r.z[i])
+                    value = add_product(r.p[j], value, r.z[i])
+                r.slope[i] = slope
             step = ratio(value, slope - value * r.pull[i])
             r.z[i] = r.z[i] - step
             done = done & less(square(step), CONVERGED**2 * smaller(r.spacing[i], square(r.z[i])))
@@ -122,7 +160,7 @@ cdef Mask merge_at_edge(Roots *r, Real energy_scale) noexcept nogil:
     Grids of energies often hit one. At a crossing dP/dE would vanish too, and that is left alone.
     """
     cdef Mask edge = less(r.spacing[0], CONVERGED**2)
-    if r.count != 2 or r.inner != 1 or not some(edge):
+    if r.count != 2 or r.inner != 1 or r.nodes or not some(edge):
         return less(1.0, 0.0)
     cdef Complex z = r.p[1] * reciprocal(r.p[2]) * -0.5
     edge = edge & less(square(r.p[1]), square(horner(r.p_energy, 2, z) * (LARGE * energy_scale)))
@@ -136,8 +174,9 @@ cdef Mask find_roots(Roots *r, Mask warm, Complex change, int used) noexcept nog
     The lanes from `used` on repeat the energy before them. Return the lanes that converged.
     """
     cdef Mask done = less(1.0, 0.0)
+    cdef Complex rise, unused
     cdef int i, lane
-    if r.count == 2:
+    if r.count == 2 and not r.nodes:
         done = solve_quadratic(r)
     else:
         if some(warm):
@@ -156,7 +195,11 @@ cdef Mask find_roots(Roots *r, Mask warm, Complex change, int used) noexcept nog
                     start_afresh(r, lane)
             done = aberth(r, 60)
     for i in range(r.count):
-        r.speed[i] = -ratio(horner(r.p_energy, r.count, r.z[i]), r.slope[i])
+        if r.nodes:
+            rise = lagrange(r, r.p_energy, r.z[i], &unused)
+        else:
+            rise = horner(r.p_energy, r.count, r.z[i])
+        r.speed[i] = -ratio(rise, r.slope[i])
     return done
 
 
@@ -182,16 +225,14 @@ cdef Mask choose_retarded(Roots *r, Real side, Mask passive) noexcept nogil:
     the energy leaves the axis towards `side`. Otherwise they are the smallest ones.
     """
     cdef Mask sure = less(0.0, 1.0), swap
-    cdef Real noise = 0.0, score, modulus, highest = -INFINITY, lowest = INFINITY
+    cdef Real noise, score, modulus, highest = -INFINITY, lowest = INFINITY
     cdef Complex drift
     cdef int i, j
-    for i in range(r.count + 1):
-        noise = noise + ZERO * taxicab(r.p[i])
     for i in range(r.count):
         modulus = log_modulus(r.z[i])
         score = modulus
         if some(less(modulus * modulus, NEAR_CIRCLE)):
-            drift = r.speed[i] * conjugate(r.z[i])
+            drift, noise = r.speed[i] * conjugate(r.z[i]), noise_of_p(r, i)
             score = modulus - side * leeway(r, i) * drift.im / (taxicab(drift) + 1e-300)
             sure = sure & (
                 less(NEAR_CIRCLE, modulus * modulus)

@@ -1,0 +1,37 @@
+"""Rough times in seconds, which decide where each form of FLA is tried. No result depends on them.
+
+A sector has N `orbitals` and a `reach` m, and its hopping has a `rank` of at most n = mN.
+"""
+
+import math
+
+
+def recurrence_is_tried(orbitals: int, reach: int, alone: bool) -> bool:
+    """Past these sizes it passes the check too seldom to pay, or if `alone` has no digit left."""
+    most_orbitals, most_enlarged = (40, 100) if alone else (20, 40)
+    return orbitals <= most_orbitals and orbitals * reach <= most_enlarged
+
+
+def interpolation(orbitals: int, reach: int, rank: int) -> tuple[float, float]:
+    """What the nodes of a window take, and then each energy. Infinite where it is not offered."""
+    n, entries = orbitals * reach, 2 * rank * orbitals**2
+    if not (rank and 8 <= n <= 300 and entries <= 2e6):  # At most 130 MB for the nodes.
+        return math.inf, math.inf
+    nodes = 1e-3 + 3e-8 * n**3 + (5e-8 + 1.5e-9 * orbitals) * entries
+    return nodes, 3e-8 * n**2 + 1.4e-9 * n**3 + 1.2e-9 * entries
+
+
+def fallback(orbitals: int, reach: int, rank: int, broadened: bool) -> float:
+    """What a point takes without FLA."""
+    n = orbitals * reach
+    if broadened and reach > 1:
+        return 1e-4 + 2e-7 * n**2 + 3e-9 * n**3
+    schur = 3e-4 + 1e-6 * rank**2 + 1.3e-8 * rank**3 + 1e-9 * n**3
+    return schur / 2 if broadened else schur
+
+
+def fewest_energies(orbitals: int, reach: int, rank: int, broadened: bool) -> float:
+    """How many energies repay the nodes of a window, with a margin for those that will fail."""
+    nodes, point = interpolation(orbitals, reach, rank)
+    saved = fallback(orbitals, reach, rank, broadened) - 1.25 * point
+    return 1.25 * (nodes + 8 * point) / saved if saved > 0 else math.inf

@@ -1,0 +1,143 @@
+"""Two ways to grow a half space, on stacks (P, 2m + 1, N, N) of the blocks of H - E S.
+
+The blocks have a size of about one. Both ways give a list: this half, and on request the mirrored.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import solve
+from scipy.linalg import lapack
+
+from .._chain.blocks import enlarge
+from .._chain.scattering import Scatterer, join
+from .._common.matrices import dagger, largest, pivoted_inverse
+from .._common.threads import checkpoint
+from .._common.tolerances import EPS, UNRESOLVED, ZERO
+
+_MOST_DOUBLINGS = 40
+
+
+class Grown(NamedTuple):
+    """The self-energies of those `points` of the stack that have converged.
+
+    All waves have decayed after `length` enlarged cells, and most of them after `fast`. The others
+    lie in `slow`: orthonormal columns that W g keeps, and rows that g V keeps.
+    """
+
+    points: np.ndarray
+    sigma: np.ndarray
+    length: int
+    fast: int
+    slow: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def cell_by_cell(blocks: np.ndarray, halves: int) -> list[Grown]:
+    """Add small cells, each at a fraction of the cost of an enlarged one. This suits a wide gap."""
+    first = _add_cells(blocks)
+    if halves == 1 or not len(first.points):
+        return [first]
+    return [first, _add_cells(blocks[:, ::-1])]
+
+
+def _add_cells(blocks: np.ndarray) -> Grown:
+    count, m, size = len(blocks), blocks.shape[1] // 2, blocks.shape[-1]
+    column = blocks[:, :m:-1].reshape(count, m * size, size)
+    row = blocks[:, :m].swapaxes(1, 2).reshape(count, size, m * size)
+    sigma, usual = np.zeros((count, m * size, m * size), complex), largest(column) * largest(row)
+    most, change = round(24 / (1 + 1 / m + 2.3 / m**2 + 0.1 * m)), np.full(count, np.inf)
+    for length in range(1, most + 1):  # So many cost as much as doubling would.
+        checkpoint()
+        previous = sigma
+        for _ in range(m):
+            into, out_of = column.copy(), row.copy()
+            into[:, size:] += sigma[:, :-size, -size:]
+            out_of[:, :, size:] += sigma[:, -size:, :-size]
+            green = pivoted_inverse(-blocks[:, m] - sigma[:, -size:, -size:])
+            previous, sigma = sigma, into @ (green @ out_of)
+            sigma[:, size:, size:] += previous[:, :-size, :-size]
+        last = np.s_[:, -size:, -size:]
+        before = change
+        change = largest(sigma[last] - previous[last]) / np.maximum(largest(sigma[last]), usual)
+        done = change < UNRESOLVED
+        if (done | ~(change * (change / before) ** (most - length) < UNRESOLVED)).all():
+            break
+    return Grown(np.flatnonzero(done), sigma[done], length, length)
+
+
+def _column_space(matrix: np.ndarray, floor: float) -> tuple[int, np.ndarray, np.ndarray]:
+    """The rank, and the Householder form of a QR decomposition that reveals it."""
+    packed, _, factors, *_ = lapack.zgeqp3(matrix, lwork=40 * len(matrix) + 40)
+    sizes = abs(packed.diagonal())
+    return max(1, int(np.count_nonzero(sizes > ZERO * max(sizes[0], floor)))), packed, factors
+
+
+def _column_spaces(matrices: np.ndarray, floor: float) -> np.ndarray:
+    """Orthonormal bases of one size that hold the columns of each matrix of a stack."""
+    found = [_column_space(matrix, floor) for matrix in matrices]
+    rank = max(rank for rank, _, _ in found)
+    return np.array(
+        [lapack.zungqr(x[:, :rank], factors[:rank], lwork=40 * rank)[0] for _, x, factors in found]
+    )
+
+
+def by_doubling(blocks: np.ndarray, halves: int) -> list[Grown]:
+    """Decimate every other cell, again and again (Lopez Sancho et al., 1985).
+
+    Only the slowly decaying waves couple the cells that are left, so the coupling's rank collapses.
+    From then on the steps work on matrices of that size.
+    """
+    v, a, w = np.moveaxis(enlarge(blocks), 1, 0)
+    count, n, _ = a.shape
+    hopping = np.sqrt(largest(v) * largest(w))
+    bulk, sides = -a, np.zeros((2, *a.shape), complex)
+    hops, rank, slow = np.concatenate([v, w], axis=2), n + n, None
+    for step in range(1, _MOST_DOUBLINGS):
+        checkpoint()
+        solved = solve(bulk - sides[0] - sides[1], hops)
+        onward, back = hops[..., :n] @ solved, hops[..., n:] @ solved
+        sides[0] += back[..., :n]
+        sides[1] += onward[..., n:]
+        onward[..., n:] = back[..., n:]
+        hops, fast = onward, 2**step
+        length, parts = fast, abs(hops.view(float)).reshape(count, n, 2, -1).max(axis=1).max(axis=2)
+        if not (parts.prod(axis=1) > EPS * hopping**2).any():
+            break
+        if step >= (2 if blocks.shape[1] > 3 else 5) and (rank < n or step < 7 or rank > n):
+            before, rank = rank, _column_space(hops[count // 2, :, n:], hopping.min())[0]
+            if rank <= 0.45 * n or before - 0.15 * n <= rank <= 0.8 * n:
+                v, w = hops[..., :n], hops[..., n:]
+                bases = _column_spaces(np.concatenate([w, dagger(v)]), hopping.min())
+                slow = bases[:count], dagger(bases[count:])
+                length *= _add_slow_waves(v, bulk - sides[0] - sides[1], w, slow, sides[:halves])
+                break
+    found = [Grown(np.arange(count), sides[0], length, fast, slow)]
+    if halves == 2:  # It numbers the m cells of an enlarged cell backwards.
+        order = np.arange(n).reshape(-1, blocks.shape[-1])[::-1].ravel()
+        if slow is not None:
+            columns = np.linalg.qr(v @ dagger(slow[1]))[0]
+            slow = columns[:, order], dagger(np.linalg.qr(dagger(w) @ slow[0])[0][:, order])
+        found.append(found[0]._replace(sigma=sides[1][:, order[:, None], order], slow=slow))
+    return found
+
+
+def _add_slow_waves(
+    v: np.ndarray,
+    bulk: np.ndarray,
+    w: np.ndarray,
+    slow: tuple[np.ndarray, np.ndarray],
+    sides: np.ndarray,
+) -> int:
+    """Add the self-energies of a chain with these hoppings of low rank; return the cells needed."""
+    columns, rows = slow
+    rank, v_left, w_right = rows.shape[1], v @ dagger(rows), dagger(columns) @ w
+    inside = solve(bulk, np.concatenate([v_left, columns], axis=2))
+    onward, back = rows @ inside, w_right @ inside
+    stretch = Scatterer(back[..., :rank], onward[..., :rank], onward[..., rank:], back[..., rank:])
+    step = 0
+    while step < _MOST_DOUBLINGS and (largest(stretch.t) * largest(stretch.t_back) > EPS).any():
+        stretch, step = join(stretch, stretch) or stretch, step + 1
+    sides[0] += columns @ stretch.r @ rows
+    if len(sides) == 2:
+        sides[1] += v_left @ stretch.r_back @ w_right
+    return 2**step
