@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from .._adapter.systems import Make, attach, with_leads_replaced
-from .lead import Lead, check_options
+from .lead import Lead
+from .lead_arguments import check_options
 
 
 def attach_lead(

@@ -2,7 +2,6 @@
 
 import cmath
 import functools
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -13,27 +12,11 @@ from numpy.typing import ArrayLike
 from .._adapter.foreign import describe_own
 from .._adapter.leads import CachedLead, EvaluatedLead, channels, declared_symmetries, evaluated
 from .._adapter.modes import kwant_modes, kwant_selfenergy
-from .._common.arguments import as_energies, check_method
+from .._common.arguments import as_energies
 from .._common.report import Diagnostics, warn
 from .._common.solution import GOOD, POLE, Solution
 from .._common.sweep import Resources, sweep
-
-
-class _NoArgs(tuple):
-    """An empty `args` that the caller did not pass. kwant's solvers always pass theirs."""
-
-
-_NO_ARGS = _NoArgs()
-
-
-def check_options(method: str, eta: float) -> float:
-    """Check the options that all leads take, and return `eta` as a float."""
-    check_method(method)
-    if isinstance(eta, bool) or not isinstance(eta, numbers.Real):
-        raise TypeError(f"eta must be a real number, not {eta!r}. The energy becomes E + i eta.")
-    if not cmath.isfinite(eta):
-        raise ValueError(f"eta must be finite, not {eta!r}. Use 0 for no broadening.")
-    return float(eta)
+from .lead_arguments import NO_ARGS, check_options, real_energy
 
 
 class _UnlessBroadened:
@@ -106,7 +89,7 @@ class Lead(CachedLead):
     def selfenergy(
         self,
         energy: ArrayLike = 0,
-        args: Sequence[Any] = _NO_ARGS,
+        args: Sequence[Any] = NO_ARGS,
         *,
         params: Mapping[str, Any] | None = None,
         threads: int | None = None,
@@ -144,7 +127,7 @@ class Lead(CachedLead):
             If a single `energy` is a pole. In an array a pole gives NaN, and one
             `SingularEnergyWarning`.
         """
-        for_kwant, args = args is not _NO_ARGS, () if args is _NO_ARGS else args
+        for_kwant, args = args is not NO_ARGS, () if args is NO_ARGS else args
         single = (
             isinstance(energy, (float, complex, int))
             and abs(energy.real) < 1e308
@@ -226,7 +209,7 @@ class Lead(CachedLead):
         channel is closed. If bands both begin and end there, they are those from below.
         """
         if not (isinstance(energy, float) and cmath.isfinite(energy)):
-            energy = _real_energy(energy)
+            energy = real_energy(energy)
         return kwant_modes(channels(self, params, args)(float(energy)))
 
     def _sweep(
@@ -241,17 +224,3 @@ class Lead(CachedLead):
         energies = given.ravel() + 1j * self._eta if self._eta else given.ravel()
         solution = sweep(lead.selfenergy, energies, resources, diagnose or not given.ndim)
         return energies, given.shape, solution
-
-
-def _real_energy(energy: ArrayLike) -> float:
-    energies = as_energies(energy)
-    if energies.ndim:
-        raise ValueError(
-            f"modes takes one energy, not an array of shape {energies.shape}. Loop over them."
-        )
-    if energies.imag:
-        raise ValueError(
-            f"modes needs a real energy, not {energy!s}: nothing propagates off the real axis. "
-            "Use selfenergy or kwant.greens_function."
-        )
-    return float(energies.real)

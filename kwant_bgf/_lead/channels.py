@@ -62,7 +62,7 @@ class Channels:
         self._real = False
         if not self._mirrored and _electrons_and_holes(self.solvers):
             self._mirrored = True
-            self._real = not symmetries and not any(s.blocks.imag.any() for s in self.solvers)
+            self._real = not any(s.blocks.imag.any() for s in self.solvers)
 
     def __call__(self, energy: float, solved: Mapping[LeadSolver, Modes] | None = None) -> Open:
         """The channels at a real energy. `solved` holds any of `solvers`' modes already known."""
@@ -124,8 +124,8 @@ class Channels:
                 parts.append(image(parts[source[0]], source[1]))
                 continue
             try:
-                modes = found[solver]
-                parts.append(real_gauge(modes) if self._real else symmetric(modes, own))
+                modes = real_gauge(found[solver]) if self._real else found[solver]
+                parts.append(symmetric(modes, own))
             except NoGauge:
                 parts.append(found[solver])
                 gauged = False
