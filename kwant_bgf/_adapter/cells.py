@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._chain.blocks import enlarge, padded
+from .._chain.inputs import as_blocks
 from .._common.tolerances import ROUNDING
 from .availability import require_kwant
 from .terms import Terms
+from .values import check_params
 
 
 def hopping_range(builder: Any) -> int:
@@ -88,6 +90,33 @@ class Cell:
             if small is not None:
                 return Blocks(small, np.argsort(order), interface, norbs)
         return Blocks(np.ascontiguousarray(whole), np.arange(size), interface, norbs)
+
+
+class ForeignCell:
+    """The cell of a lead, read as kwant's own solver reads it."""
+
+    def __init__(self, lead: Any) -> None:
+        self._lead = lead
+
+    def evaluate(
+        self, args: Sequence[Any], params: Mapping[str, Any] | None, known: Any
+    ) -> tuple[Any, Blocks | None]:
+        """As `Cell.evaluate`."""
+        check_params(params)
+        cell = np.asarray(self._lead.cell_hamiltonian(args, params=params))
+        hopping = np.asarray(self._lead.inter_cell_hopping(args, params=params))
+        if hopping.ndim != 2 or cell.shape != 2 * hopping.shape[:1] or len(hopping.T) > len(cell):
+            raise ValueError(
+                f"The lead's cell_hamiltonian has the shape {cell.shape} and its "
+                f"inter_cell_hopping {hopping.shape}. They must be (n, n) and (n, s), with s <= n."
+            )
+        size, interface = hopping.shape
+        forward = np.hstack([hopping, np.zeros((size, size - interface))])
+        blocks = as_blocks([forward, cell, forward.conj().T], "lead")
+        key = blocks.tobytes(), interface
+        if key == known:
+            return key, None
+        return key, Blocks(blocks, np.arange(size), interface, np.ones(size, int))
 
 
 def _small_blocks(whole: np.ndarray, order: np.ndarray, count: int) -> np.ndarray | None:

@@ -1,16 +1,9 @@
 """Leads that a Builder did not make, or whose class changes what kwant's would do."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from .._chain.inputs import as_blocks
 from .availability import require_kwant
-from .cells import Blocks
-from .values import check_params
-
-kwant = require_kwant()
 
 SOLVING = ("modes", "selfenergy")
 """The methods that our solver stands in for."""
@@ -41,6 +34,7 @@ def describe_own(lead: Any, names: Iterable[str] = SOLVING) -> str:
 
 def is_foreign(lead: Any) -> bool:
     """Whether this is a periodic lead whose Hamiltonian only its methods can tell."""
+    kwant = require_kwant()
     return isinstance(lead, kwant.system.InfiniteSystem) and (
         not isinstance(lead, kwant.builder.InfiniteSystem) or bool(own_methods(lead, DESCRIBING))
     )
@@ -50,30 +44,3 @@ def attributes(lead: Any) -> dict[str, Any]:
     """What a stand-in needs to describe the same system. The methods stay bound to `lead`."""
     names = *DESCRIBING, "graph", "cell_size", "site_ranges", "parameters", "pos", "sites"
     return {name: getattr(lead, name) for name in names if hasattr(lead, name)}
-
-
-class ForeignCell:
-    """The cell of a lead, read as kwant's own solver reads it."""
-
-    def __init__(self, lead: Any) -> None:
-        self._lead = lead
-
-    def evaluate(
-        self, args: Sequence[Any], params: Mapping[str, Any] | None, known: Any
-    ) -> tuple[Any, Blocks | None]:
-        """As `Cell.evaluate`."""
-        check_params(params)
-        cell = np.asarray(self._lead.cell_hamiltonian(args, params=params))
-        hopping = np.asarray(self._lead.inter_cell_hopping(args, params=params))
-        if hopping.ndim != 2 or cell.shape != 2 * hopping.shape[:1] or len(hopping.T) > len(cell):
-            raise ValueError(
-                f"The lead's cell_hamiltonian has the shape {cell.shape} and its "
-                f"inter_cell_hopping {hopping.shape}. They must be (n, n) and (n, s), with s <= n."
-            )
-        size, interface = hopping.shape
-        forward = np.hstack([hopping, np.zeros((size, size - interface))])
-        blocks = as_blocks([forward, cell, forward.conj().T], "lead")
-        key = blocks.tobytes(), interface
-        if key == known:
-            return key, None
-        return key, Blocks(blocks, np.arange(size), interface, np.ones(size, int))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._chain.blocks import bloch
-from .._common.report import emit
 from .._common.solution import Solution
 from .._common.threads import once
 from .._lead.channels import Channels
@@ -15,9 +14,9 @@ from .._lead.job import LeadJob
 from .._lead.solver import LeadSolver
 from .._lead.thresholds import step_size
 from .availability import require_kwant
-from .cells import Blocks, Cell, check_lead, enlarged
-from .foreign import ForeignCell, attributes, is_foreign, own_methods
-from .symmetries import Declarations, Symmetries, validate
+from .cells import Blocks, Cell, ForeignCell, check_lead, enlarged
+from .foreign import attributes, is_foreign, own_methods
+from .symmetries import Declarations, Symmetries, validate, warn_of_broken
 
 kwant = require_kwant()
 
@@ -112,9 +111,7 @@ def channels(
 ) -> Channels:
     """The lead's channels at these parameters, with a warning for each broken symmetry."""
     found, broken = evaluated(lead, params, args).channels(*declared_symmetries(lead, params, args))
-    for name in broken:
-        # kwant's wording, so that a filter set for its warning catches this one.
-        emit(f"Hamiltonian breaks {name}, ignoring the symmetry in the computation.", UserWarning)
+    warn_of_broken(broken)
     return found
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._chain.blocks import enlarge
 from .._chain.gauge import CHIRAL, PARTICLE_HOLE, TIME_REVERSAL, Symmetry
+from .._common.report import emit
 from .._common.tolerances import ROUNDING, TOLERANCE
 from .cells import Blocks
 from .foreign import is_foreign
@@ -79,6 +80,12 @@ def validate(declared: Any, lead: Blocks) -> Symmetries:
         else:
             discrete.append(symmetry)
     return Symmetries(bases, discrete, broken)
+
+
+def warn_of_broken(names: Sequence[str]) -> None:
+    """In kwant's wording, so that a filter set for its warning catches this one."""
+    for name in names:
+        emit(f"Hamiltonian breaks {name}, ignoring the symmetry in the computation.", UserWarning)
 
 
 def _basis(projector: Any, lead: Blocks) -> np.ndarray:

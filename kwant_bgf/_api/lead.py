@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adapter.foreign import describe_own
+from .._adapter.lead_sweeps import swept_selfenergy
 from .._adapter.leads import CachedLead, EvaluatedLead, channels, declared_symmetries, evaluated
 from .._adapter.modes import kwant_modes, kwant_selfenergy
 from .._common.arguments import as_energies
@@ -92,6 +93,8 @@ class Lead(CachedLead):
         args: Sequence[Any] = NO_ARGS,
         *,
         params: Mapping[str, Any] | None = None,
+        sweep: Mapping[str, ArrayLike] | None = None,
+        vectorized: bool = False,
         threads: int | None = None,
         executor: Executor | None = None,
         progress: bool = False,
@@ -109,6 +112,11 @@ class Lead(CachedLead):
             gets the self-energy of `modes`, from just beside the edge. Other calls are exact.
         params : dict, optional
             Their arguments by name.
+        sweep : dict, optional
+            A list of values for each of some parameters. All their combinations are solved.
+        vectorized : bool
+            Whether to call a value function with many swept values at once, as arrays of shape
+            ``(P, 1, 1)``. The result is checked against a plain call.
         threads : int, optional
             The threads for a sweep. By default, a large one uses the cores the process may use.
         executor : concurrent.futures.Executor, optional
@@ -119,7 +127,8 @@ class Lead(CachedLead):
         Returns
         -------
         ndarray, shape ``energy.shape + (s, s)``
-            ``s`` is the number of interface orbitals; their order is kwant's.
+            ``s`` is the number of interface orbitals; their order is kwant's. The axes of `sweep`
+            come first, in its order.
 
         Raises
         ------
@@ -127,6 +136,11 @@ class Lead(CachedLead):
             If a single `energy` is a pole. In an array a pole gives NaN, and one
             `SingularEnergyWarning`.
         """
+        if sweep is not None:
+            if len(args):
+                raise TypeError("args and sweep exclude each other. Pass the others as params.")
+            resources = Resources(threads, executor, progress)
+            return swept_selfenergy(self, as_energies(energy), params, sweep, vectorized, resources)
         for_kwant, args = args is not NO_ARGS, () if args is NO_ARGS else args
         single = (
             isinstance(energy, (float, complex, int))

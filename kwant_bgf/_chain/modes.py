@@ -33,6 +33,8 @@ class Modes(NamedTuple):
     method: int
     status: int
     error: float
+    moved: bool = False  # The energy is on a band edge, and these are the modes from beside it.
+    flat: bool = False  # That edge is so flat that the results are only roughly those beside it.
 
     def placed(self, basis: np.ndarray) -> Modes:
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""
@@ -54,6 +56,11 @@ class Modes(NamedTuple):
         sigma = self.coupling @ self.after[:, self.count :] @ amplitudes
         rates = dagger(amplitudes[: self.count]) @ amplitudes[: self.count]
         return (sigma + dagger(sigma)) / 2 - 0.25j * (rates + dagger(rates))
+
+
+def may_be_on_edge(modes: Modes) -> bool:
+    """Rounding turns into its square root on a band edge, so accurate modes are not on one."""
+    return modes.error > TOLERANCE and not modes.moved
 
 
 def joined(parts: list[Modes]) -> Modes:
@@ -82,6 +89,8 @@ def joined(parts: list[Modes]) -> Modes:
         functools.reduce(operator.or_, (part.method for part in parts)),
         max(part.status for part in parts),
         max(part.error for part in parts),
+        any(part.moved for part in parts) and not any(map(may_be_on_edge, parts)),
+        any(part.flat for part in parts),
     )
 
 

@@ -1,18 +1,18 @@
 """A lead's scattering channels: its modes by conserved block, off any band edge, in their gauge."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._chain.blocks import bloch, enlarge, hermitian_blocks
 from .._chain.gauge import TIME_REVERSAL, NoGauge, Symmetry, image, real_gauge, symmetric
-from .._chain.modes import Modes, joined, uncrossed
+from .._chain.modes import Modes, joined, may_be_on_edge
 from .._common.solution import GOOD
 from .._common.threads import blas_for
 from .._common.tolerances import NO_DIGIT, ROUNDING, TOLERANCE
 from .solver import LeadSolver
-from .thresholds import SPEED_UP, beside_edges, is_sensitive, step_size
+from .thresholds import beside_edges
 
 
 class Open(NamedTuple):
@@ -66,52 +66,25 @@ class Channels:
 
     def __call__(self, energy: float, solved: Mapping[LeadSolver, Modes] | None = None) -> Open:
         """The channels at a real energy. `solved` holds any of `solvers`' modes already known."""
-        plan, found, doubts = self._plans[energy == 0], {}, []
+        plan, found, gauged = self._plans[energy == 0], {}, True
         for solver, _, source in plan:
             if source is None and solver not in found:
-                found[solver] = (
-                    solved[solver] if solved and solver in solved else solver.modes(energy)
-                )
-        moved = flat = False
-        if any(map(is_sensitive, found.values())):
-            found, moved, flat = self._off_special_points(found, energy)
-        if flat:
-            doubts.append(
-                f"The energy {energy!r} lies on a very flat band edge of the lead, as zero does in "
-                "a zigzag ribbon. The results are only roughly those beside it. Move the energy."
-            )
-        parts = [found[plan[0].solver]]
-        if not self.plain:
+                found[solver] = (solved and solved.get(solver)) or solver.modes(energy)
+        if any(map(may_be_on_edge, found.values())):
+            close_all = self._mirrored and energy == 0
+            found = beside_edges(found, self._whole.blocks[0], energy, close_all)
+        if self.plain:
+            parts = [found[self._whole]]
+        else:
             with blas_for(self._whole.size):
                 parts, gauged = self._in_gauge(plan, found)
-            if not gauged:
-                doubts.append(
-                    f"The lead's modes at energy {energy!r} cannot be put in the gauge of its "
-                    "symmetries. For a topological invariant, move the parameters slightly."
-                )
         modes = joined(parts)
-        if modes.status != GOOD:
-            error = max(part.error for part in parts if part.status != GOOD)
-            doubts.append(
-                f"The lead's modes at energy {energy!r} may be inaccurate: their estimated "
-                f'relative error is {error:.1e}. Use method="auto"; if you do already, move '
-                "the energy slightly."
-            )
+        doubts = (
+            () if gauged and not (modes.flat or modes.status) else _doubts(parts, gauged, energy)
+        )
         waves, coupling = modes[0].take(self._rows, 0), modes.coupling.take(self._interface, 0)
         modes = Modes(waves, *modes[1:6], coupling, *modes[7:])
-        return Open(modes, [part.count for part in parts], moved, tuple(doubts))
-
-    def _off_special_points(
-        self, found: dict[LeadSolver, Modes], energy: float
-    ) -> tuple[dict[LeadSolver, Modes], bool, bool]:
-        """The modes clear of edges and crossings, whether there was an edge, and if it is flat."""
-        blocks = self._whole.blocks[0]
-        step, hopping = step_size(blocks, energy), abs(blocks[: len(blocks) // 2]).max()
-        found, moved, slowest = beside_edges(found, energy, step, self._mirrored and energy == 0)
-        found = {solver: uncrossed(modes, step / SPEED_UP**2) for solver, modes in found.items()}
-        # The step is a mismatch between lead and device, which turns a phase by step / v a cell.
-        # On an ordinary edge, v is about the root of step times hopping.
-        return found, moved, SPEED_UP**2 * slowest < np.sqrt(step) * np.sqrt(hopping)
+        return Open(modes, [x.count for x in parts], any(x.moved for x in parts), tuple(doubts))
 
     def _in_gauge(
         self, plan: list[_Block], found: dict[LeadSolver, Modes]
@@ -132,6 +105,25 @@ class Channels:
         if self._bases:
             parts = [part.placed(basis) for part, basis in zip(parts, self._bases, strict=True)]
         return parts, gauged
+
+
+def _doubts(parts: list[Modes], gauged: bool, energy: float) -> Iterator[str]:
+    if any(part.flat for part in parts):
+        yield (
+            f"The energy {energy!r} lies on a very flat band edge of the lead, as zero does in a "
+            "zigzag ribbon. The results are only roughly those beside it. Move the energy."
+        )
+    if not gauged:
+        yield (
+            f"The lead's modes at energy {energy!r} cannot be put in the gauge of its symmetries. "
+            "For a topological invariant, move the parameters slightly."
+        )
+    if errors := [part.error for part in parts if part.status != GOOD]:
+        yield (
+            f"The lead's modes at energy {energy!r} may be inaccurate: their estimated relative "
+            f'error is {max(errors):.1e}. Use method="auto"; if you do already, move the energy '
+            "slightly."
+        )
 
 
 def _plan(

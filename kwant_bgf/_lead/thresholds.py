@@ -10,22 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._chain.blocks import enlarge
-from .._chain.modes import Modes
+from .._chain.modes import Modes, may_be_on_edge, uncrossed
 from .._common.matrices import dagger
-from .._common.tolerances import FAINT, LARGE, TOLERANCE, UNRESOLVED
+from .._common.tolerances import FAINT, LARGE, UNRESOLVED
 from .solver import LeadSolver
 
 #: A mode that is this many times faster a step away belongs to an edge at the energy. Velocities
 #: go as the root of the distance, so the step is the square of this times what is UNRESOLVED.
 SPEED_UP = 4.0
-
-
-class Beside(NamedTuple):
-    """The modes of each solver, and whether any were taken from beside an edge."""
-
-    modes: dict[LeadSolver, Modes]
-    moved: bool = False
-    slowest: float = np.inf  # The least speed of a marginal mode, a step from its edge.
 
 
 class _Side(NamedTuple):
@@ -36,8 +28,8 @@ class _Side(NamedTuple):
     opens: bool
 
     @property
-    def speeds(self) -> np.ndarray:
-        return abs(self.modes.velocities[self.marginal])
+    def slowest(self) -> float:
+        return abs(self.modes.velocities[self.marginal]).min(initial=np.inf)
 
 
 def step_size(blocks: np.ndarray, energy: float) -> float:
@@ -52,35 +44,33 @@ def step_size(blocks: np.ndarray, energy: float) -> float:
     return float(np.ldexp(0.5, np.frexp(1.3 * UNRESOLVED * scale)[1]))
 
 
-def is_sensitive(modes: Modes) -> bool:
-    """Rounding turns into its square root on an edge, so accurate modes are not on one."""
-    return modes.error > TOLERANCE
-
-
 def beside_edges(
-    found: dict[LeadSolver, Modes], energy: float, step: float, close_all: bool
-) -> Beside:
-    """Replace the modes of those blocks of a lead that have an edge at the energy.
+    found: dict[LeadSolver, Modes], blocks: np.ndarray, energy: float, close_all: bool
+) -> dict[LeadSolver, Modes]:
+    """Take the modes of each conserved block of a lead off any edge or crossing at the energy.
 
     With `close_all`, the edges themselves are moved, each to its own side. That keeps a symmetry
     between E and -E, which either side would break.
     """
-    edges: dict[LeadSolver, list[_Side]] = {}
-    for solver in sorted(found, key=lambda solver: -found[solver].error):
-        if edges or is_sensitive(found[solver]):
-            sides = [_side(solver.modes(energy + x), found[solver], step) for x in (-step, step)]
+    step, edges = step_size(blocks, energy), dict[LeadSolver, list[_Side]]()
+    for solver, modes in sorted(found.items(), key=lambda pair: -pair[1].error):
+        if may_be_on_edge(modes) or (edges and not modes.moved):
+            sides = [_side(solver.modes(energy + shift), modes, step) for shift in (-step, step)]
             # Beside a crossing, rounding can open a gap, whose edges leave no digit in between.
-            spoilt = found[solver].status > max(side.modes.status for side in sides)
+            spoilt = modes.status > max(side.modes.status for side in sides)
             if spoilt or any(side.opens for side in sides):
                 edges[solver] = sides
+    # The step is a mismatch between lead and device, which turns a phase by step / v a cell.
+    usual_speed = np.sqrt(step) * np.sqrt(abs(blocks[: len(blocks) // 2]).max())
     found, bottoms = dict(found), any(above.opens for _, above in edges.values())
     for solver, (below, above) in edges.items():
         if close_all and below.marginal.any() and above.marginal.any():
-            found[solver] = _pushed_apart(solver, below, above, energy, step)
+            modes = _pushed_apart(solver, below, above, energy, step)
         else:
-            found[solver] = (below if (above.opens if close_all else bottoms) else above).modes
-    speeds = [v for sides in edges.values() for x in sides for v in x.speeds]
-    return Beside(found, bool(edges), min(speeds, default=np.inf))
+            modes = (below if (above.opens if close_all else bottoms) else above).modes
+        flat = SPEED_UP**2 * min(below.slowest, above.slowest) < usual_speed
+        found[solver] = modes._replace(moved=True, flat=flat or modes.flat)
+    return {solver: uncrossed(modes, step / SPEED_UP**2) for solver, modes in found.items()}
 
 
 def _side(beside: Modes, centre: Modes, step: float) -> _Side:

@@ -20,7 +20,7 @@ def test_no_fault(seed):
 
 @pytest.mark.parametrize(
     ("name", "broken"),
-    [("is_sensitive", lambda modes: False), ("symmetric", lambda modes, _: modes)],
+    [("may_be_on_edge", lambda modes: False), ("symmetric", lambda modes, _: modes)],
 )
 def test_it_notices_a_missing_step(name, broken):
     with mock.patch.object(channels, name, broken):
