@@ -51,6 +51,8 @@ EDGE_ERROR = 50.0
 
 # Accuracy, from TOLERANCE.
 
+#: The promise for an occupation, which is a sum over many energies. It is absolute.
+OCCUPATION = 100 * TOLERANCE
 #: No slower solver gives more digits than this.
 SHARP = TOLERANCE / 1000
 #: Levels this close to each other are solved together, and this close to a band are part of it.
