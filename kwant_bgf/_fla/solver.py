@@ -10,7 +10,7 @@ from .._chain.sectors import Sectors
 from .._common.matrices import dagger, largest, plus_identity
 from .._common.solution import FLA, GOOD, INACCURATE, NAN, Request, Solution
 from .._common.threads import once
-from .._common.tolerances import SAFETY, ZERO
+from .._common.tolerances import RESOLVED, SAFETY, ZERO
 from . import kernel
 from .costs import recurrence_is_tried
 from .interpolation import fewest_energies
@@ -29,6 +29,7 @@ class _Frames(NamedTuple):
     columns: np.ndarray  # u / scale
     hops: np.ndarray  # Which of the singular values are not zero.
     root_scale: np.ndarray
+    slowest: np.ndarray  # A lower speed cannot be told from that of a flat band.
 
 
 class FLASolver:
@@ -117,18 +118,20 @@ class FLASolver:
         _, values, rows = np.linalg.svd(cells[:, 0])
         hops = values > ZERO * np.maximum(values[:, 0], self._sectors.floor / scale)[:, None]
         rows, roots = rows * hops[..., None], np.sqrt(scale)[:, None, None]
-        return _Frames(rows, rows @ cells[:, 2], dagger(rows) / roots**2, hops, roots)
+        slowest = RESOLVED * np.maximum(1, self._sectors.floor / scale)
+        return _Frames(rows, rows @ cells[:, 2], dagger(rows) / roots**2, hops, roots, slowest)
 
     def _modes(self, best: Solution, request: Request) -> None:
         """Give the sectors that pass the checks one unsorted `Modes` for them all."""
-        (rows, rows_w, columns, hops, root_scale), bases = self._frames, self._sectors.bases
+        rows, rows_w, columns, hops, root_scale, slowest = self._frames
+        bases = self._sectors.bases
         sigma = np.empty((len(rows), 1, rows[0].size), complex)
         waves = self._kernel.run(request.energies, "modes", 0.0, sigma, best.error, best.status)
         ranks, n = hops.sum(axis=1), hops.shape[1]
         with np.errstate(all="ignore"):  # The sets that failed hold anything.
             sigma = rows @ sigma.reshape(rows.shape) @ columns
             vectors, speeds, roots, counts, defects = normalised_waves(
-                sigma, waves, rows, rows_w, ranks
+                sigma, waves, rows, rows_w, ranks, slowest
             )
             psi = bases @ (vectors[2].swapaxes(1, 2) / root_scale)
         coupling, speeds = bases @ (columns * root_scale**3), speeds * root_scale[:, 0] ** 2

@@ -82,14 +82,14 @@ cdef double current_defect(
 
 def normalised_waves(
     const number[:, :, ::1] sigma, const number[:, :, ::1] waves, const number[:, :, ::1] frame,
-    const number[:, :, ::1] frame_w, const Py_ssize_t[::1] ranks
+    const number[:, :, ::1] frame_w, const Py_ssize_t[::1] ranks, const double[::1] slowest
 ):
     """Return (vectors, velocities, roots, counts, defects) for S sets of blocks.
 
     `frame` is u^H, with u the right singular vectors of V, and `frame_w` is u^H W. `sigma` is
     u^H Sigma u, and `waves` comes from the kernel. vectors[0], [1] and [2], of shape (S, 2n, n),
     hold in rows u^H psi[-1], u^H W psi[0] and psi[-1] of each set's incoming, outgoing and decaying
-    modes, in that order.
+    modes, in that order. A wave below a set's `slowest` speed may be a flat band's rounding error.
     """
     cdef Py_ssize_t s, sets = sigma.shape[0]
     cdef int n = sigma.shape[1], rank, count, incoming, i, j, k
@@ -143,6 +143,9 @@ def normalised_waves(
                     before[count + k, i] = basis[k, i]
                 apply(sigma[s], &before[count + k, 0], &after[count + k, 0], rank)
         counts[s], defects[s] = count, current_defect(before, after, count, rank)
+        for k in range(2 * count):
+            if fabs(velocities[s, k]) < slowest[s]:
+                defects[s] = INFINITY
         for i in range(rank):
             if square(sigma[s, i, i]) > RESONANT:  # Beside a pole, Sigma would swamp the modes.
                 defects[s] = INFINITY
