@@ -13,7 +13,7 @@ from .._device.regions import Hamiltonians
 from .availability import require_kwant
 from .foreign import own_methods
 from .grid import Grid
-from .internals import stored_lists
+from .internals import edges, stored_lists
 from .swept_calls import SweptCalls, not_finite
 from .values import Calls, as_matrix, count_orbitals, describe
 
@@ -47,9 +47,8 @@ class _Entries(NamedTuple):
 
 
 def _graph(syst: Any, grid: Grid) -> _Graph:
-    count, edges = syst.graph.num_nodes, syst.graph.num_edges
-    pairs = np.fromiter(itertools.chain.from_iterable(syst.graph), np.intc, 2 * edges)
-    tails, heads = (np.concatenate([np.arange(count), pairs[i::2]]) for i in (0, 1))
+    count = syst.graph.num_nodes
+    tails, heads = (np.concatenate([np.arange(count), ends]) for ends in edges(syst.graph))
     if not isinstance(syst, kwant.builder.FiniteSystem) or own_methods(syst, ["hamiltonian"]):
         tails, heads = (each[tails <= heads] for each in (tails, heads))
         names = (*(grid.params or ()), *grid.axes)

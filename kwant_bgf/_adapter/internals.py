@@ -69,6 +69,12 @@ def stored_values(lead: Any) -> Iterator[tuple[int, int, Any, Any]]:
             yield tail, head, value, names
 
 
+def edges(graph: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The tails and heads of a graph, in its order. Iterating over it takes far longer."""
+    starts, heads = map(np.asarray, graph.__reduce__()[2][1][:2])
+    return np.arange(graph.num_nodes).repeat(np.diff(starts)), heads[: starts[-1]]
+
+
 def stored_lists(syst: Any) -> tuple[list[Any], list[Any], Any]:
     """The (value, parameter names) of each site and edge, and the value of a conjugate."""
     return syst.onsites, syst.hoppings, require_kwant().builder.Other

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge
-from .._common.matrices import dagger, is_adjoint
+from .._common.matrices import dagger, is_adjoint, largest
 from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
 from .._common.sparse import Matrix, ordinary_size
-from .._common.tolerances import LARGE, ROUNDING, SHARP, TOLERANCE
+from .._common.tolerances import BACKWARD, LARGE, ROUNDING, SHARP, TOLERANCE
 from .._lead.channels import Channels
 from .._lead.solver import LeadSolver
 
@@ -221,7 +221,10 @@ def open_channels(selfenergy: NDArray, noise: NDArray) -> tuple[NDArray, NDArray
 
     Left to rounding, a closed channel would give each bound state nearby a false broadening.
     """
-    rates, vectors = np.linalg.eigh(1j * (selfenergy - dagger(selfenergy)))
+    gamma = 1j * (selfenergy - dagger(selfenergy))
+    # With time reversal it is real, but for the rounding of the self-energy.
+    real = not gamma.size or np.all(np.abs(gamma.imag) <= BACKWARD * largest(selfenergy)[..., None, None])
+    rates, vectors = np.linalg.eigh(gamma.real if real else gamma)
     return np.where(np.abs(rates) > 2 * noise[..., None], rates, 0), vectors
 
 

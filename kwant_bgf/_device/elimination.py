@@ -33,8 +33,8 @@ WAVES      ``sum_c D[c, c] |(A^-1 R)[i, c]|^2`` for each orbital i, where L is z
 #: The least ratio of a pivot to its row and column: ordinarily, and for a point that is in doubt.
 LENIENT, STRICT = 0.02, 0.25
 
-_LEAF = 6  # A part of the graph that is this small is one front.
-_LANE_FRONT_BYTES = 6 << 20  # Beyond this a front leaves the cache, and BLAS is faster.
+_LEAF = 8  # A part of the graph that is this small is one front.
+_LANE_FRONT_BYTES = 8 << 20  # Beyond this a front leaves the cache, and BLAS is faster.
 _LANE_FACTOR_BYTES = 128 << 20
 _NONE = np.zeros(0, np.intc)
 
@@ -111,8 +111,8 @@ class Plan:
 
     def seconds(self, task: int, real: bool) -> float:
         """Roughly the time of a point."""
-        single = 2.5e-11 * self._products + 4e-10 * self._entries + 1e-8 * self.size
-        return single * (1 if real and task == REMAINDER else 3 if task == REMAINDER else 8)
+        single = 3e-11 * self._products + 5e-10 * self._entries
+        return single * (1 if real and task == REMAINDER else 2.5 if task == REMAINDER else 6)
 
     def run(
         self, task: int, points: Points, pieces: Sequence[Piece], threshold: float = LENIENT
@@ -138,8 +138,8 @@ class Plan:
         kernel.widest.run(
             *(task, self._tree, self._hamiltonian, self._wanted, fixed, varying),
             *(placed, extra, recorded, sets.astype(np.intc), np.array(energies, complex)),
-            *(np.array(scales, float), threshold, ROUNDING, factors, real, in_lanes),
-            *(values, gauges),
+            *(np.array(scales, float), threshold, ROUNDING, factors, self.widest),
+            *(real, in_lanes, values, gauges),
         )
         return Outcome(values, *gauges.T)
 

@@ -1,7 +1,7 @@
 """The compiled elimination, in one build for each instruction set.
 
-``numbers.h`` has the arithmetic, ``front.h`` the pivoting, ``forward.h`` the way to the contacts
-and ``backward.h`` the way back.
+``numbers.h`` and ``product.h`` have the arithmetic, ``front.h`` the pivoting, ``forward.h`` the way
+to the contacts and ``backward.h`` the way back.
 """
 
 import importlib

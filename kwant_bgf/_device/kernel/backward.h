@@ -40,7 +40,8 @@ template <class R> class Factors {
         numbers.insert(numbers.end(), front.columns.begin(), front.columns.end());
         T *upper = factors.push((problem.task == ENTRIES ? 2 : 1) * n * done);
         for (Index k = 0; k < done; k++) {
-            for (Index i = k + 1; i < n; i++) upper[k * n + i] = front.upper(i, k) * front.inverses[k];
+            for (Index i = k + 1; i < n; i++)
+                upper[k * n + i] = front.upper(i, k) * front.inverses[k];
             upper[k * n + k] = front.inverses[k];
             if (problem.task == ENTRIES)
                 std::copy(&front.lower(k, k), &front.lower(n, k), upper + (done + k) * n + k);
@@ -90,7 +91,8 @@ template <class R> class Factors {
 
   private:
     template <class Pause>
-    void substitute(View<T> x, int height, int n, int done, View<T> upper, bool waves, Pause pause) {
+    void substitute(View<T> x, int height, int n, int done, View<T> upper, bool waves,
+                    Pause pause) {
         const View<T> lower = upper.from(0, waves ? 0 : done).transposed();
         for (int end = done; end > 0; end -= Front<T>::PANEL) {
             const int start = std::max(0, end - Front<T>::PANEL), rest = n - end;

@@ -37,7 +37,7 @@ cdef extern from "forward.h" namespace "elimination" nogil:
         const Number *energies
         const Piece *pieces
         const double *scales
-        Py_ssize_t fixed_count, varying_count, points, factor_size, value_count
+        Py_ssize_t fixed_count, varying_count, points, factor_size, widest, value_count
         double threshold, rounding
         Number *values
         double *gauges
@@ -83,7 +83,8 @@ cdef Listing listing(arrays) except *:
 def run(
     int task, tree, hamiltonian, wanted, fixed, varying, pieces, int extra, int recorded,
     sets, energies, const double[::1] scales, double threshold, double rounding,
-    Py_ssize_t factor_size, bint real, bint in_lanes, values, double[:, ::1] gauges,
+    Py_ssize_t factor_size, Py_ssize_t widest, bint real, bint in_lanes, values,
+    double[:, ::1] gauges,
 ):
     """Fill `values` and `gauges` for at least one point."""
     cdef Problem problem
@@ -102,7 +103,7 @@ def run(
     problem.pieces, problem.piece_count = terms.data(), terms.size()
     problem.points, problem.sets, problem.energies = len(sets), integers(sets), numbers(energies)
     problem.scales, problem.threshold, problem.rounding = &scales[0], threshold, rounding
-    problem.factor_size, problem.gauges = factor_size, &gauges[0, 0]
+    problem.factor_size, problem.widest, problem.gauges = factor_size, widest, &gauges[0, 0]
     problem.values, problem.value_count = numbers(values), values.shape[1]
     problem.interrupted = <int (*)() noexcept nogil>interrupted
     with nogil:

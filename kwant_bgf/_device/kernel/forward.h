@@ -39,6 +39,7 @@ template <class T> class Solver {
 
     // Solve some consecutive points. False if the last front has no pivots that suit them all.
     bool solve(Index first, int count) {
+        front.expect(problem.widest), stack.reserve(2 * problem.widest * problem.widest);
         Pair<R> energy = {};
         R scale = {};
         one_set = true;

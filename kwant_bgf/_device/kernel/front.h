@@ -10,7 +10,7 @@
 
 #include <vector>
 
-#include "numbers.h"
+#include "product.h"
 
 namespace elimination {
 namespace {
@@ -47,6 +47,9 @@ template <class T> class Front {
     View<T> lower, upper;  // Column k: pivot k's column over the pivot, and its row.
     T *inverses;           // Of the pivots.
     T *probe;              // A right-hand side that stands for the rounding errors.
+
+    // Growing step by step would touch fresh memory each time.
+    void expect(Index widest) { memory.reserve(3 * widest * widest); }
 
     // Make room for `rows` and `columns`, and fill it with zeros.
     void open(int complete, int recorded) {

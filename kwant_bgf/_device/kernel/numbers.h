@@ -1,4 +1,4 @@
-// The numbers of the elimination, and the one matrix product that does nearly all of its work.
+// The numbers of the elimination, and the memory for them.
 // A number is real or complex, and holds one point of a sweep (double) or LANES of them (Doubles).
 
 #pragma once
@@ -9,6 +9,10 @@
 #include <cstring>
 #include <new>
 #include <type_traits>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
 
 #include "lanes.h"
 
@@ -96,9 +100,15 @@ template <class T> class Stack {
     void reserve(Index count) {
         if (count <= capacity) return;
         capacity = std::max(count, 2 * capacity);
-        void *larger = std::malloc(capacity * sizeof(T) + 64);
+        const std::size_t bytes = capacity * sizeof(T), page = bytes < 1 << 21 ? 64 : 1 << 21;
+        void *larger = std::malloc(bytes + page);
         if (!larger) throw std::bad_alloc();
-        T *aligned = reinterpret_cast<T *>((reinterpret_cast<std::uintptr_t>(larger) | 63) + 1);
+        const std::uintptr_t start = (reinterpret_cast<std::uintptr_t>(larger) | (page - 1)) + 1;
+        T *aligned = reinterpret_cast<T *>(start);
+#if defined(MADV_HUGEPAGE)
+        // As NumPy does: touching fresh memory in small pages would take a fifth of the time.
+        if (page > 64) madvise(aligned, bytes, MADV_HUGEPAGE);
+#endif
         if (top) std::memcpy(aligned, data, top * sizeof(T));
         std::free(memory);
         memory = larger, data = aligned;
@@ -111,79 +121,6 @@ template <class T> class Stack {
         return data + top - count;
     }
 };
-
-template <class T> struct View {
-    T *data;
-    Index down, across;
-    T &operator()(Index i, Index j) const { return data[i * down + j * across]; }
-    View from(Index i, Index j) const { return {data + i * down + j * across, down, across}; }
-    View transposed() const { return {data, across, down}; }
-};
-
-// SciPy's BLAS, for real and for complex numbers.
-using Gemm = void (*)(const char *, const char *, int *, int *, int *, void *, void *, int *,
-                      void *, int *, void *, void *, int *);
-using Gemv = void (*)(const char *, int *, int *, void *, void *, int *, void *, int *, void *,
-                      void *, int *);
-Gemm gemm[2];
-Gemv gemv[2];
-
-template <class T> void by_blas(int m, int n, int k, View<T> a, View<T> b, View<T> c) {
-    if (m == 1 && n > 1) return by_blas(n, 1, k, b.transposed(), a.transposed(), c.transposed());
-    Number minus = {-1, 0}, one = {1, 0};
-    const int kind = sizeof(T) == sizeof(Number);
-    const char *first = a.down == 1 && a.across >= m ? "N" : "T";
-    const char *second = b.down == 1 && b.across >= k ? "N" : "T";
-    int lda = *first == 'N' ? a.across : a.down, ldb = *second == 'N' ? b.across : b.down;
-    int ldc = c.across, in = b.down, out = c.down;
-    if (n > 1)
-        gemm[kind](first, second, &m, &n, &k, &minus, a.data, &lda, b.data, &ldb, &one, c.data,
-                   &ldc);
-    else
-        gemv[kind](first, *first == 'N' ? &m : &k, *first == 'N' ? &k : &m, &minus, a.data, &lda,
-                   b.data, &in, &one, c.data, &out);
-}
-
-// As much of the product as fits in the registers.
-template <int M, int N, class T>
-inline void tile(int k, View<T> a, View<T> b, View<T> c, View<T> to) {
-    T sums[M][N];
-    for (int j = 0; j < N; j++)
-        for (int i = 0; i < M; i++) sums[i][j] = c(i, j);
-    for (int l = 0; l < k; l++)
-        for (int j = 0; j < N; j++)
-            for (int i = 0; i < M; i++) sums[i][j] = reduced(sums[i][j], a(i, l), b(l, j));
-    for (int j = 0; j < N; j++)
-        for (int i = 0; i < M; i++) to(i, j) = sums[i][j];
-}
-
-template <int N, class T>
-inline void strip(int m, int k, View<T> a, View<T> b, View<T> c, View<T> to) {
-    constexpr int M = width<T> == 8 || N == 1 ? 4 : 2;
-    int i = 0;
-    for (; i + M <= m; i += M) tile<M, N>(k, a.from(i, 0), b, c.from(i, 0), to.from(i, 0));
-    for (; i < m; i++) tile<1, N>(k, a.from(i, 0), b, c.from(i, 0), to.from(i, 0));
-}
-
-// to = c - a b, where a is m x k and b is k x n. `to` may be c.
-template <class T>
-inline void subtract(int m, int n, int k, View<T> a, View<T> b, View<T> c, View<T> to) {
-    if (width<T> == 1 && Index(m) * n * k > 100) {
-        for (int j = 0; j < n && to.data != c.data; j++) {
-            if (c.down == 1) std::memcpy(&to(0, j), &c(0, j), m * sizeof(T));
-            else for (int i = 0; i < m; i++) to(i, j) = c(i, j);
-        }
-        return by_blas(m, n, k, a, b, to);
-    }
-    constexpr int N = std::is_same<T, Part<T>>::value ? 4 : 2;
-    int j = 0;
-    for (; j + N <= n; j += N) strip<N>(m, k, a, b.from(0, j), c.from(0, j), to.from(0, j));
-    for (; j < n; j++) strip<1>(m, k, a, b.from(0, j), c.from(0, j), to.from(0, j));
-}
-
-template <class T> inline void subtract(int m, int n, int k, View<T> a, View<T> b, View<T> c) {
-    if (k) subtract(m, n, k, a, b, c, c);
-}
 
 }  // namespace
 }  // namespace elimination

@@ -36,7 +36,7 @@ struct Problem {
     const Number *energies;
     const double *scales;
     double threshold, rounding;
-    Index factor_size;
+    Index factor_size, widest;
 
     Number *values;
     Index value_count;
