@@ -3,6 +3,7 @@
 The blocks have a size of about one. Both ways give a list: this half, and on request the mirrored.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from scipy.linalg import lapack
 
 from .._chain.blocks import enlarge
 from .._chain.scattering import Scatterer, join
-from .._common.matrices import dagger, largest, pivoted_inverse
+from .._common.matrices import dagger, largest
 from .._common.threads import checkpoint
-from .._common.tolerances import EPS, UNRESOLVED, ZERO
+from .._common.tolerances import EPS, SHARP, ZERO
+from .small_cells import HalfSpace
 
 _MOST_DOUBLINGS = 40
 
@@ -21,8 +23,9 @@ _MOST_DOUBLINGS = 40
 class Grown(NamedTuple):
     """The self-energies of those `points` of the stack that have converged.
 
-    All waves have decayed after `length` enlarged cells, and most of them after `fast`. The others
-    lie in `slow`: orthonormal columns that W g keeps, and rows that g V keeps.
+    A round trip over `length` enlarged cells damps all waves to rounding, and one over `fast` cells
+    all but the `slow` ones: orthonormal columns that W g keeps, and rows that g V keeps. `fast` is
+    zero where the growth itself does not show that the waves decay.
     """
 
     points: np.ndarray
@@ -34,35 +37,16 @@ class Grown(NamedTuple):
 
 def cell_by_cell(blocks: np.ndarray, halves: int) -> list[Grown]:
     """Add small cells, each at a fraction of the cost of an enlarged one. This suits a wide gap."""
-    first = _add_cells(blocks)
-    if halves == 1 or not len(first.points):
-        return [first]
-    return [first, _add_cells(blocks[:, ::-1])]
-
-
-def _add_cells(blocks: np.ndarray) -> Grown:
-    count, m, size = len(blocks), blocks.shape[1] // 2, blocks.shape[-1]
-    column = blocks[:, :m:-1].reshape(count, m * size, size)
-    row = blocks[:, :m].swapaxes(1, 2).reshape(count, size, m * size)
-    sigma, usual = np.zeros((count, m * size, m * size), complex), largest(column) * largest(row)
-    most, change = round(24 / (1 + 1 / m + 2.3 / m**2 + 0.1 * m)), np.full(count, np.inf)
-    for length in range(1, most + 1):  # So many cost as much as doubling would.
-        checkpoint()
-        previous = sigma
-        for _ in range(m):
-            into, out_of = column.copy(), row.copy()
-            into[:, size:] += sigma[:, :-size, -size:]
-            out_of[:, :, size:] += sigma[:, -size:, :-size]
-            green = pivoted_inverse(-blocks[:, m] - sigma[:, -size:, -size:])
-            previous, sigma = sigma, into @ (green @ out_of)
-            sigma[:, size:, size:] += previous[:, :-size, :-size]
-        last = np.s_[:, -size:, -size:]
-        before = change
-        change = largest(sigma[last] - previous[last]) / np.maximum(largest(sigma[last]), usual)
-        done = change < UNRESOLVED
-        if (done | ~(change * (change / before) ** (most - length) < UNRESOLVED)).all():
+    m, size, found = blocks.shape[1] // 2, blocks.shape[-1], []
+    most = round(32 / (1 / m + 1 / m**2 + 3 / m**3))  # So many cost as much as doubling would.
+    for order in (1, -1)[:halves]:
+        half = np.ascontiguousarray(blocks[:, ::order])
+        sigma, counts = HalfSpace(m, size).grow(half, SHARP, most)
+        done, length = np.flatnonzero(counts), math.ceil(counts.max() / m)
+        found.append(Grown(done, sigma if counts.all() else sigma[done], length, 0))
+        if not len(done):
             break
-    return Grown(np.flatnonzero(done), sigma[done], length, length)
+    return found
 
 
 def _column_space(matrix: np.ndarray, floor: float) -> tuple[int, np.ndarray, np.ndarray]:
@@ -103,7 +87,8 @@ def by_doubling(blocks: np.ndarray, halves: int) -> list[Grown]:
         length, parts = fast, abs(hops.view(float)).reshape(count, n, 2, -1).max(axis=1).max(axis=2)
         if not (parts.prod(axis=1) > EPS * hopping**2).any():
             break
-        if step >= (2 if blocks.shape[1] > 3 else 5) and (rank < n or step < 7 or rank > n):
+        # The rank is not worth measuring too early, nor once it has stayed full for long.
+        if step >= (2 if blocks.shape[1] > 3 else 5) and (step < 8 or rank <= 0.85 * n):
             before, rank = rank, _column_space(hops[count // 2, :, n:], hopping.min())[0]
             if rank <= 0.45 * n or before - 0.15 * n <= rank <= 0.8 * n:
                 v, w = hops[..., :n], hops[..., n:]

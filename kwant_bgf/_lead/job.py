@@ -11,7 +11,7 @@ from .._common.solution import Solution
 from .._fla import costs
 from .solver import LeadSolver
 
-_MOST_BYTES = 256 << 20
+_MOST_BYTES = 320 << 20
 
 
 class LeadJob(NamedTuple):

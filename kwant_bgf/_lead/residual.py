@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .._common.matrices import dagger, generic, largest, pivoted_inverse, random_phases
-from .._common.tolerances import EPS, LARGE, NODE, ROUNDING, SAFETY
+from .._common.tolerances import EPS, LARGE, NO_DIGIT, ROUNDING, SAFETY
 from .growth import Grown
 
 _PROBES = 4
@@ -40,19 +40,24 @@ def checked(
     # Where the levels' rounding matters, the residual must show it.
     np.einsum("pii->pi", inverse_green)[...] += EPS * random_phases(n).real
     green = pivoted_inverse(inverse_green)
-    right, left = green @ v, w @ green
-    residual = w @ right - sigma
 
+    def residual(vectors: np.ndarray) -> np.ndarray:
+        return w @ (green @ (v @ vectors)) - sigma @ vectors
+
+    # Enough terms for the fast waves to fade. If all are slow, more terms spare a costlier sum.
+    terms = max(2, grown.fast // 4 or grown.length // 2)
+    terms = min(terms, max(16, min(64, terms // 256))) if grown.fast else terms
     probes = generic(n, _PROBES) / math.sqrt(2 * _PROBES)
     waves = [green @ probes if of_green else np.broadcast_to(probes, (len(v), n, _PROBES))]
-    converged = grown.length == grown.fast
-    for _ in range(grown.length if grown.length <= 16 else min(16, max(2, grown.fast // 4))):
-        waves.append(right @ waves[-1])
-    # The sum of the terms before the last, and beside it the last.
-    sums = residual @ np.concatenate([0 * waves[0], waves[-1]], axis=2)
-    for wave in waves[-2::-1]:
-        sums = left @ sums
-        sums[..., :_PROBES] += residual @ wave
+    for _ in range(terms):
+        waves.append(green @ (v @ waves[-1]))
+    *sources, source = np.split(residual(np.concatenate(waves, axis=2)), terms + 1, axis=2)
+    sums = np.concatenate(
+        [0 * source, source], axis=2
+    )  # The first terms, and beside them the next.
+    for source in reversed(sources):
+        sums = w @ (green @ sums)
+        sums[..., :_PROBES] += source
     if of_green:
         values, sums, size = green, green @ sums, _norms(green)
         least = SAFETY * EPS * size * (1 + _norms(sigma) / math.sqrt(n))
@@ -61,17 +66,19 @@ def checked(
         size = np.maximum(_norms(sigma), largest(v) * largest(w) / math.sqrt(n))
     first, last = (SAFETY * _norms(part) / size for part in np.split(sums, 2, axis=2))
 
-    gain = np.full(len(v), 1 + grown.length / 32)  # If the slowest terms all add up.
-    slow = grown.slow
+    # At worst, the slowest terms all add up, either one by one or in runs like the first.
+    gain, slow = 1 + grown.length / 32, grown.slow
+    rest = gain * np.minimum(last, first / terms)
     ample = tolerance / (LARGE if slow is not None else 1)
-    if ((gain * last > ample) & (first < tolerance)).any():
-        if slow is not None:
+    if ((first + rest > ample) & (first < tolerance)).any():
+        if slow is None:
+            parts = w @ green, residual(np.eye(n)), green @ v
+        else:
             columns, rows = slow
-            back, down = dagger(columns), dagger(rows)
-            left, residual = back @ left @ columns, back @ residual @ down
-            right = rows @ right @ down
-        gain = np.minimum(gain, 1 + _amplification(left, residual, right, grown.length))
-    error = first + gain * last + least
-    if converged and grown.length <= 16:  # A solution that grows would solve the equation too.
-        error[~(_norms(waves[-1]) < NODE * _norms(waves[0]))] = np.inf
+            onto, across = dagger(columns), dagger(rows)
+            parts = onto @ w @ green @ columns, onto @ residual(across), rows @ green @ v @ across
+        rest = np.minimum(rest, last * (1 + _amplification(*parts, grown.length)))
+    error = first + rest + least
+    if not grown.fast:  # A solution that grows would solve the equation too.
+        error[~(_norms(waves[-1]) < NO_DIGIT * _norms(waves[0]))] = np.inf
     return values, np.where(error < np.inf, error, np.inf)

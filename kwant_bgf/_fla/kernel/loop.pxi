@@ -280,8 +280,9 @@ cdef class Loop:
         self.begin_set(m, s)
         cdef bint interpolated = m.roots.nodes != NULL
         batch.quantity, batch.scale, batch.goal = quantity, scale, tolerance
-        if interpolated:  # The bulk and the depths amplify the errors of Sigma.
-            batch.goal = tolerance / LARGE
+        # The bulk and the depths amplify the errors of Sigma. Few slow waves leave it sharper.
+        if interpolated:
+            batch.goal = tolerance * (SHARP / TOLERANCE if self.reach > 1 else 1 / LARGE)
         while start < count and failures < 2:
             used = min(LANES, count - start)
             for lane in range(LANES):
