@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import generic
-from .._common.report import emit
 from .._device.contacts import OpaqueLead, PeriodicLead, Stabilized
 from .._device.elimination import Pattern
 from .._device.regions import Regions
@@ -24,7 +23,7 @@ from .foreign import own_methods
 from .grid import Grid, Params
 from .lead_sweeps import SweptLead, batches, parameters_of
 from .leads import CachedLead, adopted
-from .symmetries import validate
+from .symmetries import validate, warn_of_broken
 
 kwant = require_kwant()
 
@@ -124,10 +123,8 @@ class Study:
             mixture = np.tensordot(weights / np.linalg.norm(weights), solver.blocks, 1)
             found = validate(declared, cell._replace(blocks=mixture))
             bases = [basis[cell.rows[: cell.interface]] for basis in found.bases]
-            for name in sorted(set(found.broken) - self._broken):
-                self._broken.add(name)
-                message = f"Hamiltonian breaks {name}, ignoring the symmetry in the computation."
-                emit(message, UserWarning)
+            warn_of_broken([name for name in found.broken if name not in self._broken])
+            self._broken.update(found.broken)
         lead = PeriodicLead(
             solver,
             orbitals,

@@ -10,7 +10,7 @@ from .._chain.blocks import enlarge
 from .._common.arguments import check_result_size
 from .._common.report import warn
 from .._common.solution import Solution
-from .._common.sweep import Resources, sweep
+from .._common.sweep import Resources, progress_bar, sweep
 from .._lead.solver import LeadSolver
 from .cells import Blocks, Cell
 from .grid import Grid, Params
@@ -141,10 +141,14 @@ def swept_selfenergy(
     job, points = EvaluatedLead(None, cell, lead._method).selfenergy, (grid.size, len(flat))
     check_result_size(points + job.shape)
     total = Solution.empty(points, job.shape, complex, diagnose=False)
-    for sets in batches(grid.size, swept.width + len(flat) * cell.interface**2 // 8):
-        solver, members, cell = swept.stack(sets)
-        job = EvaluatedLead(None, cell, lead._method).selfenergy._replace(solver=solver)
-        found = sweep(job, flat, resources)
-        total.store(slice(sets.start, sets.stop), Solution(*(each[members] for each in found)))
+    runs = list(batches(grid.size, swept.width + len(flat) * cell.interface**2))
+    several = resources.progress and len(runs) > 1  # Then one bar counts them all.
+    with progress_bar(several, grid.size * len(flat)) as advance:
+        for sets in runs:
+            solver, members, cell = swept.stack(sets)
+            job = EvaluatedLead(None, cell, lead._method).selfenergy._replace(solver=solver)
+            found = sweep(job, flat, resources._replace(progress=False) if several else resources)
+            total.store(slice(sets.start, sets.stop), Solution(*(each[members] for each in found)))
+            advance(len(sets) * len(flat))
     warn(total, flat, "self-energy", grid.label)
     return total.values.reshape(grid.shape + energies.shape + job.shape)

@@ -32,13 +32,12 @@ class SweptCalls:
         """The rows of these sets, in each of which the function has other arguments."""
         listed = sets.tolist()
         known = {number: self._known[number] for number in listed if number in self._known}
-        missing = [number for number in listed if number not in known]
-        if self._at_once and len(missing) >= _FEWEST_AT_ONCE:
-            rows = self._together(missing)
-            self._at_once = rows is not None
-            if rows is not None:
-                known.update(zip(missing, rows, strict=True))
-        result = np.array([known[n] if n in known else self._plain(n) for n in listed])
+        result = None
+        if self._at_once and len(listed) - len(known) >= _FEWEST_AT_ONCE:
+            result = self._together(listed)
+            self._at_once = result is not None
+        if result is None:
+            result = np.array([known[n] if n in known else self._plain(n) for n in listed])
         self._known = dict(zip(listed, result, strict=True))
         return result
 
@@ -83,9 +82,9 @@ class SweptCalls:
             return None
         # No one value would show up both a function that takes the first and one that takes the
         # largest. The arithmetic of arrays may round differently.
-        for index in count // 3, count - 1:
-            plain = self._plain(sets[index])
-            sizes = np.maximum.reduceat(abs(rows).max(axis=0), starts[:-1])
+        sizes = np.maximum.reduceat(abs(rows).max(axis=0), starts[:-1])
+        for index in 0, count // 3, count - 1:
+            plain = self._plain(sets[index]) if sets[index] else self.first
             if (
                 np.maximum.reduceat(abs(rows[index] - plain), starts[:-1]) > 4 * ZERO * sizes
             ).any():

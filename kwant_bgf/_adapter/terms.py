@@ -7,6 +7,7 @@ import numpy as np
 
 from .._common.arguments import check_result_size, check_size
 from .availability import require_kwant
+from .foreign import is_foreign
 from .internals import stored_values
 from .values import Calls, as_matrix, check_params, count_orbitals, describe, parameter_names
 
@@ -196,6 +197,11 @@ def _read(model: Any, name: str) -> tuple[tuple[Any, ...], Iterator[_Term]]:
         raise TypeError(
             f"{name} must be a kwant.Builder with a TranslationalSymmetry or a finalized lead, "
             f"not {type(model).__name__}. A finalized system's leads are in its `leads`."
+        )
+    if is_foreign(model):
+        raise TypeError(
+            f"{name} is a {type(model).__name__} whose Hamiltonian only its own methods can tell. "
+            "Use Lead for it, or SemiInfinite.from_blocks."
         )
     # Like kwant, a lead accepts a user's own Symmetry class. A surface needs real periods.
     most = 3 if isinstance(model.symmetry, kwant.TranslationalSymmetry) else 1

@@ -14,12 +14,14 @@ from .._common.report import AccuracyWarning, emit, warn
 from .._common.solution import Solution
 from .._common.sweep import Resources
 from .._device.bound_states import DeviceStates, as_window, find
-from .._device.resolvent import Block, Density, evaluate
+from .._device.quantities import Density, block
+from .._device.resolvent import evaluate
 from .._device.transport import scatter
+from .equilibrium import Equilibrium
 from .transport import SMatrices
 
 
-class Device:
+class Device(Equilibrium):
     """A finite system with leads: its scattering matrix, its Green's function and its levels.
 
     Parameters
@@ -145,12 +147,10 @@ class Device:
         energies, numbers = self._energies(energy), site_numbers(self._syst, sites)
         study, flat = self._study(params, sweep, vectorized), energies.ravel()
         orbitals = orbitals_of(numbers, study.offsets)
-        block, shape = (
-            functools.partial(Block, orbitals=orbitals),
-            (study.grid.size, len(orbitals) ** 2),
-        )
+        quantity = functools.partial(block, orbitals=orbitals)
+        shape = study.grid.size, len(orbitals) ** 2
         resources = Resources(threads, executor, progress)
-        found = evaluate(block, study.batches(), shape, complex, flat, resources)
+        found = evaluate(quantity, study.batches(), shape, complex, flat, resources)
         warn(found, flat, "Green's function", study.grid.label)
         return found.values.reshape(*study.shape, *energies.shape, len(orbitals), len(orbitals))
 

@@ -47,15 +47,18 @@ class SMatrices:
             (rows, left), (columns, right) = _rows(part, *out), _rows(part, *in_)
             block = part.values[:, rows, columns]
             weights = (block.real**2 + block.imag**2) * right[:, None]
-            return (weights.sum(axis=2) * left).sum(axis=1)
+            total = (weights.sum(axis=2) * left).sum(axis=1)
+            if rows == columns and out[0] == in_[0]:
+                # A channel that is only noise reflects fully, and must not be counted.
+                total += _count(part, *out) - abs(left).sum(axis=1)
+            return total
 
         return self._shaped(self._sweep.gather(of))
 
     def num_propagating(self, lead: Any) -> NDArray:
         """Return the number of open channels."""
         own = self._channels(lead)
-        counts = self._sweep.gather(lambda part: (_rows(part, *own)[1] > 0).sum(axis=1), int)
-        return self._shaped(counts)
+        return self._shaped(self._sweep.gather(lambda part: _count(part, *own), int))
 
     def conductance_matrix(self) -> NDArray:
         """Return kwant's matrix C with ``I = C V``, in units of e^2/h, on two last axes."""
@@ -114,6 +117,12 @@ class SMatrices:
                 f"Lead {number} has no blocks, since its Hamiltonian breaks its conservation law."
             )
         return number, as_integer(pair[1], "A block's number", 0)
+
+
+def _count(part: Amplitudes, lead: int, block: int | None) -> NDArray:
+    mouth, signs = part.mouths[lead], _rows(part, lead, block)[1]
+    whole = mouth.counts is not None and signs.shape == mouth.signs.shape
+    return np.asarray(mouth.counts) if whole else (signs > 0).sum(axis=1)
 
 
 def _rows(part: Amplitudes, lead: int, block: int | None) -> tuple[slice, NDArray]:

@@ -18,7 +18,7 @@ from .._common.sweep import (
     progress_bar,
 )
 from .._common.threads import thread_count
-from .._lead import job as lead_job
+from .._lead.job import fewest_points, seconds_per_point
 from .contacts import OpaqueLead
 from .elimination import Plan
 from .regions import Regions
@@ -57,9 +57,8 @@ def _points(job: Job, regions: Regions, energies: NDArray, seconds: float) -> tu
             cost += 1e-4
         elif regions.twins[number][0] == number:
             share = len(lead.solver.blocks) / len(regions)
-            cost += share * lead_job.seconds_per_point(lead.solver)
-            if hasattr(lead_job, "fewest_points"):
-                fewest = max(fewest, lead_job.fewest_points(lead.solver, 6 * lead.size**2))
+            cost += share * seconds_per_point(lead.solver)
+            fewest = max(fewest, fewest_points(lead.solver, 6 * lead.size**2))
     lanes = job.plan.lanes(job.task, real)
     points = min(CHUNK_BYTES // (16 * workspace + 1), int(seconds / cost))
     return max(points, lanes, min(fewest, math.ceil(len(energies) / 2))), lanes

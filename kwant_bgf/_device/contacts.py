@@ -223,7 +223,9 @@ def open_channels(selfenergy: NDArray, noise: NDArray) -> tuple[NDArray, NDArray
     """
     gamma = 1j * (selfenergy - dagger(selfenergy))
     # With time reversal it is real, but for the rounding of the self-energy.
-    real = not gamma.size or np.all(np.abs(gamma.imag) <= BACKWARD * largest(selfenergy)[..., None, None])
+    real = not gamma.size or np.all(
+        np.abs(gamma.imag) <= BACKWARD * largest(selfenergy)[..., None, None]
+    )
     rates, vectors = np.linalg.eigh(gamma.real if real else gamma)
     return np.where(np.abs(rates) > 2 * noise[..., None], rates, 0), vectors
 

@@ -20,13 +20,14 @@ from .._common.tolerances import ROUNDING
 from . import kernel
 from .dissection import dissect
 
-REMAINDER, ENTRIES, WAVES = range(3)
+REMAINDER, ENTRIES, WAVES, COLUMNS = range(4)
 """What to return for each point.
 
 =========  ========================================================================================
 REMAINDER  ``D - L A^-1 R``, flattened.
 ENTRIES    The entries of ``A^-1`` that the plan was made for.
 WAVES      ``sum_c D[c, c] |(A^-1 R)[i, c]|^2`` for each orbital i, where L is zero.
+COLUMNS    The rows of ``-A^-1 R`` that the plan was made for, flattened.
 =========  ========================================================================================
 """
 
@@ -36,6 +37,7 @@ LENIENT, STRICT = 0.02, 0.25
 _LEAF = 8  # A part of the graph that is this small is one front.
 _LANE_FRONT_BYTES = 8 << 20  # Beyond this a front leaves the cache, and BLAS is faster.
 _LANE_FACTOR_BYTES = 128 << 20
+_TRIANGLES = {REMAINDER: 0, ENTRIES: 2, WAVES: 1, COLUMNS: 1}  # The factors that a task keeps.
 _NONE = np.zeros(0, np.intc)
 
 
@@ -107,7 +109,9 @@ class Plan:
         lanes = kernel.widest.lanes
         size = 8 * lanes * (1 if real and task == REMAINDER else 2)
         fits = size * self.widest**2 <= _LANE_FRONT_BYTES
-        return lanes if fits and size * task * self._factors <= _LANE_FACTOR_BYTES else 1
+        return (
+            lanes if fits and size * _TRIANGLES[task] * self._factors <= _LANE_FACTOR_BYTES else 1
+        )
 
     def seconds(self, task: int, real: bool) -> float:
         """Roughly the time of a point."""
@@ -128,12 +132,13 @@ class Plan:
             unknown, recorded = unknown + own, recorded + count
         fixed, varying, sets, energies, scales = points
         real = not (energies.imag.any() or fixed.imag.any() or varying.imag.any())
-        width = (recorded**2, len(self._wanted[3]), self.size)[task]
+        wanted = len(self._wanted[3])
+        width = (recorded**2, wanted, self.size, wanted * recorded)[task]
         values, gauges = np.empty((len(sets), width), complex), np.empty((len(sets), 3))
         lanes = self.lanes(task, real)
         in_lanes = 1 < lanes <= 3 * len(sets) and len(sets) > 1
         # Room for pivots that come late, which costs nothing until it is used.
-        factors = int(1.25 * self._factors) * {REMAINDER: 0, ENTRIES: 2, WAVES: 1}[task]
+        factors = int(1.25 * self._factors) * _TRIANGLES[task]
         check_result_size((factors,))
         kernel.widest.run(
             *(task, self._tree, self._hamiltonian, self._wanted, fixed, varying),

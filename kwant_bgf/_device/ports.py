@@ -26,6 +26,7 @@ class Mouth(NamedTuple):
     widths: list[int]
     signs: NDArray  #: shape (points, rows): 1 for a channel, -1 for one that amplifies, else 0
     couplings: NDArray | None  #: W, with the shape (points, s, rows); None if they are the modes
+    counts: NDArray | None  #: of a lead without modes: the channels that are more than noise
     info: Any  #: for kwant: the modes at a single point, or the self-energies of a lead with none
 
 
@@ -43,11 +44,8 @@ class Port(NamedTuple):
 
     def take(self, points: Any) -> "Port":
         """Some of the points of a port that was made from self-energies."""
-        widths, signs, couplings, info = self.mouth
-        assert couplings is not None
-        mouth = Mouth(
-            widths, signs[points], couplings[points], None if info is None else info[points]
-        )
+        fields: list[Any] = [None if each is None else each[points] for each in self.mouth[1:]]
+        mouth = Mouth(self.mouth.widths, *fields)
         return Port(self.values[points], 0, mouth, self.doubtful[points], self.error[points])
 
 
@@ -77,7 +75,10 @@ def from_selfenergy(response: Response, bases: tuple[NDArray, ...], has_modes: b
     slowest = np.where(signs, abs(rate), np.inf).min(axis=1, initial=np.inf)
     doubtful = (slowest < NEAR_CIRCLE * response.scale) | (signs < 0).any(axis=1)
     doubtful |= response.large | (response.error > TOLERANCE / LARGE**0.5)
-    mouth = Mouth(widths, signs, coupling, None if has_modes else sigma)
+    mouth = Mouth(widths, signs, coupling, None, None)
+    if not has_modes:  # The error of its self-energy is not known. This is kwant's guess at it.
+        counts = (rate > 2 * TOLERANCE * response.scale[:, None]).sum(axis=1)
+        mouth = mouth._replace(counts=counts, info=sigma)
     return Port(values, 0, mouth, doubtful, noise / slowest if has_modes else 0 * noise)
 
 
@@ -94,7 +95,7 @@ def from_modes(modes: Stabilized, error: float) -> Port:
     values[:unknowns, size:unknowns] = columns[:, count:] * (root / norms)
     values[:unknowns, unknowns:] = -columns[:, :count]
     values[unknowns + channels, size + channels] = -root / norms[:count]
-    mouth = Mouth(list(counts), np.ones((1, count), np.int8), None, waves)
+    mouth = Mouth(list(counts), np.ones((1, count), np.int8), None, None, waves)
     return Port(values[None], extra, mouth, np.zeros(1, bool), np.array([error]))
 
 

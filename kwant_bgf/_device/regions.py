@@ -146,7 +146,8 @@ class Regions:
         """For each lead, the first that it follows from, and how."""
         found: list[tuple[int, int]] = []
         for number, lead in enumerate(self.leads):
-            sources = (i for i, (source, _) in enumerate(found) if source == i)
+            earlier = enumerate(found if isinstance(lead, PeriodicLead) else [])
+            sources = (i for i, (source, _) in earlier if source == i)
             related = ((i, _relation(self.leads[i], lead)) for i in sources)
             found.append(next(((i, r) for i, r in related if r is not None), (number, SAME)))
         return found

@@ -1,4 +1,4 @@
-"""A device's Green's function ``(E - H - Sigma(E))^-1`` and density of states, over a sweep."""
+"""A device's Green's function ``(E - H - Sigma(E))^-1`` over a sweep, and its poles."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from .._common.sweep import DEFAULT, Resources
 from .._common.threads import checkpoint
 from .._common.tolerances import FAINT, ROUNDING, SAFETY, TOLERANCE
 from .chunks import Job, solved_chunks
-from .contacts import Border, Exact, OpaqueLead, open_channels
-from .elimination import ENTRIES, LENIENT, REMAINDER, STRICT, WAVES, Outcome, Piece, Points
+from .contacts import Border, Exact, OpaqueLead
+from .elimination import ENTRIES, LENIENT, STRICT, Outcome, Piece, Points
 from .regions import Regions
 
 
@@ -116,58 +116,6 @@ class Quantity:
         return self.of(entries), status if change <= TOLERANCE * size else INACCURATE
 
 
-class Block(Quantity):
-    """G among some orbitals, which are kept to the last with the contacts."""
-
-    task = REMAINDER
-
-    def __init__(self, regions: Regions, orbitals: NDArray) -> None:
-        size = len(orbitals)
-        self.plan = regions.hamiltonians.pattern.plan(np.r_[regions.contacts, orbitals])
-        self.count, self._orbitals = size**2, orbitals
-
-    def entries(self, points: Points, pieces: list[Piece], threshold: float) -> Outcome:
-        size = len(self._orbitals)
-        picks = np.eye(2 * size, k=size) - np.eye(2 * size, k=-size)
-        return self.plan.run(
-            REMAINDER, points, [*pieces, Piece(picks[None], self._orbitals)], threshold
-        )
-
-
-class Density(Quantity):
-    """``-Im <i|G|i> / pi`` of every orbital."""
-
-    dtype = float
-
-    def __init__(self, regions: Regions) -> None:
-        orbitals = np.arange(regions.hamiltonians.size)
-        super().__init__(regions, (orbitals, orbitals))
-
-    def of(self, entries: NDArray) -> NDArray:
-        return -entries.imag / np.pi
-
-    def evaluate(
-        self, points: Points, pieces: list[Piece], threshold: float, noise: list, closed: NDArray
-    ) -> Outcome:
-        """Where only the leads absorb, it is the diagonal of ``G^H Gamma G / 2 pi``.
-
-        Unlike the imaginary part of G, that suffers no cancellation beside a bound state.
-        """
-        total = Outcome(np.empty((len(closed), self.count)), *np.empty((3, len(closed))))
-        for some in filter(len, (np.flatnonzero(closed), np.flatnonzero(~closed))):
-            own = [piece._replace(values=piece.values[some]) for piece in pieces]
-            if closed[some[0]]:
-                own = [_injecting(x, level[some]) for x, level in zip(own, noise, strict=True)]
-                found = self.plan.run(WAVES, points.take(some), own, threshold)
-                values = found.values.real
-            else:
-                found = self.entries(points.take(some), own, threshold)
-                values = self.of(found.values)
-            for whole, part in zip(total, (values, *found[1:]), strict=True):
-                whole[some] = part
-        return total
-
-
 def _pieces(part: Regions, leads: list[Exact]) -> list[Piece]:
     pieces = []
     for lead, (term, *_) in zip(part.leads, leads, strict=True):
@@ -179,24 +127,6 @@ def _pieces(part: Regions, leads: list[Exact]) -> list[Piece]:
         else:
             pieces.append(Piece(-term[None], lead.orbitals))
     return pieces
-
-
-def _injecting(piece: Piece, noise: NDArray) -> Piece:
-    """A lead in the adjoint system, with its open channels as sources and their rates."""
-    values, orbitals, extra = piece
-    size, own = values.shape[-1], slice(len(orbitals) if extra else 0, None)
-    form = -values
-    if extra:  # The self-energy as a form on the border's unknowns: first^H push.
-        take, pull = values[:, own, : own.start], values[:, : own.start, own]
-        form = dagger(values[:, own, own]) @ np.linalg.pinv(dagger(take)) @ pull
-    rates, vectors = open_channels(form, noise)
-    used = np.flatnonzero(rates.any(axis=0))
-    whole = np.zeros((len(values), size + len(used), size + len(used)), complex)
-    sources = size + np.arange(len(used))
-    whole[:, :size, :size] = dagger(values)
-    whole[:, own.start : size, size:] = vectors[:, :, used]
-    whole[:, sources, sources] = rates[:, used] / (2 * np.pi)
-    return Piece(whole, orbitals, extra)
 
 
 def evaluate(

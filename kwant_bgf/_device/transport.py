@@ -77,7 +77,7 @@ class Scattering:
         for lead in leads:
             doubtful |= lead.doubtful
         results, remaining = [], everywhere
-        if all(lead.port is not None for lead in leads):
+        if all(lead.port is not None for lead in leads) and not doubtful.all():
             ports = [(lead.port, lead.response) for lead in leads]
             first, suspect = self._solve(leads, ports, points, everywhere, closed, LENIENT)
             doubtful |= suspect

@@ -267,3 +267,30 @@ def test_a_pole_of_a_large_closed_wire():
     with pytest.warns(bgf.SingularEnergyWarning):
         assert np.isnan(device.green(0, [0])).all()
     assert abs(device.green(0, [1])) < 1e-10  # The state has a node there.
+
+
+def test_a_block_among_hundreds_of_sites():
+    fsyst = strip(30, 12, disorder).finalized()
+    sites, energies = np.random.default_rng(0).permutation(360)[:330], [0, 0.3 + 0.1j, 1.2]
+    expected = [dense_green(fsyst, energy)[np.ix_(sites, sites)] for energy in energies]
+    assert_allclose(bgf.Device(fsyst).green(energies, sites), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("cells", [1, 30])
+@pytest.mark.parametrize("mixing", [0, 0.6])
+def test_close_to_a_flat_band_is_no_pole(cells, mixing):
+    """A cross-stitch ladder: its odd states are flat at 0.5, and its even ones form a chain."""
+    turn = np.array([[np.cos(mixing), -np.sin(mixing)], [np.sin(mixing), np.cos(mixing)]])
+    even, odd = (turn @ (np.eye(2) + sign * SX) @ turn.T / 2 for sign in (1, -1))
+    device = bgf.Device(wire([0.5 * odd] * cells, -even, 0.5 * odd, 0.5 * odd).finalized())
+    for distance in 1e-6, -1e-9, 1e-11, -1e-12:
+        energy = 0.5 + distance
+        chain = -1j / np.sqrt(4 - energy**2)
+        expected = chain * even + odd / (energy - 0.5)
+        allowed = 1e-15 / abs(distance)  # Rounding the Hamiltonian mixes the two by so much.
+        assert_allclose(device.green(energy, [0]), expected, rtol=allowed)
+        density = -chain.imag * even.diagonal() / np.pi
+        assert_allclose(device.ldos(energy)[:2], density, rtol=0, atol=allowed / (2 * np.pi))
+        assert device.smatrix(energy).transmission(1, 0) == pytest.approx(1, abs=1e-10)
+    with pytest.warns(bgf.SingularEnergyWarning):
+        assert np.isnan(device.green(0.5, [0])).all()

@@ -138,7 +138,7 @@ def test_local_and_nonlocal_andreev_conductance_with_absorption():
             assert result.andreev_conductance(out, 0)[index] == pytest.approx(expected, abs=1e-11)
 
 
-@pytest.mark.parametrize("rate", [0.4, -0.1])
+@pytest.mark.parametrize("rate", [0.4, -0.1, 1e-13])
 def test_a_selfenergy_lead_is_a_further_contact(rate):
     syst, energies = strip(5, 3, disorder), [0.3, -1.2]
 
@@ -149,8 +149,9 @@ def test_a_selfenergy_lead_is_a_further_contact(rate):
     fsyst = syst.finalized()
     result = bgf.Device(fsyst).smatrix(energies)
     for index, energy in enumerate(energies):
-        expected = kwant.greens_function(fsyst, energy).conductance_matrix()
-        assert_allclose(result.conductance_matrix()[index], expected, atol=1e-11)
+        green = kwant.greens_function(fsyst, energy)
+        assert_allclose(result.conductance_matrix()[index], green.conductance_matrix(), atol=1e-11)
+        assert result.transmission(1, 1)[index] == pytest.approx(green.transmission(1, 1))
         same = kwant.smatrix(bgf.replace_leads(fsyst), energy, in_leads=[0, 2], out_leads=[0, 2])
         assert_allclose(result.at(index).data, same.data, atol=1e-11)
         assert_allclose(result.at(index).lead_info[1], probe(energy))

@@ -242,3 +242,18 @@ def test_memory_does_not_grow_with_the_hamiltonians(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.transmission(1, 0)[0] == pytest.approx(1) and peak < 16 * 200 * 5000 / 2
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_leads_selfenergy(pieces, vectorized):
+    builder = kwant.Builder(kwant.TranslationalSymmetry([1]))
+    builder[CHAIN(0)] = lambda site, mu: -mu
+    builder[CHAIN(1), CHAIN(0)] = lambda to, start, t, phase: t * np.exp(1j * phase)
+    mu, t, lead = np.linspace(-1, 1, 30), np.linspace(1, 2, 5), bgf.Lead(builder)
+    options = {"params": {"phase": 0.3}, "vectorized": vectorized}
+    sigma = lead.selfenergy(ENERGIES / 2, sweep={"mu": mu, "t": t}, **options)
+    half = (ENERGIES / 2 + mu[:, None, None]) / 2
+    assert_allclose(sigma[..., 0, 0], half - 1j * np.sqrt(t[:, None] ** 2 - half**2), atol=1e-13)
+    assert lead.selfenergy(0, sweep={"mu": [], "t": t}, **options).shape == (0, 5, 1, 1)
+    with pytest.raises(ValueError, match='"nu"'):
+        lead.selfenergy(0, sweep={"nu": mu, "t": t}, **options)

@@ -50,7 +50,7 @@ template <class R> class Factors {
 
     // Write the results of `count` points. The diagonal of `last` weighs the sources.
     template <class Pause> void unwind(Number *results, int count, View<T> last, Pause pause) {
-        const bool waves = problem.task == WAVES;
+        const bool waves = problem.task != ENTRIES;
         // The fronts below the one at hand, by their number: the root of each subtree comes last.
         std::vector<int> first(problem.fronts);
         for (int f = 0; f < problem.fronts; f++) {
@@ -80,7 +80,7 @@ template <class R> class Factors {
             substitute(x, height, n, done, upper, waves, pause);
 
             for (int i = 0; i < n; i++) row_place[rows[i]] = column_place[columns[i]] = i;
-            if (waves) write_waves(x, columns, done, last, results, count);
+            if (problem.task == WAVES) write_waves(x, columns, done, last, results, count);
             else write_entries(x, f, results, count);
             below.clear();
             for (int c = 0, child = f - 1; c < problem.children[f]; c++, child = first[child] - 1)
@@ -129,9 +129,13 @@ template <class R> class Factors {
     void write_entries(View<T> x, int front, Number *results, int count) {
         const Listing &wanted = problem.wanted;
         for (int e = wanted.starts[front]; e < wanted.starts[front + 1]; e++) {
-            T &entry = x(row_place[wanted.columns[e]], column_place[wanted.rows[e]]);
-            for (int lane = 0; lane < count; lane++)
-                results[lane * problem.value_count + wanted.numbers[e]] = read(entry, lane);
+            const bool single = problem.task == ENTRIES;
+            const Index length = single ? 1 : problem.recorded;
+            T *row = &x(single ? row_place[wanted.columns[e]] : 0, column_place[wanted.rows[e]]);
+            for (int lane = 0; lane < count; lane++) {
+                Number *to = results + lane * problem.value_count + wanted.numbers[e] * length;
+                for (Index c = 0; c < length; c++) to[c] = read(row[c], lane);
+            }
         }
     }
 

@@ -7,7 +7,7 @@
 namespace elimination {
 namespace {
 
-enum Task { REMAINDER, ENTRIES, WAVES };
+enum Task { REMAINDER, ENTRIES, WAVES, COLUMNS };
 
 // Entries of a matrix, sorted by the front that holds them first.
 struct Listing {
