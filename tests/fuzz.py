@@ -17,6 +17,7 @@ from kwant_bgf._common.solution import GOOD, POLE
 from kwant_bgf._common.threads import serial_blas
 from kwant_bgf._lead.solver import LeadSolver
 
+from . import fuzz_depths
 from .support import hard_leads, reference
 
 EPS = np.finfo(float).eps
@@ -112,7 +113,7 @@ def _score_or_die(seed):
     faulthandler.dump_traceback_later(120, exit=True)  # A hang must fail the run, not stall it.
     try:
         with serial_blas():
-            return score(seed)
+            return score(seed) + fuzz_depths.score(seed)
     except Exception as error:
         raise RuntimeError(f"Seed {seed} crashed.") from error
     finally:

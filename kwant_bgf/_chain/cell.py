@@ -4,15 +4,14 @@ With V = v_left v_right and W = w_left w_right, all that crosses the bond betwee
 0 is a = v_right psi[-1] and b = w_right psi[0], so the problem has the size of the hopping's rank.
 The waves alpha = a + ib and beta = a - ib carry the current (|alpha|^2 - |beta|^2) / 2. A
 Hermitian cell scatters them unitarily, so nothing is large, even where the hopping or the cell is
-singular or the self-energy has a pole.
+singular or the self-energy has a pole. The on-site block may be a stack over energies.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import solve
 
-from .._common.matrices import dagger, times
+from .._common.matrices import dagger, solve, times
 from .._common.tolerances import BACKWARD
 from .scattering import Scatterer
 
@@ -71,20 +70,39 @@ def scatterer(onsite: np.ndarray, hopping: Hopping) -> tuple[Scatterer, np.ndarr
     rank = len(v_right)
     inside = solve(onsite + hopping.opening, hopping.sources)
     left, right, one = -2j * times(w_right, inside), 2 * times(v_right, inside), np.eye(rank)
-    cell = Scatterer(one + left[:, :rank], right[:, :rank], right[:, rank:] - one, left[:, rank:])
-    return cell, inside
+    r, r_back = one + left[..., :rank], right[..., rank:] - one
+    return Scatterer(r, right[..., :rank], r_back, left[..., rank:]), inside
+
+
+def sides(cell: Scatterer, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (P waves, Q waves) for the cell's pencil."""
+    alpha, beta = _halves(waves)
+    before = np.concatenate([cell.t @ alpha, beta - cell.r @ alpha], axis=-2)
+    return before, np.concatenate([alpha - cell.r_back @ beta, cell.t_back @ beta], axis=-2)
+
+
+def _halves(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    half = columns.shape[-2] // 2
+    return columns[..., :half, :], columns[..., half:, :]
 
 
 def waves_from(ab: np.ndarray) -> np.ndarray:
     """Turn columns (a, b) into (alpha, beta)."""
-    a, b = ab[: len(ab) // 2], 1j * ab[len(ab) // 2 :]
-    return np.vstack([a + b, a - b])
+    a, b = _halves(ab)
+    b = 1j * b
+    return np.concatenate([a + b, a - b], axis=-2)
 
 
 def current(waves: np.ndarray) -> np.ndarray:
     """The current of each column (alpha, beta), relative to its norm: between -1 and 1."""
-    forward, backward = (abs(waves) ** 2).reshape(2, len(waves) // 2, waves.shape[1]).sum(axis=1)
+    forward, backward = (half.sum(axis=-2) for half in _halves(abs(waves) ** 2))
     return (forward - backward) / (forward + backward)
+
+
+def nearest(places: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The distance from each root's place to the nearest other root, at most 1. NaN is no root."""
+    distances = abs(places[..., None] - roots[..., None, :]) + np.eye(roots.shape[-1])
+    return np.fmin.reduce(distances, axis=-1, initial=1.0)
 
 
 def by_current(roots: np.ndarray, currents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,9 +113,7 @@ def by_current(roots: np.ndarray, currents: np.ndarray) -> tuple[np.ndarray, np.
     them apart. But a root off the circle has a partner at its mirror image 1/z*.
     """
     decay = -np.log(abs(roots))
-    itself = np.eye(len(roots))
-    neighbour = (abs(roots[:, None] - roots) + itself).min(axis=1, initial=1.0)
-    partner = (abs(1 / roots.conj()[:, None] - roots) + itself).min(axis=1, initial=1.0)
+    neighbour, partner = nearest(roots, roots), nearest(1 / roots.conj(), roots)
     unpaired = (partner > abs(decay)) & (abs(currents) > 4 * abs(decay))
     moving = (neighbour > 10 * abs(decay)) | unpaired | (abs(currents) > 0.3)
     return np.where(moving, currents, decay) > 0, moving
@@ -108,14 +124,18 @@ def bordered(onsite: np.ndarray, hopping: Hopping, a: np.ndarray, b: np.ndarray)
 
     This is Dyson's equation without the self-energy, which near a pole would swamp the cell.
     """
-    return np.vstack([np.hstack([onsite, hopping.w_left @ b]), np.hstack([hopping.v_right, -a])])
+    rank, n = hopping.v_right.shape
+    matrix = np.empty((*a.shape[:-2], n + rank, n + rank), complex)
+    matrix[..., :n, :n], matrix[..., :n, n:] = onsite, hopping.w_left @ b
+    matrix[..., n:, :n], matrix[..., n:, n:] = hopping.v_right, -a
+    return matrix
 
 
-def separation(inner: np.ndarray, outer: np.ndarray) -> float:
+def separation(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
     """The least relative distance between a chosen root and a rejected one, at most 1."""
     with np.errstate(all="ignore"):
-        distances = abs(1 - inner[:, None] / outer)
-    return float(np.fmin.reduce(distances, axis=None, initial=1.0))
+        distances = abs(1 - inner[..., None] / outer[..., None, :])
+    return np.fmin.reduce(distances, axis=(-2, -1), initial=1.0)
 
 
 def groups(roots: np.ndarray, radius: float) -> list[np.ndarray]:

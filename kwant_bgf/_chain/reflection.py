@@ -8,11 +8,12 @@ there are 1 / separation of them, the partial sum has the size of D, and its mea
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._common.matrices import inverse, plus_identity, product, random_phases, scaled
+from .._common.matrices import inverse, plus_identity, product, random_phases, scaled, solve
 from .scattering import Scatterer
 
 
@@ -33,13 +34,24 @@ class Reflection:
             self.backward = cell.t_back + product(cell.t_back, returned)
         self.residual = cell.r + product(cell.t_back, self.beyond) - matrix
 
+    @classmethod
+    def of_basis(cls, cell: Scatterer, basis: np.ndarray, symmetric: bool = False) -> Reflection:
+        """From columns (alpha, beta) that span the half space's solutions."""
+        rows, rank = basis.swapaxes(-1, -2), basis.shape[-1]
+        return cls(cell, solve(rows[..., :rank], rows[..., rank:]).swapaxes(-1, -2), symmetric)
+
+    @staticmethod
+    def steps_for(separation: float) -> int:
+        """The steps that `error` needs, if retarded and advanced roots come this close."""
+        return max(2, math.ceil(math.log2(2 / separation)))
+
     def _powers(self, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield L and F to the powers 1, 2, 4, ... 2^(steps - 1)."""
         left, right = self.backward, self.forward
-        yield left, right
-        for _ in range(steps - 1):
-            right = product(right, right)
-            left = right.swapaxes(-1, -2) if self.symmetric else product(left, left)
+        for step in range(steps):
+            if step:
+                right = product(right, right)
+                left = right.swapaxes(-1, -2) if self.symmetric else product(left, left)
             yield left, right
 
     def error(self, noise: float | np.ndarray, steps: int) -> np.ndarray:

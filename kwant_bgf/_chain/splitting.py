@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
-from .._common.matrices import dagger, generic
+from .._common.matrices import dagger, generic, rough_norms
 from .._common.tolerances import DEGENERATE, EPS, LEFT_OUT, TOLERANCE
 from .sectors import Sectors
 
@@ -145,18 +145,9 @@ def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     return result
 
 
-def _norms(matrices: np.ndarray) -> np.ndarray:
-    """A cheap estimate of the spectral norm of each kind of matrix in a stack (K, kinds, N, N)."""
-    sizes = abs(matrices)
-    top = sizes.max(axis=(0, 2, 3))
-    sizes /= np.where(top > 0, top, 1)[:, None, None]
-    row = np.sqrt((sizes**2).sum(axis=-1).max(axis=(0, 2)))
-    return top * np.minimum(sizes.sum(axis=-1).max(axis=(0, 2)), 2 * row)
-
-
 def _rotate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return (basis, rotated matrices, labels of the blocks), or None if nothing splits off."""
-    norms = _norms(matrices)
+    norms = rough_norms(matrices)
     sample = matrices
     if len(matrices) > 1:
         sample = np.tensordot(generic(2, len(matrices), real=True), matrices, 1)
@@ -223,7 +214,7 @@ def split(blocks: np.ndarray, overlap: np.ndarray | None, hermitian: bool) -> li
         if found is not None:
             basis, floor = (
                 np.zeros((size, len(members)), found[0].dtype),
-                _norms(part[:, :count]).max(),
+                rough_norms(part[:, :count]).max(),
             )
             basis[members] = found[0]
             sectors += _by_size(basis, *found[1:], count, shift, floor, hermitian)

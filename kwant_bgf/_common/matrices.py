@@ -1,12 +1,15 @@
 """Arithmetic on matrices, and on stacks (P, n, n) in which a singular one spoils only its point."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .solution import NAN
 from .tolerances import NEGLIGIBLE
+
+T = TypeVar("T", bound=tuple)
 
 # Up to this size, a loop over the points beats one BLAS call per point.
 _SMALL = 3
@@ -47,13 +50,14 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """``left @ right``, cheaply if `left` only picks and scales rows, or is real."""
-    if left.shape[1] < 24 or not right.size:
+    if left.shape[-1] < 24 or not right.size:
         return left @ right
-    if np.count_nonzero(left[:2]) <= 2:  # As a lattice's hopping and its factors do.
+    if left.ndim == 2 and np.count_nonzero(left[:2]) <= 2:  # As in a lattice's hopping.
         rows, columns = np.divmod(np.flatnonzero(left != 0), left.shape[1])
         if (rows[1:] > rows[:-1]).all():
-            result = np.zeros((len(left), right.shape[1]), np.result_type(left, right))
-            result[rows] = left[rows, columns, None] * right[columns]
+            shape = (*right.shape[:-2], len(left), right.shape[-1])
+            result = np.zeros(shape, np.result_type(left, right))
+            result[..., rows, :] = left[rows, columns, None] * right[..., columns, :]
             return result
     if left.dtype == float and right.dtype == complex:
         return (left @ np.ascontiguousarray(right).view(float)).view(complex)
@@ -71,15 +75,35 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
     return fast_order(pivoted_inverse(matrices))
 
 
-def pivoted_inverse(matrices: np.ndarray) -> np.ndarray:
-    """LAPACK's inverses, with NaN for the singular matrices."""
+def _unless_singular(solver: Callable[[np.ndarray], np.ndarray], stack: np.ndarray) -> np.ndarray:
     try:
-        return np.linalg.inv(matrices)
+        return solver(stack)
     except np.linalg.LinAlgError:
         with np.errstate(all="ignore"):
-            singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
-        regular = np.where(singular, np.eye(matrices.shape[-1]), matrices)
-        return np.where(singular, NAN, np.linalg.inv(regular))
+            singular = ~np.isfinite(np.linalg.slogdet(stack)[1])[..., None, None]
+        result = solver(np.where(singular, np.eye(stack.shape[-1]), stack))
+        return np.where(singular, NAN if np.iscomplexobj(result) else np.nan, result)
+
+
+def pivoted_inverse(matrices: np.ndarray) -> np.ndarray:
+    """LAPACK's inverses, with NaN for the singular matrices."""
+    return _unless_singular(np.linalg.inv, matrices)
+
+
+def solve(matrices: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """LAPACK's solutions, with NaN for the singular matrices. The sources are matrices too."""
+    sources = sources if sources.ndim == matrices.ndim else sources[None]
+    return _unless_singular(lambda stack: np.linalg.solve(stack, sources), matrices)
+
+
+def some_of(record: T, mask: np.ndarray) -> T:
+    """Some points of a named tuple of stacks, or of such tuples."""
+    if mask.all():
+        return record
+    parts = (
+        some_of(x, mask) if isinstance(x, tuple) else None if x is None else x[mask] for x in record
+    )
+    return record._make(parts)  # type: ignore[attr-defined]
 
 
 def plus_identity(matrices: np.ndarray, factor: complex | np.ndarray = 1.0) -> np.ndarray:
@@ -97,6 +121,15 @@ def scaled(stack: np.ndarray, factors: Any) -> np.ndarray:
 def largest(stack: np.ndarray) -> np.ndarray:
     """The largest modulus in each matrix."""
     return np.abs(stack).max(axis=(-2, -1))
+
+
+def rough_norms(matrices: np.ndarray) -> np.ndarray:
+    """A cheap estimate of the spectral norm of each kind of matrix in a stack (K, kinds, N, N)."""
+    sizes = abs(matrices)
+    top = sizes.max(axis=(0, 2, 3))
+    sizes /= np.where(top > 0, top, 1)[:, None, None]
+    row = np.sqrt((sizes**2).sum(axis=-1).max(axis=(0, 2)))
+    return top * np.minimum(sizes.sum(axis=-1).max(axis=(0, 2)), 2 * row)
 
 
 @functools.lru_cache(maxsize=32)

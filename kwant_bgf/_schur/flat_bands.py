@@ -1,80 +1,132 @@
 """A flat band exactly at the energy, where det(H(z) - E) vanishes for every z.
 
-A flat band is spanned by states on a few cells. Those that lie wholly in the half space are its
-eigenstates and do not couple to the boundary, so raising their energy changes neither Sigma nor
-the other modes, and makes the problem regular.
+In the limit, the retarded solutions are those of the other bands, and the flat band's own states,
+however many cells they span. A generic on-site term u u^H, with one column for each flat band,
+makes the problem regular. The solutions with u^H psi = 0 do not feel it: those of the other bands,
+and Bloch waves of the flat ones at as many new roots as it takes to span their states. Each new
+root has a mirror image, whose solution does feel the term. So the choice is the usual one, except
+that each root that feels the term gives way to its image.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._chain.blocks import bloch, enlarge, padded
-from .._chain.cell import factor
-from .._chain.retarded import Retarded, Waves, complement
-from .._common.matrices import dagger
-from . import qz
+from .._chain.blocks import bloch
+from .._chain.cell import Hopping, groups
+from .._chain.retarded import Retarded, Waves, as_waves, flow, velocity_basis
+from .._common.matrices import dagger, generic, largest, plus_identity, solve
+from .._common.tolerances import CLEAR, COINCIDENT, EPS, NODE, SAFETY, SHARP
+from .crossings import is_hermitian, null_space
 
-_PROBES = np.exp(1j * np.array([0.437, 2.591, 4.703]))  # Generic, and far apart.
-_MAX_SIZE = 1500
-
-
-def count_flat_bands(cells: np.ndarray, tolerance: float) -> int:
-    """The number of bands that stay within `tolerance` of the energy."""
-    count = len(cells[1])
-    for z in _PROBES:
-        if count:
-            values = np.linalg.svd(bloch(cells, z), compute_uv=False)
-            count = min(count, int(np.count_nonzero(values <= tolerance)))
-    return count
+# Generic and far apart. Two are near the centre and the edge of the zone, where flat stretches are.
+_PROBES = np.exp(1j * np.array([0.137, 2.991, 4.703]))
 
 
-def _compact_states(cells: np.ndarray, count: int, tolerance: float) -> np.ndarray | None:
-    """Orthonormal states on as few cells as it takes for their translates to span the bands."""
-    size, known = len(cells[1]), 0
-    for length in range(1, min(size + 1, max(2, _MAX_SIZE // size)) + 1):
-        system = sum(np.kron(np.eye(length + 2, length, -i), cells[2 - i]) for i in range(3))
-        _, values, vh = np.linalg.svd(system, full_matrices=False)
-        states = dagger(vh[values <= tolerance])
-        if states.shape[1] - known == count:
-            return states
-        known = states.shape[1]
-    return None
+def flat_states(cells: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+    """Return Bloch states of the bands that stay within `tolerance` of the energy, at one momentum.
+
+    And whether any band does so at least over a stretch of momenta, as in a wide zigzag ribbon.
+    """
+    size, matrices = len(cells[1]), bloch(cells, _PROBES)
+    with np.errstate(all="ignore"):  # Mostly, linear systems show that there is no flat band.
+        growth = np.linalg.norm(solve(matrices, generic(size, 2)), axis=1).max(axis=1) * tolerance
+    if (growth < NODE).any():
+        return np.zeros((size, 0)), not (growth < SAFETY).all()
+    states = null_space(cells, _PROBES[0], tolerance)[1]
+    if states.shape[1] == 1 and not (growth < SAFETY).any():
+        return states, True
+    values = np.linalg.svd(matrices[1:], compute_uv=False, hermitian=is_hermitian(cells))
+    counts = [states.shape[1], *np.count_nonzero(values <= tolerance, axis=1)]
+    return states[:, : min(counts)], any(counts)
 
 
-def solve(cells: np.ndarray, metric: np.ndarray, count: int, tolerance: float) -> qz.Found | None:
-    """Find the retarded solutions that are orthogonal to the half space's flat-band states."""
-    states = _compact_states(cells, count, tolerance)
-    if states is None:
-        return None
-    size = len(cells[1])
-    length = len(states) // size
-    reach = max(length - 1, 1)
-    width = reach * size
+def lift(states: np.ndarray, real: bool) -> np.ndarray:
+    """Return u. It is close to the flat bands' `states`, so that it lifts them all well."""
+    if real:
+        parts = np.hstack([states.real, states.imag])
+        states = np.linalg.svd(parts, full_matrices=False)[0][:, : states.shape[1]]
+    # A stronger lift holds the other solutions better apart, until its own rounding matters.
+    return 3 * states + 2 * generic(*states.shape, real=real) / np.sqrt(len(states))
 
-    projector = states @ dagger(states)
-    projector = (projector + dagger(projector)) / 2
-    lift = np.zeros((2 * reach + 1, size, size), complex)
-    for i, j in np.ndindex(length, length):
-        lift[reach - i + j] += projector.reshape(length, size, length, size)[i, :, j]
-    lift[reach + 1 :] = dagger(lift[:reach][::-1])
-    bulk = enlarge(padded(cells, reach) + lift)
-    found = qz.solve(bulk, enlarge(padded(metric, reach)), passive=True)
-    if found is None:
-        return None
 
-    # At the boundary, only the states that start inside the half space are raised.
-    boundary = enlarge(padded(cells, reach))[1].copy()
-    for start in range(0, width, size):
-        boundary[start:, start:] += projector[: width - start, : width - start]
-    hopping = factor(cells[0], cells[2])
-    rank = len(hopping.v_right)
-    first, second = np.split(found.retarded.pairs(), 2)
-    source = np.pad(hopping.v_left, [(0, width - size), (0, 0)])
-    kernel = complement(dagger(np.hstack([source, boundary @ first + bulk[2] @ second])))
+def unfelt(roots: np.ndarray, chosen: np.ndarray, tested: np.ndarray, felt: np.ndarray) -> None:
+    """Swap the `tested` roots for their images, if the size of their u^H psi is not rounding."""
+    for i in tested[felt > EPS**0.5]:
+        distances = np.nan_to_num(abs(1 / roots - roots[i].conj()), nan=abs(roots[i]))
+        chosen[np.where(chosen, np.inf, distances).argmin()], chosen[i] = True, False
 
-    roots, psi = found.retarded.waves
-    if reach > 1:  # The roots are those of `reach` cells.
-        here, there = psi[:size], psi[size : 2 * size]
-        roots = (here.conj() * there).sum(axis=0) / (abs(here) ** 2).sum(axis=0)
-    waves = Waves(roots, psi[:size])
-    retarded = Retarded(cells[1], hopping, kernel[:rank], first[:size] @ kernel[rank:], waves)
-    return found._replace(retarded=retarded, flat=True)
+
+def without_flat_parts(
+    cells: np.ndarray, metric: np.ndarray, hopping: Hopping, waves: Waves, count: int
+) -> Waves:
+    """The propagating waves of the lead itself, which are orthogonal to the flat bands."""
+    psi = waves.psi.astype(complex)
+    for members in groups(waves.roots, COINCIDENT):
+        z = waves.roots[members[0]]
+        basis = null_space(cells, z / abs(z), COINCIDENT, count + len(members))[1]
+        basis, size = velocity_basis(cells, metric, z, basis), basis.shape[1]
+        # The velocities ascend, so those of the flat bands lie between the two directions.
+        incoming = flow(hopping, waves.roots[members], psi[:, members]) < 0
+        psi[:, members[incoming]] = basis[:, : np.count_nonzero(incoming)]
+        psi[:, members[~incoming]] = basis[:, size - np.count_nonzero(~incoming) :]
+    return Waves(waves.roots, psi)
+
+
+def true_edges(cells: np.ndarray, edges: Sequence[Waves], count: int) -> list[Waves]:
+    """Drop the band edges of the lifted lead that are only a new root which meets its image."""
+    return [x for x in edges if len(null_space(cells, x.roots[0], COINCIDENT)[0]) > count]
+
+
+def closing(lifted: np.ndarray, hopping: Hopping, edges: Sequence[Waves]) -> np.ndarray:
+    """A map of (alpha, beta) that keeps all currents, and makes the edges' waves decay a little.
+
+    That is what a step to the closed side of each edge would do. But a step would also leave the
+    flat band for its neighbourhood, where the problem is nearly singular, and slow.
+    """
+    generator = np.zeros((2 * len(hopping.v_right),) * 2, complex)
+    for roots, psi in edges:
+        beside = dagger(psi) @ np.linalg.solve(bloch(lifted, roots[0] * np.exp(1j * NODE)), psi)
+        masses, mixtures = np.linalg.eigh(beside)
+        for sign in (1, -1):
+            waves = np.linalg.qr(as_waves(hopping, roots, psi) @ mixtures[:, sign * masses > 0])[0]
+            generator += sign * waves @ dagger(waves)
+    signs = np.repeat([1j, -1j], len(generator) // 2)[:, None]
+    return plus_identity(CLEAR * signs * generator)
+
+
+def least_norm(retarded: Retarded, metric: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Return psi[0] of the solutions that are orthogonal to the half space's flat-band states.
+
+    And its error. The boundary does not see those states, but the limit E + i0 has none of them.
+    Each cell can start `count` of them, so the least norm is a problem of optimal control, whose
+    Riccati equation is solved by doubling.
+    """
+    onsite, hopping, a, psi, _ = retarded
+    size = len(psi)
+    for_psi = np.vstack([onsite, hopping.v_right, hopping.w_right])
+    for_next = np.vstack([hopping.w_left @ retarded.b, -a, 0 * a])
+    given = np.vstack([hopping.v_left @ a, 0 * a, -retarded.b]) + for_psi @ psi
+    step = np.linalg.lstsq(for_next, -given, rcond=None)[0]
+    free = np.linalg.svd(np.hstack([for_psi, for_next]), full_matrices=False)[2][-count:]
+    starts, pushes = np.split(dagger(free), [size])
+    weights = dagger(starts) @ metric @ starts
+    shares = np.linalg.solve(weights, dagger(starts) @ metric @ psi)
+    rest, step = psi - starts @ shares, step - pushes @ shares
+    power, reach = step, pushes @ np.linalg.solve(weights, dagger(pushes))
+    cost, previous, best, error = dagger(rest) @ metric @ rest, psi + 1, psi, np.inf
+    for _ in range(50):
+        gain = dagger(pushes) @ cost
+        trial = rest - starts @ solve(weights + gain @ pushes, gain @ step)
+        change, previous = largest(trial - previous) / largest(psi), trial
+        if change < error and largest(hopping.w_right @ (trial - psi)) < COINCIDENT:
+            best, error = trial, float(change)
+        # The norm of a wave that propagates grows without end, and its rounding errors with it.
+        if error < SHARP or not np.isfinite(change) or error < min(change, CLEAR):
+            break
+        onward, spread = np.split(
+            solve(plus_identity(reach @ cost), np.hstack([power, reach])), 2, 1
+        )
+        cost = cost + dagger(power) @ cost @ onward
+        power, reach = power @ onward, reach + power @ spread @ dagger(power)
+    return best, error

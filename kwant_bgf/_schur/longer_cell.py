@@ -13,9 +13,10 @@ import numpy as np
 from .._chain.blocks import padded
 from .._chain.sectors import Sectors
 from .._common.solution import GOOD, POLE, SCHUR, Request, Solution
+from .._common.threads import checkpoint
 from .._common.tolerances import TOLERANCE
 from .cayley_solver import CayleySolver
-from .point import Answer, PointSolver
+from .point import Answer, Answers, PointSolver
 from .qz_solver import QZSolver
 
 
@@ -31,7 +32,15 @@ class LongerCell(PointSolver):
         missed = (best.method == SCHUR) & (best.status != POLE) & (best.error > TOLERANCE)
         return missed & (self.sectors.reach > 1)
 
-    def answer(self, index: int, energy: complex, request: Request, error: float) -> Answer | None:
+    def answers(self, index: int, request: Request, errors: np.ndarray) -> Answers:
+        for i, error in enumerate(errors):
+            checkpoint()
+            if found := self._answer(
+                index, request._replace(energies=request.energies[[i]]), error
+            ):
+                yield i, found
+
+    def _answer(self, index: int, request: Request, error: float) -> Answer | None:
         sectors, best, reach = self.sectors, None, self.sectors.reach + 1
         for longer in [reach, _next_prime(reach)] if sectors.size <= 40 else [reach]:
             if error <= TOLERANCE:
@@ -39,8 +48,8 @@ class LongerCell(PointSolver):
             overlap = None if sectors.overlap is None else padded(sectors.overlap[[index]], longer)
             blocks = padded(sectors.blocks[[index]], longer)
             other = Sectors.unsplit(blocks, overlap, sectors.hermitian, sectors.floor)
-            found = CayleySolver(other).answer(0, energy, request, error)
-            found = found or QZSolver(other).answer(0, energy, request, error)
+            solvers, errors = (CayleySolver(other), QZSolver(other)), np.array([error])
+            found = next(x for solver in solvers for _, x in solver.answers(0, request, errors))
             if found.error < error / 3 and found.status == GOOD:
                 best, error = found._replace(value=self._cut(found.value, request)), found.error
         return best

@@ -1,5 +1,7 @@
 """Turn the retarded solutions into modes that carry unit currents, and no others."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._chain.cell import current, groups, waves_from
@@ -7,7 +9,13 @@ from .._chain.modes import Modes
 from .._chain.retarded import Retarded, Waves, as_waves, complement, flow, velocity_basis
 from .._common.matrices import dagger, times
 from .._common.solution import INACCURATE, SCHUR
-from .._common.tolerances import CLEAR, COINCIDENT, FAINT, NEGLIGIBLE, NO_DIGIT, SHARP
+from .._common.tolerances import CLEAR, COINCIDENT, EPS, NEGLIGIBLE, NO_DIGIT, ROUNDING, SHARP
+
+
+class _Unitary(NamedTuple):
+    mixing: np.ndarray  # Of the Bloch waves.
+    moving: np.ndarray
+    decaying: np.ndarray
 
 
 def _currents(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -40,45 +48,75 @@ def _normaliser(currents: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors / np.sqrt(np.maximum(abs(values), CLEAR)) @ dagger(vectors)
 
 
-def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return (mixing, decaying) such that the only currents are -+1, in ``moving @ mixing``.
+def _without_currents(columns: np.ndarray) -> np.ndarray | None:
+    """Remove the small currents that rounding leaves between orthonormal decaying solutions."""
+    signs = np.repeat([1, -1], len(columns) // 2)[:, None]
+    for _ in range(8):
+        leak = _currents(columns, columns)
+        size = abs(leak).max(initial=0)
+        if size < ROUNDING:
+            break
+        if not size < 2 * NO_DIGIT:
+            return None
+        columns = columns - signs * columns @ leak
+        if size > SHARP:
+            columns = np.linalg.qr(columns)[0]
+        elif size**2 < EPS:
+            break
+    return columns if size < COINCIDENT else None
+
+
+def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> _Unitary | None:
+    """Change the solutions a little, so that the only currents are the modes' -+1.
 
     Near a band edge, rounding leaves small currents between different modes. Without them the
     scattering matrix is unitary, however ill-conditioned the modes are. None if they are not small.
     """
-    count = moving.shape[1] // 2
+    count, signs = moving.shape[1] // 2, np.repeat([1, -1], len(basis) // 2)[:, None]
+    decaying = _without_currents(basis @ complement(_currents(basis, moving[:, count:])))
+    if decaying is None:
+        return None
+    # A mode on a flat edge is nearly a sum of decaying solutions. Its current is in the small rest.
+    shared, rest = dagger(decaying) @ moving, moving
+    for _ in range(2):
+        rest = rest - decaying @ (dagger(decaying) @ rest)
+        rest = rest - 2 * signs * (decaying @ _currents(decaying, rest))
     direction, identity = np.repeat([-1.0, 1.0], count), np.eye(2 * count)
     mixing = np.zeros((2 * count, 2 * count), complex)
     for side in (np.s_[:count], np.s_[count:]):
-        mixing[side, side] = _normaliser(_currents(moving[:, side], moving[:, side]))
+        mixing[side, side] = _normaliser(_currents(rest[:, side], rest[:, side]))
     for _ in range(8):
-        unit = moving @ mixing
+        unit = rest @ mixing
         defect = direction[:, None] * _currents(unit, unit) - identity
         size = abs(defect).max(initial=0)
-        if size > 2 * NO_DIGIT:
+        if not size < 2 * NO_DIGIT:
             return None
         if size < SHARP:
             break
         mixing = mixing - mixing @ defect / 2
-    decaying = basis @ complement(_currents(basis, unit[:, count:]))
-    signs = np.repeat([1, -1], len(basis) // 2)[:, None]
-    for _ in range(8):
-        decaying = decaying - (unit * direction) @ _currents(unit, decaying)
-        leak = _currents(decaying, decaying)
-        size = abs(leak).max(initial=0)
-        if not SHARP < size < NO_DIGIT:
-            break
-        decaying = decaying - signs * decaying @ leak
-    return (mixing, decaying) if size < COINCIDENT else None
+    # Decaying parts do not change any scattering state. Leave out those that would drown the rest.
+    shared = shared @ mixing
+    shared *= EPS * (abs(shared) ** 2).sum(axis=0) < COINCIDENT
+    return _Unitary(mixing, rest @ mixing + decaying @ shared, decaying)
 
 
 def from_retarded(
-    retarded: Retarded, metric: np.ndarray, scale: np.ndarray, error: float, status: int
+    retarded: Retarded,
+    metric: np.ndarray,
+    scale: np.ndarray,
+    error: float,
+    status: int,
+    closing: np.ndarray | None = None,
 ) -> Modes:
-    """The unsorted modes of the Schur route's result, whose psi is `scale` times too small."""
+    """The unsorted modes of the Schur route's result, whose psi is `scale` times too small.
+
+    `closing` is a small map of (alpha, beta) that keeps all currents, and is applied to the modes.
+    """
     hopping, (roots, psi) = retarded.hopping, _diagonal(retarded, metric)
     a, b, moving = retarded.a, retarded.b, as_waves(hopping, roots, psi)
     basis = np.linalg.qr(waves_from(np.vstack([a, b])))[0] if a.size else moving
+    if closing is not None:
+        basis, moving = np.linalg.qr(closing @ basis)[0], closing @ moving
     flows = current(moving)
     fastest = np.argsort(-abs(flows), kind="stable")
     sides = [fastest[flows[fastest] < -NEGLIGIBLE], fastest[flows[fastest] > NEGLIGIBLE]]
@@ -88,10 +126,10 @@ def from_retarded(
         found = _orthogonalise(basis, moving[:, kept])
         if found is not None:
             break
-    if found is None or abs(np.delete(flows, kept)).max(initial=0) > FAINT:
+    if found is None or len(kept) < len(flows):
         status = INACCURATE
-    mixing, decaying = found or (np.eye(0), basis)
-    roots, psi, moving = roots[kept], psi[:, kept] @ mixing, moving[:, kept] @ mixing
+    mixing, moving, decaying = found or (np.eye(0), basis[:, :0], basis)
+    roots, psi = roots[kept], psi[:, kept] @ mixing
 
     alpha, beta = np.split(np.hstack([moving, decaying]), 2)
     weighted = times(metric[1], psi) + 2 * roots * times(metric[2], psi)

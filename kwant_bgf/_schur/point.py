@@ -1,6 +1,8 @@
-"""What the solvers of the Schur route share: they take one sector and one energy at a time."""
+"""What the solvers of the Schur route share: they take one sector at a time."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +11,10 @@ from .._chain.blocks import enlarge, unit_blocks
 from .._chain.retarded import Retarded
 from .._chain.sectors import Sectors
 from .._common.matrices import dagger
-from .._common.solution import INACCURATE, SCHUR, Request, Solution
-from .._common.threads import checkpoint
+from .._common.solution import FLA, GOOD, INACCURATE, SCHUR, Request, Solution
 from .._common.tolerances import COINCIDENT
+
+_BATCH = 64  # Orbitals.
 
 
 class Answer(NamedTuple):
@@ -22,34 +25,73 @@ class Answer(NamedTuple):
     status: int
 
 
+Answers = Iterator[tuple[int, Answer]]
+
+
 class PointSolver(ABC):
-    """Meets the solvers' contract for a subclass that answers a single point."""
+    """Meets the solvers' contract for a subclass that answers the points of a single sector."""
 
     def __init__(self, sectors: Sectors) -> None:
         self.sectors = sectors
 
     @abstractmethod
-    def answer(self, index: int, energy: complex, request: Request, error: float) -> Answer | None:
-        """Solve one sector, whose best result so far has this `error`. None leaves that result."""
+    def answers(self, index: int, request: Request, errors: np.ndarray) -> Answers:
+        """Solve one sector, whose best results so far have these `errors`.
+
+        Yield the place of an energy and its answer, wherever that is to replace the result.
+        """
 
     def takes(self, best: Solution) -> np.ndarray:
         """The mask of the points to try."""
         return best.status == INACCURATE
 
     def improve(self, best: Solution, request: Request) -> None:
-        for i, j in np.argwhere(self.takes(best)).tolist():
-            checkpoint()
-            found = self.answer(i, complex(request.energies[j]), request, best.error[i, j])
-            if found is None:
-                continue
-            value, best.error[i, j], best.status[i, j] = found
-            best.method[i, j] = SCHUR
-            if request.quantity == "modes":
-                best.values[i, j, 0] = value.placed(self.sectors.bases[i])
-            elif request.quantity == "trace":
-                best.values[i, j] = value.diagonal()[: self.sectors.orbitals].sum()
-            else:
-                best.values[i, j] = value.ravel()
+        taken = self.takes(best)
+        if request.quantity == "modes":
+            for members in self._batches(taken[:, 0] & (best.method[:, 0] == FLA)):
+                taken[members] = not self._together(members, best, request)
+        for i in np.flatnonzero(taken.any(axis=1)).tolist():
+            (places,) = np.nonzero(taken[i])
+            part = request._replace(energies=request.energies[places])
+            for place, found in self.answers(i, part, best.error[i, places]):
+                j = places[place]
+                value, best.error[i, j], best.status[i, j] = found
+                best.method[i, j] = SCHUR
+                if request.quantity == "modes":
+                    best.values[i, j, 0] = value.placed(self.sectors.bases[i])
+                elif request.quantity == "trace":
+                    best.values[i, j] = value.diagonal()[: self.sectors.orbitals].sum()
+                else:
+                    best.values[i, j] = value.ravel()
+
+    def _batches(self, singular: np.ndarray) -> list[np.ndarray]:
+        """Small sectors that are singular at one energy, such as those of an armchair ribbon."""
+        sectors, (members,) = self.sectors, np.nonzero(singular)
+        if len(members) < 3 or sectors.size > 8 or not sectors.floor:
+            return []
+        return np.array_split(members, math.ceil(len(members) * sectors.size / _BATCH))
+
+    def _together(self, members: np.ndarray, best: Solution, request: Request) -> bool:
+        """Find their modes as those of one lead, since each call costs more than its arithmetic.
+
+        Return whether this solver is done with them.
+        """
+        sectors = self.sectors
+
+        def side_by_side(blocks: np.ndarray) -> np.ndarray:
+            whole = np.einsum("ab,adij->daibj", np.eye(len(members)), enlarge(blocks[members]))
+            return whole.reshape(1, 3, *2 * [len(members) * sectors.size])
+
+        overlap = None if sectors.overlap is None else side_by_side(sectors.overlap)
+        whole = Sectors.unsplit(side_by_side(sectors.blocks), overlap, True, sectors.floor)
+        for _, (modes, error, status) in type(self)(whole).answers(0, request, np.array([np.inf])):
+            if status != GOOD:
+                return False
+            shared = np.empty((), object)
+            shared[()] = modes.placed(np.hstack(list(sectors.bases[members])))
+            best.values[members], best.error[members] = shared, error
+            best.status[members], best.method[members] = status, SCHUR
+        return True
 
     def metric(self, index: int) -> np.ndarray:
         """The overlap's blocks on the enlarged cell."""

@@ -1,128 +1,180 @@
-"""The solver of last resort: an ordered QZ decomposition of the cell's scattering pencil.
+"""The retarded solutions at a singular point: a crossing, a band edge or a flat band.
 
-It is backward stable, and chooses the retarded roots also where they coincide with advanced ones.
+They are backward stable. A wide lead takes a cheaper form than QZ wherever that is so too.
 """
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .._chain.cell import Hopping, by_current, factor, scatterer, separation
-from .._chain.retarded import Retarded, Waves, as_waves, flow
-from .._common.matrices import dagger
+from .._chain.cell import Hopping, nearest, scatterer, separation, sides
+from .._chain.reflection import Reflection
+from .._chain.retarded import Retarded, Waves
+from .._chain.scattering import Scatterer
+from .._common.matrices import dagger, largest, plus_identity, random_phases, times
 from .._common.tolerances import (
     CLEAR,
-    CONVERGED,
-    EPS,
     FAINT,
-    NEAR_CIRCLE,
-    NULL_SPACE,
+    LARGE,
+    NO_DIGIT,
+    RESONANT,
     SAFETY,
     TIE_BREAK,
 )
-from .crossings import degeneracies
+from . import flat_bands
+from .cayley import transfer_cayley
+from .choice import Blurred, Problem, by_decay_and_current, smaller_half
+from .crossings import is_hermitian
+from .forms import Form, QZForm, SchurForm
+
+WIDE = 8
+"""From this rank of the hopping on, QZ takes most of the time."""
 
 
 class Found(NamedTuple):
     retarded: Retarded
     eta: float  # The rounding-sized imaginary energy that it took to choose the roots.
     separation: float = 1.0  # Between retarded and advanced roots that do not coincide exactly.
-    on_edge: bool = False
+    edges: Sequence[Waves] = ()  # The waves at rest on each band edge.
     flat: bool = False
+    lifted: Problem | None = None  # What was solved instead, if flat bands were lifted.
+    leak: float = 0.0  # What the solutions feel of a flat band's lift.
+    scattering: tuple[Scatterer, np.ndarray, np.ndarray] | None = None  # Cell, inside, and basis.
 
 
-def rounding(cells: np.ndarray) -> float:
-    """The size of the rounding errors in H(z) - E, for balanced (V, A, W)."""
-    return EPS * max(float(np.linalg.norm(cells, 2, axis=(1, 2)).sum()), 1.0)
+def _quick_form(problem: Problem, onsite: np.ndarray) -> Form | None:
+    """A cheaper form than the complex QZ, whose residual has yet to be checked."""
+    cayley = transfer_cayley(problem.cells[::2], onsite[None], problem.hopping, stay_real=False)
+    if largest(cayley.matrix)[0] < LARGE**2:
+        return SchurForm(cayley)
+    return QZForm.of_real(onsite, problem.hopping) if np.isrealobj(onsite) else None
 
 
-def _eigenvectors(s: np.ndarray, t: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Unit eigenvectors of an upper triangular pencil, by back substitution."""
-    vectors = np.zeros((len(s), len(indices)), complex)
-    for column, i in enumerate(indices):
-        shifted = t[i, i] * s[: i + 1, : i + 1] - s[i, i] * t[: i + 1, : i + 1]
-        pivots, least = shifted.diagonal(), EPS * abs(s[i, i] * t[i, i])
-        np.fill_diagonal(shifted, np.where(abs(pivots) < least, least, pivots))
-        vectors[i, column] = least
-        vectors[: i + 1, column] = scipy.linalg.solve_triangular(
-            shifted, vectors[: i + 1, column], check_finite=False
-        )
-    return vectors / np.linalg.norm(vectors, axis=0)
+def _with_b(hopping: Hopping, psi: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Make psi agree with the waves on the bond. At a flat band it has larger errors."""
+    rows = hopping.w_right
+    return psi + times(dagger(rows) / (abs(rows) ** 2).sum(axis=1), b - times(rows, psi))
 
 
-def _attempt(
-    cells: np.ndarray, metric: np.ndarray, hopping: Hopping, passive: bool, eta: float, noise: float
-) -> Found | None:
+def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
     """Solve at E + i eta. Return None if the choice of the roots is in doubt."""
-    rank = len(hopping.v_right)
-    cell, inside = scatterer(cells[1] - 1j * eta * np.eye(len(cells[1])), hopping)
-    p, q = cell.pencil()
-    s, t, left, right = scipy.linalg.qz(p, q, output="complex", check_finite=False)
-    roots = s.diagonal() / t.diagonal()
-    moduli = abs(s.diagonal()) / abs(t.diagonal())
-    exact, waves, on_edge = [], [Waves(roots[:0], inside[:, :0])], False
-    apart = np.ones(len(roots), bool)
-    if np.isnan(moduli).any():
+    cells, _, hopping, passive, noise, lift = problem
+    rank, onsite = len(hopping.v_right), cells[1]
+    if eta:
+        onsite = plus_identity(onsite.astype(complex), -1j * eta)
+    cell, inside = scatterer(onsite, hopping)
+    if not np.isfinite(inside).all():
         return None
-    if passive:
-        chosen = moduli < 1
-        near = np.flatnonzero(abs(moduli - 1) < 10 * NEAR_CIRCLE)
-        vectors = right @ _eigenvectors(s, t, near)
-        psi = inside @ np.vstack([vectors[:rank] / roots[near], vectors[rank:]])
-        chosen[near], moving = by_current(roots[near], flow(hopping, roots[near], psi))
-        simple = np.ones(len(near), bool)
-        for found in degeneracies(cells, metric, hopping, roots[near], vectors, NULL_SPACE * noise):
-            chosen[near[found.members]] = apart[near[found.members]] = simple[found.members] = False
-            equal, travels = np.full(len(found.direction), found.root), found.direction != 0
-            exact.append(as_waves(hopping, equal, found.psi)[:, found.direction >= 0])
-            waves.append(Waves(equal[travels], found.psi[:, travels]))
-            on_edge |= not travels.all()
-        if not eta and (simple & ~moving).any():
-            return None
-        waves.append(Waves(roots[near[simple & moving]], psi[:, simple & moving]))
-    else:
-        # The limit of a thick slab: the smaller half. A tie is broken by E + i0.
-        inner, outer = np.sort(moduli)[rank - 1 : rank + 1]
-        if not inner < outer * (1 - (2 * eta / TIE_BREAK if eta else CONVERGED)):
-            return None
-        chosen = moduli <= inner
-
-    *_, right, count, _, _, _, failed = scipy.linalg.lapack.ztgsen(
-        chosen, s, t, left, right, ijob=0
+    form = _quick_form(problem, onsite) if quickly else None
+    quickly, form = form is not None, form or QZForm.of(cell)
+    if np.isnan(form.moduli).any():
+        return None
+    choice = (
+        by_decay_and_current(problem, form, inside, eta)
+        if passive
+        else smaller_half(form, inside, eta)
     )
-    basis = np.hstack([right[:, :count], *(x / np.linalg.norm(x, axis=0) for x in exact)])
-    if failed or basis.shape[1] != rank:
+    if choice is None:
         return None
+    chosen, apart, exact, waves, edges = choice
+    if np.count_nonzero(chosen) + sum(x.shape[1] for x in exact) != rank:
+        return None
+    basis = np.hstack([form.span(chosen), *(x / np.linalg.norm(x, axis=0) for x in exact)])
     if exact:
         basis, triangle = np.linalg.qr(basis)
         if abs(triangle.diagonal()).min() < CLEAR:
             return None
     alpha, beta = basis[:rank], basis[rank:]
     if passive and hopping.reciprocal:
-        if np.linalg.eigvalsh(dagger(alpha) @ alpha - dagger(beta) @ beta)[0] < -CLEAR:
+        # Mirror images confirm a Hermitian lead's choice. What is left is rounding, amplified.
+        confirmed = not eta and is_hermitian(cells)
+        confirmed &= bool((nearest(waves[-1].roots, waves[-1].roots) > CLEAR).all())
+        allowed = NO_DIGIT if confirmed else CLEAR
+        if np.linalg.eigvalsh(dagger(alpha) @ alpha - dagger(beta) @ beta)[0] < -allowed:
             return None  # Not causal: some solution carries current out of the lead.
-    step = np.linalg.lstsq(q @ basis, p @ basis, rcond=None)[0]
+    before, after = sides(cell, basis)
+    step = scipy.linalg.lstsq(after, before, check_finite=False, lapack_driver="gelsy")[0]
+    allowed = TIE_BREAK / 4 * noise * rank * abs(step).max(initial=1.0)
+    if quickly and not np.linalg.norm(before - after @ step) <= allowed:
+        return _attempt(problem, eta, False)
     psi = inside @ np.vstack([alpha, beta @ step])
+    leak = 0.0
+    if lift is not None:  # What the solutions feel of the lift, times how that acts on the bonds.
+        leak = float(largest(dagger(lift) @ psi) * min(1.0, largest(dagger(lift) @ inside)))
     merged = Waves(np.concatenate([w.roots for w in waves]), np.hstack([w.psi for w in waves]))
-    gap = max(separation(roots[chosen], roots[apart & ~chosen]), noise)
-    return Found(Retarded(cells[1], hopping, (alpha + beta) / 2, psi, merged), eta, gap, on_edge)
+    gap = max(float(separation(form.roots[chosen], form.roots[apart & ~chosen])), noise)
+    retarded = Retarded(cells[1], hopping, (alpha + beta) / 2, psi, merged)
+    return Found(retarded, eta, gap, edges, False, None, leak, (cell, inside, basis))
 
 
-def solve(cells: np.ndarray, metric: np.ndarray, passive: bool, eta: float = 0.0) -> Found | None:
-    """Find the retarded solutions of balanced (V, A, W), with as small an `eta` as will do."""
-    hopping = factor(cells[0], cells[2])
+def solve(problem: Problem, eta: float = 0.0, sharp: bool = False) -> Found | None:
+    """Find the retarded solutions, with as small an `eta` as will do.
+
+    If `sharp`, raise `Blurred` where that `eta` would wash out a band edge.
+    """
+    cells, _, hopping, passive, noise, _ = problem
     if not len(hopping.v_right):
         none = np.zeros((len(cells[1]), 0), complex)
         return Found(Retarded(cells[1], hopping, none[:0], none, Waves(none[0], none)), 0.0)
-    noise = rounding(cells)
+    wide = len(hopping.v_right) >= WIDE
     while eta < FAINT:
         try:
             with np.errstate(all="ignore"):
-                found = _attempt(cells, metric, hopping, passive, eta, noise)
+                found = _attempt(problem, eta, wide and eta < TIE_BREAK / 2 * noise)
         except np.linalg.LinAlgError:
+            found = None
+        except Blurred:
+            if sharp:
+                raise
             found = None
         if found is not None:
             return found
         eta = max(4 * eta, (SAFETY if passive else TIE_BREAK) * noise)
     return None
+
+
+def solve_flat(problem: Problem, states: np.ndarray) -> Found | None:
+    """The same, for a passive lead with flat bands at the energy, which have these `states`."""
+    cells, lift = problem.cells.copy(), flat_bands.lift(states, np.isrealobj(problem.cells))
+    term = lift @ dagger(lift)
+    cells[1] += (term + dagger(term)) / 2
+    lifted, count = problem._replace(cells=cells, lift=lift), lift.shape[1]
+    found = solve(lifted)
+    if found is None or not found.leak < FAINT:
+        return None
+    waves = flat_bands.without_flat_parts(*problem[:3], found.retarded.waves, count)
+    retarded = found.retarded._replace(onsite=problem.cells[1], waves=waves)
+    edges = flat_bands.true_edges(problem.cells, found.edges, count)
+    return found._replace(retarded=retarded, edges=edges, flat=True, lifted=lifted)
+
+
+def disturbed(found: Found, noise: float, change: np.ndarray) -> tuple[Retarded, bool]:
+    """The solutions after a rounding error, to first order. `change` is that of the cell itself.
+
+    And whether they are firm: so little moved, and so far from a flat band, as to tell a pole.
+    """
+    if found.scattering is None:
+        return found.retarded._replace(onsite=found.retarded.onsite + change), False
+    (cell, inside, basis), retarded = found.scattering, found.retarded
+    retarded, rank = retarded._replace(onsite=retarded.onsite + change), basis.shape[1]
+    # A band edge responds to eta as a high root of it, which is several times its first order.
+    noise = max(noise, SAFETY**2 * found.eta) * np.linalg.norm(inside, axis=0).max(initial=1.0) ** 2
+    if found.flat:  # Some chosen roots lie outside the circle, so the series would diverge.
+        error = (found.leak + SAFETY * noise) * random_phases(rank, rank)
+        return retarded._replace(
+            a=retarded.a + error, psi=retarded.psi + inside[:, :rank] @ error
+        ), False
+    reflection = Reflection.of_basis(cell, basis)
+    # The residual's own rounding grows with the bounces, which are many beside a flat band.
+    reflection.residual /= max(1.0, largest(reflection.bounces))
+    error = reflection.error(noise, Reflection.steps_for(found.separation))
+    other = Reflection(cell, reflection.matrix + error)
+    psi = inside[:, :rank] + inside[:, rank:] @ other.beyond
+    a = 0.5 * plus_identity(other.matrix)
+    psi = _with_b(retarded.hopping, psi, 1j * plus_identity(a, -1))
+    firm = largest(error) < FAINT and largest(reflection.bounces) < RESONANT
+    return retarded._replace(a=a, psi=psi), bool(firm)

@@ -92,3 +92,19 @@ def test_a_wide_lead_with_an_overlap():
     energy = 0.3 + 0.02j
     sigma = LeadSolver(blocks, overlap).solve([energy], "selfenergy").values[0, 0]
     assert distance(sigma, decimation(blocks - energy * overlap, 0)) < 1e-11
+
+
+@pytest.mark.parametrize("quantity", ["selfenergy", "green"])
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_stack_of_energies_gives_what_each_gives_alone(route, quantity):
+    """They differ in their numbers of modes, and some are singular, or far outside the bands."""
+    blocks = ROUTES[route][2]
+    level = np.linalg.eigvalsh(blocks.sum(axis=0))[3]
+    energies = [*np.linspace(-3, 3, 7), level, 1e70, 0.3 + 0.1j, 0.3 - 0.1j, 0.4 + 1e-3j]
+    solver = LeadSolver(blocks, method="schur")
+    together = solver.solve(energies, quantity)
+    for i, energy in enumerate(energies):
+        values, error, _, status = solver.solve([energy], quantity)
+        assert status[0, 0] == together.status[0, i]
+        if not status[0, 0]:
+            assert distance(together.values[0, i], values[0, 0]) < max(1e-10, error[0, 0])

@@ -61,3 +61,36 @@ def strip_selfenergy(width, energy):
 
 def distance(value, expected):
     return np.linalg.norm(value - expected) / np.linalg.norm(expected)
+
+
+def bearded(size):
+    """A zigzag ribbon with an odd number of sites a cell, and so with a flat band at zero."""
+    return zigzag(size + 1, slanted=True)[:, :size, :size]
+
+
+def kagome(rows):
+    """Triangles (a, b, c), of which a and b form a chain. The flat band lies at E = 2."""
+    inside, up, across = np.ones((3, 3)) - np.eye(3), np.zeros((3, 3)), np.zeros((3, 3))
+    up[0, 2] = across[0, 1] = 1
+    onsite = np.kron(np.eye(rows), inside / 2) + np.kron(np.eye(rows, k=-1), up)
+    slanted = np.zeros((3, 3))
+    slanted[2, 1] = 1
+    hopping = np.kron(np.eye(rows), across) + np.kron(np.eye(rows, k=1), slanted)
+    return from_hoppings(-onsite - onsite.T, -hopping)
+
+
+def lieb(rows, seed=0):
+    """With random hoppings, which keep the flat bands at zero but let nothing split off."""
+    rng, corners = np.random.default_rng(seed), 3 * np.arange(rows)
+    onsite, hopping = np.zeros((2, 3 * rows, 3 * rows))
+    onsite[corners, corners + 1], onsite[corners, corners + 2] = rng.uniform(0.5, 1.5, (2, rows))
+    onsite[corners[1:], corners[:-1] + 2] = rng.uniform(0.5, 1.5, rows - 1)
+    hopping[corners, corners + 1] = rng.uniform(0.5, 1.5, rows)
+    return from_hoppings(onsite + onsite.T, hopping)
+
+
+def ladder(chain, rungs, width):
+    """`width` copies of a chain side by side, each joined to the next by the matrix `rungs`."""
+    across = np.kron(np.eye(width, k=1), rungs)
+    onsite = np.kron(np.eye(width), chain[1]) + across + across.conj().T
+    return from_hoppings(onsite, np.kron(np.eye(width), chain[0]))
