@@ -3,11 +3,15 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from .._common.arguments import as_finite, as_numbers, check_size
-from .._common.tolerances import NEGLIGIBLE
-from .blocks import bloch, is_hermitian, padded
+from .._common.tolerances import NEGLIGIBLE, NO_DIGIT
+from .blocks import at_energy, bloch, enlarge, is_hermitian, padded
+from .cell import factor, scatterer
+
+_MOST_INTERVALS = 64
 
 
 def as_blocks(blocks: Any, name: str = "blocks") -> np.ndarray:
@@ -51,7 +55,8 @@ def _check_positive(overlap: np.ndarray) -> None:
     """Prove that S(k) > 0 for all k, by bisection of the intervals that are still in doubt.
 
     The lowest eigenvalue is a minimum of smooth functions, so between two samples it falls at
-    most ``curvature * width**2 / 8`` below the smaller of them.
+    most ``curvature * width**2 / 8`` below the smaller of them. A flat, nearly singular band
+    leaves all intervals in doubt, and then the roots of det S(z) decide.
     """
     m = len(overlap) // 2
     diagonal = overlap[m].diagonal().real
@@ -60,17 +65,33 @@ def _check_positive(overlap: np.ndarray) -> None:
     curvature = np.linalg.norm(overlap, 2, axis=(1, 2)) @ np.arange(-m, m + 1) ** 2
     width = np.pi / (2 * m)
     starts = width * np.arange(4 * m)
-    while len(starts):
+    while 0 < len(starts) <= max(_MOST_INTERVALS, 4 * m):
         k, where = np.unique(np.r_[starts, starts + width], return_inverse=True)
-        lowest = np.array([np.linalg.eigvalsh(bloch(overlap, np.exp(1j * x)))[0] for x in k])
-        if lowest.min() <= NEGLIGIBLE:
-            raise ValueError(
-                f"`overlap` must be positive definite, but at k = {k[lowest.argmin()]:.6g} it has "
-                f"the relative eigenvalue {lowest.min():.3g}. Check the basis for linear "
-                "dependence, or include the overlaps with farther cells."
-            )
-        doubtful = lowest[where].reshape(2, -1).min(axis=0) <= curvature * width**2 / 8
+        lowest = _lowest(overlap, k)[where].reshape(2, -1).min(axis=0)
+        doubtful = starts[lowest - NEGLIGIBLE <= curvature * width**2 / 8]
         width /= 2
-        # A flat, nearly singular band leaves every interval in doubt; follow the lowest ones.
-        order = np.argsort(lowest[where][: len(starts)][doubtful])[:64]
-        starts = np.r_[starts[doubtful][order], starts[doubtful][order] + width]
+        starts = np.r_[doubtful, doubtful + width]
+    if len(starts):
+        _lowest(overlap, _between_zeros(overlap))
+
+
+def _between_zeros(overlap: np.ndarray) -> np.ndarray:
+    """The momenta at which an eigenvalue of S(k) may cross NEGLIGIBLE, and one between each two."""
+    m, (v, onsite, w) = len(overlap) // 2, enlarge(at_energy(overlap, None, NEGLIGIBLE))
+    pencil = scatterer(onsite, factor(v, w))[0].pencil()
+    above, below = scipy.linalg.eigvals(*pencil, homogeneous_eigvals=True)
+    phases = np.angle(above * below.conj())[abs(abs(above) - abs(below)) <= NO_DIGIT * abs(below)]
+    k = np.sort(np.r_[0, phases][:, None] + 2 * np.pi * np.arange(m), axis=None) / m
+    return np.r_[k, k + np.diff(k, append=k[0] + 2 * np.pi) / 2]
+
+
+def _lowest(overlap: np.ndarray, momenta: np.ndarray) -> np.ndarray:
+    """The lowest eigenvalue of S(k) at each momentum, all of which must be positive."""
+    lowest = np.array([np.linalg.eigvalsh(bloch(overlap, np.exp(1j * k)))[0] for k in momenta])
+    if lowest.min() <= NEGLIGIBLE:
+        raise ValueError(
+            f"`overlap` must be positive definite, but at k = {momenta[lowest.argmin()]:.6g} it "
+            f"has the relative eigenvalue {lowest.min():.3g}. Check the basis for linear "
+            "dependence, or include the overlaps with farther cells."
+        )
+    return lowest

@@ -2,11 +2,12 @@
 
 import math
 import numbers
-import os
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+
+from .memory import usable_memory
 
 METHODS = ("auto", "fla", "schur", "recursive")
 MAX_ORBITALS = 10_000
@@ -27,22 +28,15 @@ def check_size(orbitals: int, reach: int) -> None:
         )
 
 
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows, where allocation itself refuses.
-        return math.inf
-
-
-_MEMORY = _physical_memory()
+_MEMORY = usable_memory()
 
 
 def check_result_size(shape: tuple[int, ...], dtype: Any = complex) -> None:
     size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     if size > 0.8 * _MEMORY:
         raise ValueError(
-            f"A result of shape {tuple(shape)} needs {size / 1e9:.3g} GB, and this machine has "
-            f"{_MEMORY / 1e9:.3g} GB. Ask for fewer points at a time, or for a trace."
+            f"A result of shape {tuple(shape)} needs {size / 1e9:.3g} GB, and this process may "
+            f"use {_MEMORY / 1e9:.3g} GB. Ask for fewer points at a time, or for a trace."
         )
 
 
