@@ -79,7 +79,7 @@ class Closure:
     def __init__(
         self, solver: LeadSolver, gap: tuple[float, float], scale: float, rivals: int
     ) -> None:
-        self._solver, self._decay, self.gap = solver, Decay(solver), gap
+        self._solver, self.decay, self.gap = solver, Decay(solver), gap
         blocks = solver.blocks[0]
         self._hamiltonian = enlarge(blocks)
         self._overlap = enlarge(
@@ -90,10 +90,11 @@ class Closure:
         anchor, selfenergy = self._anchor(gap, scale)
         self._fixed = anchor * (self._overlap[1] - self.share) - self._hamiltonian[1] - selfenergy
 
-    def frame(self, energy: float) -> Frame:
+    def frame(self, energy: float, doubling: bool = True) -> Frame:
         """Return the decaying solutions at `energy`."""
         blocks = self._hamiltonian - energy * self._overlap
-        return frame_of(self._decay.at(energy, blocks), blocks, self._fixed + energy * self.share)
+        decaying = self.decay.at(energy, blocks, doubling)
+        return frame_of(decaying, blocks, self._fixed + energy * self.share)
 
     def norm(self, frame: Frame) -> NDArray:
         """Return the matrix `A` for which ``c^H A c`` is all that the lead adds to the norm."""
@@ -107,7 +108,7 @@ class Closure:
         total += 2 * hermitian_part(dagger(second) @ self._overlap[2] @ second @ step)
         power = step
         for _ in range(50):  # Each pass doubles the number of cells in the sum.
-            if not EPS < np.abs(power).max() < 1 / EPS:
+            if not EPS < np.vdot(power, power).real < EPS**-2:
                 break
             total += dagger(power) @ total @ power
             power = power @ power

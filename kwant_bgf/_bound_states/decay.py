@@ -24,14 +24,18 @@ class Decay:
 
     def __init__(self, solver: LeadSolver) -> None:
         self._solver = solver
+        self.doubles = solver.size > _FLA_ORBITALS
         self._hopping: Hopping | None = None
 
-    def at(self, energy: float, blocks: NDArray) -> Subspace:
-        """Return them at `energy`, given the enlarged cell's blocks of ``H - E S``."""
+    def at(self, energy: float, blocks: NDArray, doubling: bool = True) -> Subspace:
+        """Return them at `energy`, given the enlarged cell's blocks of ``H - E S``.
+
+        Beside an exactly flat band they are sharper without `doubling`.
+        """
         if blocks.size == 3:
             return _scalar(blocks)
         unit = np.abs(blocks[0]).max()
-        if self._solver.size > _FLA_ORBITALS and unit > EPS * np.abs(blocks[1]).max():
+        if doubling and self.doubles and unit > EPS * np.abs(blocks[1]).max():
             if self._hopping is None or self._solver.overlap is not None:
                 self._hopping = factor(blocks[0] / unit, blocks[2] / unit)
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):

@@ -66,7 +66,12 @@ class Problem:
 
     def count(self, energy: float) -> int | None:
         """Return the number of levels below `energy`, up to a constant; None if it is in doubt."""
-        frames = self._frames(energy)
+        count = self._count(energy, self._frames(energy))
+        if count is None and any(joint.closure.decay.doubles for joint in self.joints):
+            return self._count(energy, self._frames(energy, doubling=False))
+        return count
+
+    def _count(self, energy: float, frames: list[Frame] | None) -> int | None:
         if frames is None:
             return None
         matrix = self._matrix(energy, frames)
@@ -99,11 +104,11 @@ class Problem:
         dense = (matrix.toarray() if sp.issparse(matrix) else matrix for matrix in pair)
         return la.eigh(*dense, subset_by_index=(start, stop - 1))
 
-    def _frames(self, energy: float) -> list[Frame] | None:
+    def _frames(self, energy: float, doubling: bool = True) -> list[Frame] | None:
         """Return each lead's solutions, or None if the solver cannot tell which of them decay."""
-        if energy not in self._recent:
+        if energy not in self._recent or not doubling:
             try:
-                self._recent[energy] = [joint.closure.frame(energy) for joint in self.joints]
+                self._recent[energy] = [x.closure.frame(energy, doubling) for x in self.joints]
             except ValueError:
                 return None
             # Where Newton's method fails, the search counts at the energy that it started from.
@@ -137,6 +142,8 @@ class Problem:
 
     def _bordered(self, base: Matrix, parts: list[tuple[NDArray, NDArray, NDArray]]) -> Matrix:
         """Add each joint's corner, border and own block to `base`."""
+        if not self.inner and len(parts) == 1 and self.size <= DENSE:
+            return parts[0][2]
         blocks = []
         corners: dict[bytes, tuple[NDArray, NDArray]] = {}
         for (_, orbitals, place), own, (corner, border, block) in zip(

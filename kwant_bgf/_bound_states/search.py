@@ -79,9 +79,13 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
 def _from_estimates(problem: Problem, low: Mark, high: Mark) -> list[Cluster]:
     """Where there are many levels, one diagonalisation saves most of Newton's steps to each."""
     found: list[Cluster] = []
-    if high.levels - low.levels < _MANY or problem.inner:
+    number = high.levels - low.levels
+    if number < _MANY or problem.inner:
         return found
     guesses = estimates(problem.joints[0].closure, low.energy, high.energy)
+    # Any surplus is a band that rounding has pushed a little way into the gap.
+    room = np.minimum(guesses - low.energy, high.energy - guesses)
+    guesses = np.sort(guesses[np.argsort(-room)[:number]])
     distinct = np.diff(guesses, prepend=-np.inf) > DEGENERATE * problem.scale
     for guess in guesses[distinct]:
         close = int((np.abs(guesses - guess) < CONVERGED * problem.scale).sum())

@@ -10,7 +10,7 @@ from .._chain.blocks import at_energy, translation
 from .._common.matrices import dagger, largest, product
 from .._common.solution import GOOD, INACCURATE, NAN, Solution
 from .._common.threads import blas_for, checkpoint
-from .._common.tolerances import DEGENERATE, NO_DIGIT, ROUNDING, TOLERANCE, ZERO
+from .._common.tolerances import DEGENERATE, NO_DIGIT, ROUNDING, TOLERANCE, UNRESOLVED
 from .._lead.solver import LeadSolver
 from .points import Points
 
@@ -37,8 +37,7 @@ class ComplexBands:
             good = error < NO_DIGIT**2 * np.maximum(largest(steps), 1)
             roots = np.full(steps.shape[:2], NAN)
             known = np.isfinite(largest(steps))
-            noise = np.minimum(error, DEGENERATE * largest(steps))
-            roots[known] = _in_order(_eigenvalues(steps[known], noise[known]))
+            roots[known] = _in_order(_eigenvalues(steps[known], UNRESOLVED * largest(steps[known])))
         status, grid = np.where(good, GOOD, INACCURATE).astype(np.uint8), found.error.shape
         return Solution(
             roots.reshape(*grid, -1), error.reshape(grid), found.method, status.reshape(grid)
@@ -59,7 +58,7 @@ def _from_subspace(solver: LeadSolver, energy: complex) -> tuple[np.ndarray | co
     try:
         first, second, error = solver.subspace(energy)
         blocks = at_energy(solver.blocks[0], overlap, energy)
-        return translation(blocks, np.vstack([first, second])), max(error, ZERO)
+        return translation(blocks, np.vstack([first, second])), error
     except ValueError:  # The retarded solutions cannot be told from the others.
         return NAN, np.inf
 
@@ -73,7 +72,6 @@ def _eigenvalues(matrices: np.ndarray, noise: np.ndarray) -> np.ndarray:
     if not values.size:
         return values
     _, sizes, rows = np.linalg.svd(matrices)
-    noise = np.maximum(noise, ZERO * sizes[:, 0])
     ranks = (sizes > noise[:, None]).sum(axis=1)
     for rank in np.unique(ranks):
         some = ranks == rank

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
+from ..support import hard_leads
 from ..support.checks import SX, SY, SZ
 from ..support.finite import dense, graphene, ssh
 
@@ -257,3 +258,13 @@ def test_many_landau_edge_levels_in_each_gap():
     found = [side.bound_states().energies for side in (half(blocks), half(blocks[::-1]))]
     assert len(found[0]) + len(found[1]) == q * (q - 1)
     assert_allclose(found[0], np.sort(expected), rtol=0, atol=1e-12)
+
+
+def test_doubling_counts_right_up_to_a_flat_band(monkeypatch):
+    """A chiral lead on which doubling alone leaves the count in doubt there, and so would warn."""
+    blocks = hard_leads.case(204).blocks
+    blocks = blocks / abs(blocks).max()
+    monkeypatch.setattr("kwant_bgf._bound_states.decay._FLA_ORBITALS", 0)
+    states = half(blocks).bound_states()
+    assert len(states) == 4
+    assert_allclose(states.energies, -states.energies[::-1], atol=1e-12)
