@@ -75,21 +75,26 @@ def one_cell(v: np.ndarray, a: np.ndarray, w: np.ndarray, hermitian: bool) -> Sc
     return Scatterer(r, t, plus_identity(2j * damped, -1), 2 * product(w, damped), powers)
 
 
+def solved(matrices: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """``matrices^-1 sources`` by pivoted elimination; not finite where a matrix is singular."""
+    size = matrices.shape[-1]
+    if size == 1:
+        return sources / matrices
+    try:
+        return fast_order(np.linalg.solve(matrices, sources))
+    except np.linalg.LinAlgError:
+        singular = np.isnan(pivoted_inverse(matrices)[..., :1, :1])
+        regular = np.where(singular, np.eye(size), matrices)
+        return np.where(singular, np.nan, np.linalg.solve(regular, sources))
+
+
 def _bounced(left: np.ndarray, right: np.ndarray, waves: np.ndarray) -> np.ndarray:
     """What becomes of `waves` between two reflectors; not finite if those trap a state.
 
     A flat band at a distance d nearly is one. The inverse's rounding errors would be EPS / d in all
     directions, and the next joint would divide them by d again. A solve keeps them in that state.
     """
-    loop = plus_identity(-product(left, right))
-    if loop.shape[-1] == 1:
-        return waves / loop
-    try:
-        return fast_order(np.linalg.solve(loop, waves))
-    except np.linalg.LinAlgError:
-        singular = np.isnan(pivoted_inverse(loop)[..., :1, :1])
-        regular = np.where(singular, np.eye(loop.shape[-1]), loop)
-        return np.where(singular, np.nan, np.linalg.solve(regular, waves))
+    return solved(plus_identity(-product(left, right)), waves)
 
 
 def join(left: Scatterer | None, right: Scatterer | None) -> Scatterer | None:

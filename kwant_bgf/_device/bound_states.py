@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from .._bound_states.states import State
 from .._bound_states.system import Levels, Port, System
 from .._bound_states.tails import as_cells, lead_values
-from .contacts import OpaqueLead, PeriodicLead, Region
+from .closed import closed_leads
+from .contacts import Region
 
 
 class DeviceStates:
@@ -71,12 +72,7 @@ class DeviceStates:
 def find(region: Region, window: tuple[float, float], embedded: bool | None) -> DeviceStates:
     """Return the bound states in a window, whose ends are included and may be infinite."""
     hamiltonian = region.hamiltonian
-    if not region.is_hermitian():
-        raise ValueError(
-            "bound_states needs a Hermitian device, since the poles of any other are not on the "
-            "real axis. Check its on-site values, or look at ldos instead."
-        )
-    leads = [_checked(number, lead) for number, lead in enumerate(region.leads)]
+    leads = closed_leads(region.leads, region.is_hermitian(), "bound_states")
     ports = [
         Port(lead.solver.blocks[0], None, lead.solver.method, lead.orbitals, lead.rows)
         for lead in leads
@@ -108,19 +104,3 @@ def as_window(window: ArrayLike) -> tuple[float, float]:
 
 def _norm(port: Port) -> float:
     return float(np.abs(port.blocks).sum(axis=(0, 2)).max())
-
-
-def _checked(number: int, lead: PeriodicLead | OpaqueLead) -> PeriodicLead:
-    if isinstance(lead, OpaqueLead):
-        raise ValueError(
-            f"bound_states needs the Hamiltonian of each lead, to find its gaps and to normalise "
-            f"the states, but lead {number} gives only a self-energy or modes. Attach a "
-            "translationally invariant lead, or look for peaks of ldos at complex energies."
-        )
-    if lead.eta or not lead.solver.hermitian:
-        cause = f"has eta={lead.eta}" if lead.eta else "is not Hermitian"
-        raise ValueError(
-            f"Lead {number} {cause}, so every level has a width and no state is bound. Use a "
-            "Hermitian lead with eta=0, or look for peaks of ldos."
-        )
-    return lead

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._chain.scattering import solved
 from .._common.matrices import (
     dagger,
     fast_order,
@@ -78,7 +79,7 @@ class _Elimination:
         self._double(max(self.column, self.last - self.column))
         right, onward = self._towards_column(self.last, right)
         left, back = self._towards_column(0, left)
-        green = self._green(self.column, right + left)
+        green = self._green(self.column, right + left, np.eye(points.solver.size)[None])
         local = distant = scaled(green, self.factor)
         for transfer in reversed(onward + back):
             distant = product(transfer, distant)
@@ -118,6 +119,8 @@ class _Elimination:
         error, size = found.error * _norm(sigma), sigma.shape[-1]
         self.end_error += error
         if self.disturbed:
+            # The solver's estimate has a margin of its own, which a large sample need not repeat.
+            error = error / np.clip(size / SAFETY, 1, SAFETY)
             sigma += fast_order(
                 scaled(random_phases(2, 1, size, size)[int(mirrored)], error / size)
             )
@@ -130,8 +133,7 @@ class _Elimination:
             self.links.append(_Link(0.0, 0.0, v, w))
         while distance >= 2 << len(self.links):
             on_left, on_right, v, w = self.links[-1]
-            green = self._inverse(self.perfect + on_left + on_right)
-            onward, back = product(green, v), product(green, w)
+            onward, back = self._respond(self.perfect + on_left + on_right, v, w)
             on_left, on_right = on_left + product(w, onward), on_right + product(v, back)
             self.links.append(_Link(on_left, on_right, product(v, onward), product(w, back)))
 
@@ -146,28 +148,36 @@ class _Elimination:
             ahead = (side * (cell - stop) for stop in (self.column, self.row, *self.special))
             level = min(min(d for d in ahead if d > 0).bit_length(), len(self.links)) - 1
             link = self.links[level] if side > 0 else self.links[level].flipped()
-            transfer = product(self._green(cell, sigma + link.on_right), link.v)
+            transfer = self._green(cell, sigma + link.on_right, link.v)
             if side * (self.row - cell) >= 0:
                 transfers.append(transfer)
             sigma, cell = link.on_left + product(link.w, transfer), cell - (side << level)
         return sigma, transfers
 
-    def _green(self, cell: int, sigma: Any) -> np.ndarray:
-        """``-(A + U + sigma)^-1`` on one enlarged cell, of which a slab's last may be a part."""
+    def _green(self, cell: int, sigma: Any, sources: np.ndarray) -> np.ndarray:
+        """``-(A + U + sigma)^-1 sources`` on one enlarged cell, within which a slab may end."""
         block, points, onsite = self.block, self.points, self.perfect
         if cell in self.special:
             onsite = self._in_units(with_potential(block, points, cell))
         matrix = onsite + sigma
         kept = (block.thickness or 0) % points.reach * points.orbitals
         if cell != self.last or not kept:
-            return self._inverse(matrix)
-        green = np.zeros_like(matrix)
-        green[:, :kept, :kept] = self._inverse(matrix[:, :kept, :kept])
-        return green
+            return self._respond(matrix, sources)[0]
+        waves = np.zeros_like(matrix)
+        waves[:, :kept] = solved(self._noted(-matrix[:, :kept, :kept]), sources[:, :kept])
+        return waves
 
-    def _inverse(self, matrix: np.ndarray) -> np.ndarray:
+    def _respond(self, matrix: np.ndarray, *sources: np.ndarray) -> list[np.ndarray]:
+        """``-matrix^-1`` times each source. Up to two orbitals, the inverse is far quicker."""
+        matrix = self._noted(-matrix)
+        if matrix.shape[-1] <= 2:
+            green = inverse(matrix)
+            return [product(green, source) for source in sources]
+        return np.split(solved(matrix, np.concatenate(sources, axis=-1)), len(sources), axis=-1)
+
+    def _noted(self, matrix: np.ndarray) -> np.ndarray:
         self.growth = np.maximum(self.growth, 1 + _norm(matrix))
-        return -inverse(matrix)
+        return matrix
 
     def _in_units(self, onsite: np.ndarray) -> np.ndarray:
         onsite = scaled(onsite, self.factor)

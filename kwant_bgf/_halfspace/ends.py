@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,25 +70,9 @@ def plain_end(points: Points, mirrored: bool) -> End:
 
 def refined_end(points: Points, mirrored: bool) -> End:
     """With those digits restored by a step of Newton's method, at all the points together."""
-    end, unit = plain_end(points, mirrored), points.unit
-    v, a, w = (scaled(part, 1 / unit) for part in (points.v, points.a, points.w))
-    cell = one_cell(v, a, w, points.solver.hermitian)
-    found = Reflection(cell.flipped() if mirrored else cell, end.reflection(unit, False))
-    found = found.refined(_DOUBLINGS)
-    amplitude = found.matrix
-    error = SAFETY * largest(found.error(BACKWARD * (1 + largest(a)), _DOUBLINGS))
-    other = End(
-        plus_identity(amplitude),
-        scaled(plus_identity(-amplitude), -1j * unit),
-        error,
-        error * np.abs(unit),
-    )
-    (better,) = np.nonzero(
-        (points.selfenergy(mirrored).status == GOOD) & (error < end.uncertainty(unit))
-    )
-    for old, new in zip(end, other, strict=True):
-        old[better] = new[better]
-    return end
+    end = plain_end(points, mirrored)
+    good = points.selfenergy(mirrored).status == GOOD
+    return _improved(end, points, good, lambda some: _newton_end(some, mirrored))
 
 
 def careful_end(points: Points, mirrored: bool) -> End:
@@ -97,14 +81,42 @@ def careful_end(points: Points, mirrored: bool) -> End:
     # A point that is good although it misses the tolerance is limited by its input alone.
     stable = (sigma.status == GOOD) & (sigma.error > points.tolerance)
     end.w_error[stable] = BACKWARD * largest(sigma.values[stable])
+    return _improved(end, points, True, lambda some: _subspace_end(some, mirrored))
+
+
+def _improved(end: End, points: Points, usable: Any, solve: Callable[[Points], End]) -> End:
+    """Solve again the `usable` points that have lost digits, and keep the better of each two."""
     uncertainty = end.uncertainty(points.unit)
-    (poor,) = np.nonzero(uncertainty > UNRESOLVED)
+    (poor,) = np.nonzero(usable & (uncertainty > UNRESOLVED))
     if poor.size:
-        other = _subspace_end(points.select(poor), mirrored)
+        other = solve(points.select(poor))
         better = other.uncertainty(points.unit[poor]) < uncertainty[poor]
         for old, new in zip(end, other, strict=True):
             old[poor[better]] = new[better]
     return end
+
+
+def _newton_end(points: Points, mirrored: bool) -> End:
+    unit, size = points.unit, points.solver.size
+    v, a, w = (scaled(part, 1 / unit) for part in (points.v, points.a, points.w))
+    cell = one_cell(v, a, w, points.solver.hermitian)
+    start = plain_end(points, mirrored).reflection(unit, False)
+    steps = _DOUBLINGS
+    if points.solver.hermitian and points.solver.overlap is None:
+        # Every wave has died out after about hopping / Im E cells.
+        cells = (size**0.5 * points.hopping / np.abs(points.energies.imag)).max()
+        steps = int(np.fmin(steps, np.log2(2 + cells) + 3))
+    found = Reflection(cell.flipped() if mirrored else cell, start).refined(
+        min(steps + 5, _DOUBLINGS)
+    )
+    errors = found.error(BACKWARD * (1 + largest(a)), steps)
+    error = SAFETY * np.linalg.norm(errors, axis=(1, 2)) / size
+    return End(
+        plus_identity(found.matrix),
+        scaled(plus_identity(-found.matrix), -1j * unit),
+        error,
+        error * np.abs(unit),
+    )
 
 
 def _subspace_end(points: Points, mirrored: bool) -> End:
