@@ -35,7 +35,7 @@ def _generic(size: int) -> tuple[np.ndarray, np.ndarray]:
     return probes, np.linalg.qr(rng.normal(size=(size, size, 2)).view(complex)[..., 0])[0]
 
 
-def _degeneracy(blocks: np.ndarray) -> int:
+def _degeneracy(blocks: np.ndarray, splitting: float) -> int:
     """How often every band of these Hermitian sets repeats, as Kramers pairs do."""
     size = blocks.shape[-1]
     if size % 2 or size < 4:
@@ -44,7 +44,7 @@ def _degeneracy(blocks: np.ndarray) -> int:
     for copies in (4, 2):
         if (
             size % copies == 0
-            and abs(levels[:, copies - 1 :: copies] - levels[:, ::copies]).max() < SAME_BAND
+            and abs(levels[:, copies - 1 :: copies] - levels[:, ::copies]).max() < splitting
         ):
             return copies
     return 1
@@ -62,13 +62,18 @@ def _normalised(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Normalised:
-    """A stack (S, 2m + 1, N, N) in the kernel's units, with rounding errors of size `floor`."""
+    """A stack (S, 2m + 1, N, N) in the kernel's units, with rounding errors of size `floor`.
 
-    def __init__(self, blocks: np.ndarray, passive: np.ndarray, floor: float) -> None:
+    Bands that are closer than `splitting` are taken for copies.
+    """
+
+    def __init__(
+        self, blocks: np.ndarray, passive: np.ndarray, floor: float, splitting: float = SAME_BAND
+    ) -> None:
         self.reach, self.orbitals, self.passive = blocks.shape[1] // 2, blocks.shape[-1], passive
         self.blocks, self.shift, self.scale = _normalised(blocks)
         self.hermitian = (self.blocks == adjoint(self.blocks)).all(axis=(1, 2, 3))
-        self.copies = _degeneracy(self.blocks) if self.hermitian.all() else 1
+        self.copies = _degeneracy(self.blocks, splitting) if self.hermitian.all() else 1
         self.floors = floor / self.scale
         self.sizes = np.sqrt((abs(self.blocks) ** 2).sum(axis=(2, 3)) / self.orbitals)
         self.probes, self._generic = _generic(self.reach * self.orbitals)

@@ -12,6 +12,7 @@ import numpy as np
 from .._chain.sectors import Sectors
 from .._common.solution import FLA, GOOD, INACCURATE, Request, Solution
 from .._common.threads import checkpoint
+from .._common.tolerances import CLEAR
 from . import costs, kernel, nodes
 from .cells import Normalised
 
@@ -44,7 +45,8 @@ class InterpolationSolver:
         order, unsolved = np.argsort(energies, kind="stable"), best.status == INACCURATE
         for index in np.flatnonzero(unsolved.sum(axis=1) >= fewest):
             some = slice(index, index + 1)
-            lead = Normalised(sectors.blocks[some], sectors.passive[some], sectors.floor)
+            # Closer bands' roots would drown in noise. Newton's steps make up for the splitting.
+            lead = Normalised(sectors.blocks[some], sectors.passive[some], sectors.floor, CLEAR)
             if lead.ranks.all():
                 points, todo = Solution(*(x[index] for x in best)), order[unsolved[index, order]]
                 _cover(lead, points, request, todo, self._fewest(request, lead.ranks.max()))
@@ -54,13 +56,14 @@ def _cover(
     lead: Normalised, best: Solution, request: Request, todo: np.ndarray, fewest: float
 ) -> None:
     """Solve the energies `todo`, in ascending order, by windows of at least `fewest`."""
-    # Windows that fail may cost what the others have saved, and a tenth of the fallback's time.
-    runs, credit = [todo], 2 * fewest + len(todo) / 10
-    while runs and credit >= fewest:
+    # In units of what a served energy saves. Failures may cost a tenth of the fallback's time.
+    price = fewest + 16 if fewest > 1 else 1
+    runs, credit = [todo], 2 * price + len(todo) / 10
+    while runs and credit >= price:
         run = runs.pop(0)
         if len(run) >= fewest:
             _solve_window(lead, best, request, run)
-            credit += np.count_nonzero(best.status[run] == GOOD) - fewest
+            credit += np.count_nonzero(best.status[run] == GOOD) / 2 - price
             if len(run) > 1:
                 runs += [side[best.status[side] != GOOD] for side in np.array_split(run, 2)]
 

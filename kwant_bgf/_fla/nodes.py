@@ -11,18 +11,21 @@ import numpy as np
 
 from .._chain.blocks import bloch, enlarge
 from .._common.matrices import plus_identity, random_phases
-from .._common.tolerances import CLEAR, EPS, ZERO
+from .._common.tolerances import CLEAR, EPS, FAINT, NO_DIGIT, NODE, ZERO
 from . import hessenberg
 from .cells import Cells, Normalised
 
 
 class Nodes(NamedTuple):
-    """J nodes. The sides are adj p and p adj, for a probe p for each copy of the bands."""
+    """J nodes. The sides are adj p and p adj, for a probe p for each copy of the bands.
+
+    The determinant may have a lower degree than the adjugate, and then uses the first nodes only.
+    """
 
     cells: Cells
     nodes: np.ndarray  # (J,)
     guesses: np.ndarray  # (J,): the roots that the nodes are near to.
-    weights: np.ndarray  # (sides, J): all the factors that do not depend on the energy.
+    weights: np.ndarray  # (sides + 1, J): the factors without the energy; the last for det.
     hessenberg: np.ndarray  # (sides, J, order, order): as `hyman` in the kernel takes it.
     bases: np.ndarray  # (sides, J, N, order)
 
@@ -56,10 +59,10 @@ def _groups(values: np.ndarray, copies: int) -> np.ndarray:
     return np.stack(groups, axis=1).reshape(*values.shape[:-1], -1, copies)
 
 
-def _roots(blocks: np.ndarray, energy: complex) -> np.ndarray:
+def _companion_roots(blocks: np.ndarray, energy: complex, z0: complex) -> np.ndarray:
     """All 2mN roots by rising modulus, roughly, from the companion matrix for 1 / (z - z0)."""
     count, size, _ = blocks.shape
-    z0, n = np.exp(2.2j), (count - 1) * size
+    n = (count - 1) * size
     blocks = blocks.copy()
     blocks[count // 2] = plus_identity(blocks[count // 2], -energy)
     left, right = np.eye(n, k=size, dtype=complex), np.eye(n, dtype=complex)
@@ -67,6 +70,38 @@ def _roots(blocks: np.ndarray, energy: complex) -> np.ndarray:
     values = np.linalg.eigvals(np.linalg.solve(left - z0 * right, right))
     roots = z0 + 1 / np.where(values == 0, EPS, values)
     return roots[np.argsort(abs(roots))]
+
+
+def _roots(lead: Normalised, energy: complex, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The roots, each once, and how many are inner and outer ones: at most the `bounds`."""
+    blocks, copies = lead.blocks[0], lead.copies
+    roots = _companion_roots(blocks, energy, np.exp(2.2j))
+    n, (inner, outer) = len(roots) // 2, bounds * copies
+    roots, outside = roots[n - inner : n + outer], np.arange(inner + outer) >= inner
+    decay = np.minimum(abs(roots), 1 / abs(roots))
+    true = np.ones(len(roots), bool)
+    if min(inner, outer) < n and decay.min() < NO_DIGIT:
+        # Rounding scatters further roots at zero and infinity, and each time to other places.
+        again = _companion_roots(blocks, energy, np.exp(-0.9j))
+        steady = abs(again / roots[:, None] - 1).min(axis=1) < NODE
+        true = (steady | (decay > NO_DIGIT)) & (decay > FAINT)
+    sides = [roots[true & (outside == side)] for side in (False, True)]
+    degrees = np.array([len(side) // copies for side in sides])
+    roots = np.concatenate([sides[0][len(sides[0]) % copies :], sides[1][: degrees[1] * copies]])
+    if not degrees.all():
+        raise np.linalg.LinAlgError("No wave gets from cell to cell.")
+    return roots[_groups(roots, copies)].mean(axis=1) if copies > 1 else roots, degrees
+
+
+def _spare_nodes(roots: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For the adjugate's further powers of 1/z and of z: circles within and around all roots."""
+    radii = 0.5 * abs(roots).min(), 2 * abs(roots).max()
+    return np.concatenate(
+        [
+            r * np.exp(2j * np.pi * (np.arange(n) + 0.3) / n)
+            for r, n in zip(radii, counts, strict=True)
+        ]
+    )
 
 
 def _nodes(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,26 +149,33 @@ def _products(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def _weights(nodes: np.ndarray, power: int, below: np.ndarray, last: int) -> np.ndarray:
+    """Lagrange's weights for z^power times a function, relative to about that of the `last` node.
+
+    They include the product of the entries `below` the diagonal, which Hyman's method leaves out.
+    """
+    factors = 1 / (nodes[:, None] - nodes + np.eye(len(nodes)))
+    factors[:, :power] *= nodes[:, None]
+    (mantissas, exponents), (more, higher) = _products(factors), _products(below)
+    exponents = exponents + higher
+    return mantissas * more * np.ldexp(1.0, exponents - exponents[..., last, None])
+
+
 @np.errstate(all="ignore")
 def prepare(lead: Normalised, energy: complex) -> Nodes:
     """Place the nodes near the roots at an `energy`, in the kernel's units, and evaluate there."""
-    blocks, copies, (inner, outer) = lead.blocks[0], lead.copies, _degrees(lead)
-    roots = _roots(blocks, energy)
-    roots = roots[len(roots) // 2 - inner * copies : len(roots) // 2 + outer * copies]
-    if copies > 1:
-        roots = roots[_groups(roots, copies)].mean(axis=1)
-    nodes, guesses = _nodes(roots)
-    matrices = bloch(blocks, nodes)
+    bounds = _degrees(lead)
+    roots, degrees = _roots(lead, energy, bounds)
+    (nodes, guesses), spare = _nodes(roots), _spare_nodes(roots, bounds - degrees)
+    nodes, guesses, last = np.append(nodes, spare), np.append(guesses, spare), len(roots)
+    matrices = bloch(lead.blocks[0], nodes)
     forms, bases = (np.array(x, order="C") for x in zip(*_reduced(lead, matrices), strict=True))
 
     index = np.arange(forms.shape[-1] - 1)
     below, least = forms[..., index, index + 1], EPS * abs(matrices).max(axis=(1, 2))[:, None]
     below = np.where(abs(below) > least, below, least)
     forms[..., index, index + 1] = 1 / below
-    # Lagrange's weights for z^inner det(E - H(z)), with the factor that Hyman's method leaves out.
-    factors = 1 / (nodes[:, None] - nodes + np.eye(len(nodes)))
-    factors[:, :inner] *= nodes[:, None]
-    (mantissas, exponents), (more, higher) = _products(factors), _products(below)
-    exponents = exponents + higher
-    weights = mantissas * more * np.ldexp(1.0, exponents - exponents[0, -1])
-    return Nodes(lead.cells(np.array([[inner, outer]])), nodes, guesses, weights, forms, bases)
+    weights = np.zeros((len(forms) + 1, len(nodes)), complex)
+    weights[:-1] = _weights(nodes, bounds[0], below, last)
+    weights[-1, : last + 1] = _weights(nodes[: last + 1], degrees[0], below[0, : last + 1], last)
+    return Nodes(lead.cells(degrees[None]), nodes, guesses, weights, forms, bases)

@@ -9,7 +9,7 @@ from kwant_bgf._common import solution, tolerances
 cdef double TOLERANCE = tolerances.TOLERANCE, ZERO = tolerances.ZERO, SAFETY = tolerances.SAFETY
 cdef double NEAR_CIRCLE = tolerances.NEAR_CIRCLE, SMALL_ROOT = tolerances.SMALL_ROOT
 cdef double CONVERGED = tolerances.CONVERGED, SHARP = tolerances.SHARP, LARGE = tolerances.LARGE
-cdef double NO_DIGIT = tolerances.NO_DIGIT, ROUNDING = tolerances.ROUNDING
+cdef double NO_DIGIT = tolerances.NO_DIGIT, ROUNDING = tolerances.ROUNDING, NODE = tolerances.NODE
 cdef unsigned char GOOD = solution.GOOD, INACCURATE = solution.INACCURATE
 
 include "lanes.pxi"
@@ -304,6 +304,8 @@ cdef class Loop:
             self.all_vectors(m, s)
             if interpolated and self.n >= LARGE_CELL:
                 selfenergy(&m.cell, &m.work, energy, self.size)
+                if self.dyson_steps[s]:
+                    iterate_dyson(&m.cell, &m.work, energy, 0.0, 0.0, self.dyson_steps[s])
                 total = INFINITY
             else:
                 total = self.finish(m, energy, quantity, self.dyson_steps[s], gapped)

@@ -107,6 +107,8 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
     """Improve all the roots together, with cubic convergence. Return the lanes that converged."""
     cdef Complex value, slope, gap, step
     cdef Real distance
+    # Interpolation is noisier, and its results get a stricter check.
+    cdef double small = NODE**2 if r.nodes else CONVERGED**2
     cdef Mask done = less(1.0, 0.0)
     cdef int i, j, _
     for _ in range(iterations):
@@ -135,7 +137,7 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
                 r.slope[i] = slope
             step = ratio(value, slope - value * r.pull[i])
             r.z[i] = r.z[i] - step
-            done = done & less(square(step), CONVERGED**2 * smaller(r.spacing[i], square(r.z[i])))
+            done = done & less(square(step), small * smaller(r.spacing[i], square(r.z[i])))
         if not some(invert(done)):
             break
     return done
