@@ -39,7 +39,7 @@ SOURCES := $(wildcard kwant_bgf tests tutorials benchmarks docs .ci Makefile LIC
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
 
-demo: $(READY) $(DONE)/extra-plot ## Run a device with our leads and with kwant's
+demo: $(READY) $(DONE)/extra-plot ## Sweep a device's conductance in one call, beside kwant's loop
 	"$(PY)" -m kwant_bgf demo
 
 test: $(READY) $(DONE)/extra-test ## Run the tests

@@ -135,10 +135,40 @@ plt.show()
 # come later. They are also rounded: an electron can tunnel through the saddle a little below its
 # top, and be reflected a little above it.
 #
+# ## The whole sweep in one call
+#
+# In the loop above, kwant evaluates, assembles and analyses the region between the leads again at
+# every point, and that takes most of the time. `Device.smatrix` takes all the energies and all the
+# gate voltages at once, and repeats only what changes.
+
+# %%
+gates, many = np.linspace(0, 3, 61), np.linspace(0.01, 1.2, 121)
+
+start = time.perf_counter()
+result = bgf.Device(with_kwant).smatrix(many, sweep={"gate": gates}, vectorized=True)
+plateaus = result.transmission(1, 0)
+middle = time.perf_counter()
+sample = conductance(with_kwant, many[::12], gate=gates[40])
+end = time.perf_counter()
+
+print(f"{plateaus.size} points in {middle - start:.1f} s")
+print(f"kwant's loop would take {(end - middle) / len(sample) * plateaus.size:.0f} s")
+assert abs(plateaus[40, ::12] - sample).max() < 1e-9
+assert abs(plateaus[20, ::2] - gated).max() < 1e-9
+
+fig, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
+fig.colorbar(ax.pcolormesh(many, gates, plateaus), label="conductance ($e^2/h$)")
+ax.set(xlabel="energy", ylabel="gate", title="The plateaus of the point contact")
+plt.show()
+
+# %% [markdown]
+# The axes of the result are those of `sweep`, and then the energy's. With `vectorized=True` our
+# `onsite` gets all the gate voltages as one array. `result.at((40, 7))` gives one point as kwant's
+# `SMatrix`.
+#
 # ## The lead on its own
 #
-# Our leads take a whole array of energies at once, and that is where they gain most. In `smatrix`
-# the gain is smaller, since kwant still has to solve the region between the leads.
+# A lead also takes a whole array of energies at once.
 
 # %%
 sweep = np.linspace(0.01, 7.99, 100)

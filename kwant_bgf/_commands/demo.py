@@ -1,4 +1,4 @@
-"""The demo: the conductance of a disordered Chern insulator, with our leads and with kwant's."""
+"""The demo: the conductance of a disordered Chern insulator, in one call and in kwant's loop."""
 
 import time
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .._adapter.availability import require_kwant
-from .._api.attach import replace_leads
+from .._api.device import Device
 from ..models import chern_insulator
 
 _WIDTH, _LENGTH, _DISORDER = 24, 20, 1.5
@@ -20,7 +20,6 @@ _PICTURE = "kwant_bgf_demo.png"
 class _Run(NamedTuple):
     conductance: np.ndarray
     channels: np.ndarray
-    lead_seconds: float
     seconds: float
 
 
@@ -41,20 +40,19 @@ def _ribbon() -> Any:
     return syst.finalized()
 
 
-def _run(syst: Any) -> _Run:
-    kwant = require_kwant()
-    conductance, channels, lead_seconds = [], [], 0.0
+def _in_one_call(syst: Any) -> _Run:
     start = time.perf_counter()
-    for energy in _ENERGIES:
-        before = time.perf_counter()
-        solved = syst.precalculate(energy)  # a step of its own, only so that it can be timed
-        lead_seconds += time.perf_counter() - before
-        smatrix = kwant.smatrix(solved, energy)
-        conductance.append(smatrix.transmission(1, 0))
-        channels.append(smatrix.num_propagating(0))
-    return _Run(
-        np.array(conductance), np.array(channels), lead_seconds, time.perf_counter() - start
-    )
+    result = Device(syst).smatrix(_ENERGIES, threads=1)
+    conductance = result.transmission(1, 0)
+    return _Run(conductance, result.num_propagating(0), time.perf_counter() - start)
+
+
+def _in_a_loop(syst: Any) -> _Run:
+    start = time.perf_counter()
+    results = [require_kwant().smatrix(syst, energy) for energy in _ENERGIES]
+    conductance = np.array([result.transmission(1, 0) for result in results])
+    channels = np.array([result.num_propagating(0) for result in results])
+    return _Run(conductance, channels, time.perf_counter() - start)
 
 
 def _save_picture(ours: _Run, theirs: _Run) -> str:
@@ -65,8 +63,8 @@ def _save_picture(ours: _Run, theirs: _Run) -> str:
         return "Install matplotlib to get a plot as well."
     figure = Figure(figsize=(6.4, 5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])  # type: ignore[misc]
-    top.plot(_ENERGIES, ours.conductance, label="kwant_bgf's leads")
-    top.plot(_ENERGIES, theirs.conductance, "o", fillstyle="none", label="kwant's leads")
+    top.plot(_ENERGIES, ours.conductance, label="kwant_bgf")
+    top.plot(_ENERGIES, theirs.conductance, "o", fillstyle="none", label="kwant")
     top.set(title="A disordered Chern insulator ribbon", ylabel="conductance ($e^2/h$)")
     top.set_ylim(bottom=0)
     top.legend()
@@ -83,22 +81,22 @@ def _save_picture(ours: _Run, theirs: _Run) -> str:
 def main() -> int:
     """Run the demo. The exit status is 1 if the two conductances disagree, and else 0."""
     print(f"A Chern insulator ribbon of {_LENGTH} x {_WIDTH} disordered sites, with metal leads.")
-    print("The one line that changes: fsyst = bgf.replace_leads(fsyst)\n", flush=True)
+    print("The whole sweep: bgf.Device(fsyst).smatrix(energies).transmission(1, 0)\n", flush=True)
     syst = _ribbon()
     with threadpool_limits(1):
-        ours, theirs = _run(replace_leads(syst)), _run(syst)
+        ours, theirs = _in_one_call(syst), _in_a_loop(syst)
     difference = abs(ours.conductance - theirs.conductance)
 
     print(f"{'':18}{'conductance (e^2/h)':^32}".rstrip())
-    print(f"{'energy':>8}{'channels':>10}{'our leads':>16}{'kwant':>16}{'difference':>12}")
+    print(f"{'energy':>8}{'channels':>10}{'kwant_bgf':>16}{'kwant':>16}{'difference':>12}")
     for i in range(0, len(_ENERGIES), 4):
         print(
             f"{_ENERGIES[i]:8.2f}{ours.channels[i]:10}{ours.conductance[i]:16.10f}"
             f"{theirs.conductance[i]:16.10f}{difference[i]:12.1e}"
         )
     print(f"\nTime for {len(_ENERGIES)} energies, on one thread:")
-    print(f"{'in the leads':>18}{ours.lead_seconds:14.2f} s{theirs.lead_seconds:14.2f} s")
-    print(f"{'in all':>18}{ours.seconds:14.2f} s{theirs.seconds:14.2f} s\n")
+    print(f"{'':18}{ours.seconds:14.3f} s{theirs.seconds:14.3f} s")
+    print(f"The one call is {theirs.seconds / ours.seconds:.0f} times as fast as kwant's loop.\n")
     print(_save_picture(ours, theirs))
     agree = bool(np.all(difference <= _AGREEMENT))
     outcome = "The two agree" if agree else f"FAILED: the two differ by more than {_AGREEMENT:.0e}"

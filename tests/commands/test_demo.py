@@ -1,3 +1,4 @@
+import copy
 import importlib.util
 
 import numpy as np
@@ -21,13 +22,13 @@ def test_demo(capsys, tmp_path):
 
 
 def test_demo_fails_if_the_two_disagree(capsys, monkeypatch):
-    replace = demo.replace_leads
+    device = demo.Device
 
     def miswired(syst):
-        result = replace(syst)
+        result = copy.copy(syst)
         result.lead_interfaces = [np.roll(sites, 5) for sites in result.lead_interfaces]
-        return result
+        return device(result)
 
-    monkeypatch.setattr(demo, "replace_leads", miswired)
+    monkeypatch.setattr(demo, "Device", miswired)
     assert demo.main() == 1
     assert "FAILED" in capsys.readouterr().out
