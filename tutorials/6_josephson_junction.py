@@ -84,10 +84,7 @@ device = junction()
 W = 0.7
 phases = np.linspace(0, 2 * np.pi, 81)
 energies = DELTA * np.linspace(-1.5, 1.5, 91)
-ldos = [
-    device.ldos(energies + 0.03j * DELTA, params={"w": W, "phi": phi}).sum(axis=-1)
-    for phi in phases
-]
+ldos = device.ldos(energies + 0.03j * DELTA, params={"w": W}, sweep={"phi": phases}).sum(axis=-1)
 
 some = phases[4:-1:8]
 gap = (-0.9999 * DELTA, 0.9999 * DELTA)
@@ -109,32 +106,28 @@ ax.set(xlabel=r"$\varphi/\pi$", ylabel=r"$E/\Delta$", title=f"$T$ = {transmissio
 plt.show()
 
 # %% [markdown]
-# ## The supercurrent as a Matsubara sum
+# ## The supercurrent
 #
-# The current is the slope of the free energy, $I = (2e/\hbar)\,\partial F/\partial\varphi$. On the
-# real axis we would have to add up sharp levels and a continuum. It is easier to go to the
-# imaginary axis, where the Green's function is smooth. At the temperature $\Theta$,
+# The current is that of all the occupied states. On the real axis we would have to add up sharp
+# levels and a continuum. It is easier to go to the imaginary axis, where the Green's function is
+# smooth. At the temperature $\Theta$, the occupations are
 #
 # $$
-# I = \frac{2e}{\hbar}\,\Theta \sum_{n=-\infty}^{\infty}
-# \operatorname{tr}\left[G(i\omega_n)\,\frac{\partial H}{\partial\varphi}\right],
+# f(H) = \frac{1}{2} + \Theta \sum_{n=-\infty}^{\infty} G(i\omega_n),
 # \qquad \omega_n = (2n + 1)\,\pi\Theta .
 # $$
 #
-# Only the weak bond depends on $\varphi$, so we need $G$ on its two sites only. Negative
-# frequencies give the complex conjugate of positive ones. The terms fall as $1/\omega^2$ above the
-# gap, and much faster once $\omega$ exceeds the hopping, where we stop.
+# `Device.current` replaces these thousands of terms by a few dozen, and gives the current through
+# any bond. What flows is the charge $\tau_z$. Our two orbitals are a spin-up electron and a
+# spin-down hole, so each electron is counted once. With four orbitals we would halve the result.
 
 
 # %%
 def supercurrent(w, phi, temperature):
-    """The current in units of e Delta / hbar."""
-    frequencies = np.arange(np.pi * temperature, 2, 2 * np.pi * temperature)
-    green = device.green(1j * frequencies, [chain(0), chain(1)], params={"w": w, "phi": phi})
-    slope = 0.5j * tau_z @ weak_link(chain(1), chain(0), w, phi)
-    zero = np.zeros((2, 2))
-    dH = np.block([[zero, slope.conj().T], [slope, zero]])
-    return 4 * temperature * np.einsum("nij,ji->", green, dH).real / DELTA
+    """The current at several phases, in units of e Delta / hbar."""
+    options = {"operator": tau_z, "params": {"w": w}, "sweep": {"phi": phi}}
+    electrons = device.current([(chain(1), chain(0))], 0, temperature, **options)[:, 0]
+    return -electrons / DELTA  # Their charge is -e.
 
 
 # %% [markdown]
@@ -145,7 +138,7 @@ def supercurrent(w, phi, temperature):
 # I = \frac{e\Delta}{2\hbar}\,\frac{\Delta}{E_+}\,T\sin\varphi\,\tanh\frac{E_+}{2\Theta} .
 # $$
 #
-# It assumes an infinitely wide band. Our sum does not, and differs from it by a fraction of order
+# It assumes an infinitely wide band. Our model does not, and differs from it by a fraction of order
 # $\Delta\ln(1/\Delta)$, which is a per cent or two here.
 
 
@@ -161,12 +154,12 @@ some, fine = np.linspace(0.1, 0.95, 9) * np.pi, np.linspace(0, 0.9999 * np.pi, 2
 
 fig, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
 for w in (1.0, 0.7, 0.3):
-    current = np.array([supercurrent(w, phi, TEMPERATURE) for phi in some])
+    current = supercurrent(w, some, TEMPERATURE)
     np.testing.assert_allclose(current, from_levels(w, some, TEMPERATURE), rtol=NEGLECTED)
     ax.plot(fine / np.pi, from_levels(w, fine, TEMPERATURE), "k", lw=1)
     ax.plot(some / np.pi, current, "o", label=f"$T$ = {transmission(w):.2f}")
 ax.set(xlabel=r"$\varphi/\pi$", ylabel=r"current ($e\Delta/\hbar$)")
-ax.set_title(r"Matsubara sum (dots) and formula (lines), $\Theta = 0.1\,\Delta$")
+ax.set_title(r"Device.current (dots) and formula (lines), $\Theta = 0.1\,\Delta$")
 ax.legend()
 plt.show()
 
@@ -221,7 +214,7 @@ plt.show()
 
 # %%
 for w, temperature in [(0.02, 0.1), (0.05, 0.1), (0.05, 0.5), (0.05, 1.0)]:
-    found = 2 * supercurrent(w, np.pi / 2, temperature * DELTA) / transmission(w)
+    found = 2 * supercurrent(w, [np.pi / 2], temperature * DELTA)[0] / transmission(w)
     predicted = np.tanh(0.5 / temperature)
     print(f"w = {w}, Theta = {temperature} Delta: 2 Ic / T = {found:.3f}, tanh = {predicted:.3f}")
     assert abs(found - predicted) < NEGLECTED
