@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from . import models, paper, plot
     from ._api.attach import attach_lead, replace_leads
     from ._api.characteristic import faddeev_leverrier
+    from ._api.closed_form import closed_form
     from ._api.compare import compare
     from ._api.device import Device
     from ._api.lead import Lead
@@ -24,6 +25,7 @@ _HOMES = {
     "SemiInfinite": "._api.semi_infinite",
     "SingularEnergyWarning": "._common.report",
     "attach_lead": "._api.attach",
+    "closed_form": "._api.closed_form",
     "compare": "._api.compare",
     "faddeev_leverrier": "._api.characteristic",
     "read_wannier90": "._wannier90.reader",

@@ -15,15 +15,18 @@ def recurrence(blocks: np.ndarray, copies: int = 1) -> Iterator[tuple[np.ndarray
 
     If every band is `copies` times degenerate, dividing the traces by that number ends the
     recurrence after N / copies steps, with the polynomial that has each root once.
+
+    The entries are numbers, or objects that can be added, multiplied and divided by an integer.
     """
     *stack, count, size, _ = blocks.shape
-    matrix = np.zeros((*stack, 1, size, size), complex)
-    matrix[..., 0, :, :] = np.eye(size)
+    kind = object if blocks.dtype.hasobject else complex
+    matrix = np.zeros((*stack, 1, size, size), kind)
+    matrix.reshape(-1, size * size)[:, :: size + 1] = 1
     for k in range(1, size // copies + 1):
         length = matrix.shape[-3]
         # M_k commutes with H, and M_k H_i is one product for all the powers of z, shifted by i.
         terms = matrix.reshape(*stack, 1, length * size, size) @ blocks
-        product = np.zeros((*stack, length + count - 1, size, size), complex)
+        product = np.zeros((*stack, length + count - 1, size, size), kind)
         for i in range(count):
             product[..., i : i + length, :, :] += terms[..., i, :, :].reshape(matrix.shape)
         diagonal = product.reshape(*stack, -1, size * size)[..., :: size + 1]

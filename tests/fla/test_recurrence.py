@@ -1,9 +1,12 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
+from kwant_bgf._fla.recurrence import recurrence
 
 from ..support.blocks import chern, kitaev
 from ..support.hard_leads import bloch, noise
@@ -57,3 +60,10 @@ def test_one_matrix_gives_its_characteristic_polynomial(convert):
 def test_bad_blocks(blocks):
     with pytest.raises(ValueError, match="blocks"):
         bgf.faddeev_leverrier(blocks)
+
+
+def test_the_recurrence_is_exact_on_fractions():
+    matrix = np.array([[Fraction(1, i + j + 1) for j in range(4)] for i in range(4)])
+    *_, (adjugate, det) = recurrence(matrix[None])
+    assert det[0] == Fraction(1, 6048000)  # Hilbert's matrix.
+    assert (matrix @ adjugate[0] == -det[0] * np.eye(4, dtype=object)).all()

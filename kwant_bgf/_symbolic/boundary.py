@@ -1,0 +1,104 @@
+"""The self-energy and g of a sector, as rational functions of its retarded roots.
+
+Write Q(z) = z^m (E - H(z)), and Q^-1 = M / (P_in P_out), where P_in is monic, of degree d, and has
+the retarded roots and any at zero. A retarded wave obeys the recurrence with the coefficients of
+P_in, so its first d cells determine it. Given m of them, Schroedinger's equation is a linear system
+for the others. That gives psi[m] = sum T[j] psi[j], and with it the self-energy.
+
+Q has the right factor K(z) = z^m - sum T[j] z^j, and its left factor is 1 / g at z = 0. Hence
+
+    g = (K M / P_in)(0) / P_out(0),
+
+where both divisions by P_in leave no remainder. This is the paper's residue sum and cut, Eqs. (5)
+to (8), with the factors cancelled that vanish where roots meet or the degree drops.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .algebra import Algebra
+from .determinant import Sector
+
+
+class Quotient(NamedTuple):
+    """The matrix ``(whole + numerators / denominator) / outer``, in expanded expressions."""
+
+    whole: np.ndarray
+    numerators: np.ndarray
+    denominator: Any
+    outer: Any
+
+
+class Boundary:
+    """`sums` are symbols for the sum of the roots, that of their pairs, ... and their product."""
+
+    def __init__(self, sector: Sector, energy: Any, sums: list[Any]) -> None:
+        m, size = len(sector.blocks) // 2, len(sector.orbitals)
+        zeros = m + sector.det.lowest - sector.adjugate.lowest
+        inner = [*[0] * zeros, *((-1) ** i * x for i, x in list(enumerate(sums, 1))[::-1])]
+        operator = -sector.blocks
+        operator[m] += energy * np.eye(size, dtype=object)
+        self._algebra = Algebra(
+            "the self-energy and g (the determinant and the roots have one)",
+            *(operator, inner, sector.det.coefficients, sector.adjugate.coefficients),
+        )
+        self._operator, self._inner, self._det, self._adjugate = self._algebra.arrays
+        self._m, self._size, self._zeros = m, size, zeros
+        self._waves, self._denominator = self._solve(sector.copies)
+
+    def _solve(self, copies: int) -> tuple[np.ndarray, Any]:
+        """Return psi[0] ... psi[2m - 1] for each choice of the first m, over one denominator."""
+        algebra, m, size, degree = self._algebra, self._m, self._size, len(self._inner)
+        # Row n has the coefficients of z^n modulo P_in, which give psi[n] from the first d.
+        powers = np.eye(degree + m, degree, dtype=object)
+        for n in range(degree, len(powers)):
+            powers[n] = -(self._inner @ powers[n - degree : n])
+        first, denominator = np.eye(m * size, dtype=object), algebra.ring.one
+        if degree > m:
+            system = np.block(
+                [
+                    [
+                        np.tensordot(column[k : k + 2 * m + 1], self._operator, 1)
+                        for column in powers.T
+                    ]
+                    for k in range(degree - m)
+                ]
+            )
+            inverse, denominator = algebra.inverse(system[:, m * size :], copies)
+            others = -algebra.multiply(inverse, system[:, : m * size])
+            first = np.r_[first * np.array(denominator, object), others]
+        waves = algebra.multiply(powers[: 2 * m], first.reshape(degree, -1))
+        return waves.reshape(2 * m, size, m * size), denominator
+
+    def selfenergy(self) -> Quotient:
+        """Cell i hops to the cells m ... m + i."""
+        m, multiply = self._m, self._algebra.multiply
+        rows = [
+            -sum(multiply(self._operator[m + j - i], self._waves[j]) for j in range(m, m + i + 1))
+            for i in range(m)
+        ]
+        numerators = np.concatenate(rows)
+        return self._quotient(0 * numerators, numerators, 1)
+
+    def green(self) -> Quotient:
+        *lower, whole = (self._divided(self._adjugate, j) for j in range(self._m + 1))
+        numerators = -self._algebra.multiply(self._waves[self._m], np.concatenate(lower))
+        outer = self._divided(self._det[:, None, None], self._zeros).item()
+        return self._quotient(whole, numerators, outer)
+
+    def _divided(self, coefficients: np.ndarray, shift: int) -> np.ndarray:
+        """Return the constant term of the polynomial part of z^shift coefficients(z) / P_in(z)."""
+        degree, shape = len(self._inner), coefficients.shape[1:]
+        rest = np.concatenate([np.zeros((shift, *shape), object), coefficients])
+        for top in range(len(rest) - 1, degree, -1):
+            lower = self._algebra.multiply(self._inner[:, None], rest[top].reshape(1, -1))
+            rest[top - degree : top] -= lower.reshape(degree, *shape)
+        return rest[degree] if len(rest) > degree else np.zeros(shape, object)
+
+    def _quotient(self, whole: np.ndarray, numerators: np.ndarray, outer: Any) -> Quotient:
+        if self._denominator == 1:
+            whole, numerators = whole + numerators, 0 * numerators
+        expressions = self._algebra.expressions
+        scalars = expressions([self._denominator, outer], numerators.size)
+        return Quotient(expressions(whole), expressions(numerators), *scalars)

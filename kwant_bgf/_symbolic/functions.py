@@ -1,0 +1,227 @@
+"""SymPy functions that choose their branch once their arguments are numbers.
+
+They work with `subs`, `evalf`, `diff` and `lambdify`, which calls their ``_imp_``. A factor of the
+determinant is passed as the arguments ``count, width, energy, *coefficients``: the table of
+`branches.py`, row by row, with `width` powers of the energy in a row.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import mpmath  # type: ignore[import-untyped]
+import numpy as np
+import sympy
+from sympy.printing.pretty.stringpict import prettyForm
+
+from .._common.tolerances import SHARP
+from .branches import retarded_roots, square_roots
+
+_NEWTON_STEPS = 200  # A double root gains only one bit with each.
+
+
+def _evaluate(solve: Callable[..., np.ndarray], count: Any, width: Any, *values: Any) -> np.ndarray:
+    stack = np.stack(np.broadcast_arrays(*(np.asarray(x, complex) for x in values)), axis=-1)
+    return _remembered(solve, _integer(count), _integer(width), stack.shape, stack.tobytes())
+
+
+@functools.lru_cache(maxsize=4)  # A formula asks for the same roots many times over.
+def _remembered(
+    solve: Callable[..., np.ndarray], count: int, width: int, shape: tuple[int, ...], data: bytes
+) -> np.ndarray:
+    stack = np.frombuffer(data, complex).reshape(shape)
+    return solve(stack[..., 1:].reshape(*shape[:-1], -1, width), stack[..., 0], count)
+
+
+def _numbers(args: tuple[Any, ...]) -> list[complex] | None:
+    """Return the arguments' values, unless a symbol is left in them."""
+    return [complex(x) for x in args] if all(x.is_number for x in args) else None
+
+
+def _integer(x: Any) -> int:
+    """Also if `evalf` or `lambdify` has made a float of it."""
+    return round(complex(x).real)
+
+
+class _Function(sympy.Function):
+    is_commutative = True
+
+    def _eval_evalf(self, prec: int) -> Any:
+        return None  # A number would have been returned at once.
+
+
+class as_complex(_Function):
+    """Its argument. It keeps NumPy from refusing the square root of a negative float."""
+
+    @classmethod
+    def eval(cls, x: Any) -> Any:
+        return x if x.is_number else None
+
+    @staticmethod
+    def _imp_(x: Any) -> Any:
+        return x + 0j
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        return self.args[0].diff(symbol)
+
+    def _show(self, printer: Any) -> Any:
+        return printer._print(self.args[0])
+
+    _sympystr = _latex = _pretty = _show
+
+
+class nonzero(_Function):
+    """The sum of its arguments, or NaN where they cancel, so that 0 / 0 gives no stray number.
+
+    `expand` and `doit` make it a plain sum.
+    """
+
+    @classmethod
+    def eval(cls, *terms: Any) -> Any:
+        if not all(x.is_number for x in terms):
+            return None
+        total = sympy.Add(*terms)
+        if any(x.has(sympy.Float) for x in terms):
+            return sympy.nan if np.isnan(cls._imp_(*map(complex, terms))) else total
+        try:
+            return total if total.evalf(2, strict=True) != 0 else sympy.nan
+        except sympy.PrecisionExhausted:  # The first hundred digits cancel.
+            return sympy.nan
+
+    @staticmethod
+    def _imp_(*terms: Any) -> Any:
+        total = sum(terms)
+        return total * np.where(abs(total) > SHARP * sum(map(abs, terms)), 1, np.nan)[()]
+
+    def doit(self, **hints: Any) -> Any:
+        return sympy.Add(*self.args).doit(**hints)
+
+    def _eval_expand_basic(self, **hints: Any) -> Any:
+        return sympy.Add(*self.args)
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        return sympy.Add(*self.args).diff(symbol)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"({printer._print(sympy.Add(*self.args))})"
+
+    def _latex(self, printer: Any, exp: Any = None) -> str:
+        text = rf"\left({printer._print(sympy.Add(*self.args))}\right)"
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+    def _pretty(self, printer: Any) -> Any:
+        return prettyForm(*printer._print(sympy.Add(*self.args)).parens())
+
+
+class retarded(_Function):
+    """``retarded(root, index, *factor)`` is plus or minus `root`: the branch that is retarded."""
+
+    @classmethod
+    def eval(cls, root: Any, *args: Any) -> Any:
+        values = _numbers((root, *args))
+        if values is None:
+            return None
+        return root * int(cls._sign(*values))
+
+    @staticmethod
+    def _sign(root: Any, index: Any, *factor: Any) -> np.ndarray:
+        right = _evaluate(square_roots, *factor)[..., _integer(index)]
+        opposite = abs(np.angle(right) - np.angle(np.asarray(root, complex)))
+        return np.where(abs(opposite - np.pi) < np.pi / 2, -1, 1)
+
+    @staticmethod
+    def _imp_(root: Any, *args: Any) -> Any:
+        return root * retarded._sign(root, *args)[()]
+
+    def _square(self) -> Any:
+        return (self.args[0] ** 2).replace(as_complex, lambda x: x, simultaneous=False)
+
+    def _eval_power(self, exponent: Any) -> Any:
+        if exponent.is_Integer and abs(exponent) > 1:
+            return self._square() ** (exponent // 2) * self ** (exponent % 2)
+        return None
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        return self._square().diff(symbol) / (2 * self)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"retarded({printer._print(self.args[0])})"
+
+    def _latex(self, printer: Any, exp: Any = None) -> str:
+        text = rf"\left[{printer._print(self.args[0])}\right]_{{\mathrm{{R}}}}"
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+    def _pretty(self, printer: Any) -> Any:
+        return prettyForm(*prettyForm(*printer._print(self.args[0]).parens("[", "]")).right("_R"))
+
+
+class retarded_root(_Function):
+    """``retarded_root(index, *factor)`` is a retarded root, counted from the largest."""
+
+    @classmethod
+    def eval(cls, *args: Any) -> Any:
+        values = _numbers(args)
+        if values is None or not any(x.has(sympy.Float) for x in args):
+            return None
+        return sympy.sympify(complex(cls._imp_(*values)))
+
+    @staticmethod
+    def _imp_(index: Any, *factor: Any) -> Any:
+        return _evaluate(retarded_roots, *factor)[..., _integer(index)].copy()[()]
+
+    def _coefficients(self) -> list[Any]:
+        _, _, width, energy, *table = self.args
+        rows = [table[i : i + int(width)] for i in range(0, len(table), int(width))]
+        return [sum(c * energy**j for j, c in enumerate(row)) for row in rows]
+
+    def _eval_evalf(self, prec: int) -> Any:
+        values = _numbers(self.args)
+        if values is None:
+            return None
+        start = complex(self._imp_(*values))
+        if not np.isfinite(start):
+            return sympy.nan
+        with mpmath.workprec(2 * prec + 20):
+            terms = [c._to_mpmath(2 * prec + 20) for c in self._coefficients()[::-1]]
+            z = mpmath.mpc(start)
+            for _ in range(_NEWTON_STEPS):
+                value, slope = mpmath.polyval(terms, z, derivative=True)
+                if not slope or abs(value) <= mpmath.ldexp(abs(slope * z), -prec - 4):
+                    break
+                z -= value / slope
+            return sympy.Expr._from_mpmath(z, prec)
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        terms = list(enumerate(self._coefficients()))
+        slope = sum(i * c * self ** (i - 1) for i, c in terms)
+        return -sum(c.diff(symbol) * self**i for i, c in terms) / slope
+
+    def _show(self, printer: Any, **options: Any) -> Any:
+        short = sympy.Function("retarded_root")(self.args[0], self.args[3])
+        return printer._print(short, **options)
+
+    _sympystr = _latex = _pretty = _show
+
+
+class named(_Function):
+    """``named(n, root)`` is `root`, printed as z_n. `doit` writes it out."""
+
+    @classmethod
+    def eval(cls, label: Any, root: Any) -> Any:
+        return root if root.is_number else None
+
+    @staticmethod
+    def _imp_(label: Any, root: Any) -> Any:
+        return root
+
+    def doit(self, **hints: Any) -> Any:
+        return self if self.args[1].func is retarded_root else self.args[1]
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        return self.args[1].diff(symbol).xreplace({self.args[1]: self})
+
+    def _show(self, printer: Any, exp: Any = None) -> Any:
+        text = printer._print(sympy.Symbol(f"z_{int(self.args[0])}"))
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+    _sympystr = _latex = _pretty = _show
