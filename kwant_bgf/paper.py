@@ -30,6 +30,7 @@ def hamiltonian(blocks: Any, z: complex) -> np.ndarray:
 def recurrence(blocks: Any) -> tuple[np.ndarray, np.ndarray]:
     """Eq. (10), the Faddeev-LeVerrier algorithm, on the polynomials in z of Eqs. (13) to (15).
 
+    That is the appendix's Algorithm 2, and for a single block its Algorithm 1.
     Returns `C` and `M`, in which ``C[k, i]`` and ``M[k, i]`` multiply ``z**(i - m * N)``.
     """
     blocks = as_blocks(blocks)
@@ -94,6 +95,7 @@ def _residue_sum(blocks: Any, energy: complex, distance: int) -> np.ndarray:
 def bulk_green(blocks: Any, energy: complex, distance: int = 0) -> np.ndarray:
     """Eqs. (5) and (6): the uncut crystal's ``G_jj'`` for ``distance = j - j'``, by residues.
 
+    They sum up the Fourier integral of ``(energy - H)^-1``, Eqs. (1) to (3).
     Below the real axis this is the paper's advanced function. The result is put back into
     ``(energy - H) G = 1``, and an `AccuracyWarning` tells if it does not fit.
     """

@@ -20,7 +20,8 @@
 # the bulk Green's function becomes a contour integral of a rational function, and so a finite sum
 # of residues. An infinitely high wall then cuts the crystal in two. We take each step with
 # `bgf.paper`, which holds the paper's equations in plain NumPy, and check it against the fast
-# solver. Its source is short: keep it open beside this page.
+# solver. Its source is short: keep it open beside this page. `bgf.closed_form` takes the same steps
+# on SymPy's matrices, and so derives the paper's formulas.
 #
 # ## Step 1: the blocks
 #
@@ -37,6 +38,7 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+import sympy as sp
 
 import kwant_bgf as bgf
 from kwant_bgf import paper
@@ -81,16 +83,39 @@ print("rows: E^0, E^1, E^2; columns: z^-2 ... z^2")
 print(C.real.round(4) + 0)
 
 # %% [markdown]
-# The paper gives this determinant in closed form,
-#
-# $$
-# P(E, z) = (M - \cos k)(z + z^{-1}) + E^2 - M^2 - 2(1 - M\cos k) .
-# $$
-#
-# The powers $z^{\pm 2}$ are missing because $H_1$ has rank one. The adjugate is $E + H(z)$.
+# The entries may as well be symbols. `closed_form` runs the same recurrence with $M$ and $k$ left
+# open:
 
 # %%
-a, b = M - np.cos(k), -(M**2) - 2 * (1 - M * np.cos(k))
+M_, k_ = sp.symbols("M k", real=True)
+sx, sy, sz = (sp.Matrix(sigma).applyfunc(sp.nsimplify) for sigma in (sigma_x, sigma_y, sigma_z))
+hopping = (sp.I * sx - sz) / 2
+onsite = (M_ - sp.cos(k_)) * sz + sp.sin(k_) * sy
+
+form = bgf.closed_form([hopping, onsite, hopping.H])
+E_, z_ = form.energy, form.z
+form.determinant  # noqa: B018
+
+# %% [markdown]
+# This is the paper's Eq. (20),
+#
+# $$
+# P(E, z) = a\,(z + z^{-1}) + E^2 + b, \qquad a = M - \cos k, \quad b = -M^2 - 2(1 - M\cos k) .
+# $$
+#
+# The powers $z^{\pm 2}$ are missing because $H_1$ has rank one. The adjugate is $E + H(z)$, which
+# is Eq. (21).
+
+# %%
+a_, b_ = M_ - sp.cos(k_), -(M_**2) - 2 * (1 - M_ * sp.cos(k_))
+assert sp.expand(form.determinant - (a_ * (z_ + 1 / z_) + E_**2 + b_)) == 0
+assert (
+    (form.adjugate - E_ * sp.eye(2) - hopping / z_ - onsite - hopping.H * z_)
+    .expand()
+    .is_zero_matrix
+)
+
+a, b = (float(x.subs({M_: M, k_: k})) for x in (a_, b_))
 assert abs(C - [[0, a, b, a, 0], [0, 0, 0, 0, 0], [0, 0, 1, 0, 0]]).max() < 1e-14
 assert abs(adjugate[2, 1:-1] - blocks).max() < 1e-14
 
@@ -157,6 +182,15 @@ plt.show()
 # For $\eta > 0$ the inner root is the wave that moves to the right, and for $\eta < 0$ it is the
 # other one. That is the whole difference between the retarded and the advanced Green's function.
 #
+# As a formula, the inner root is the following. The mark R says that the square root takes the sign
+# that we have just found, once it is given numbers.
+
+# %%
+(inner_root,) = form.roots
+assert abs(inner_root.subs({E_: 1.4 + 0.1j, M_: M, k_: k}) - roots(1.4 + 0.1j)[0]) < 1e-12
+inner_root  # noqa: B018
+
+# %% [markdown]
 # ## Step 4: the residues
 #
 # Between two cells a distance $d$ apart, the bulk Green's function is
@@ -180,6 +214,33 @@ for d in (-1, 0, 1, 5):
     error = abs(paper.bulk_green(blocks, energy, d) - integral).max()
     print(f"d = {d:2}: the residues and a 500-point integral differ by {error:.0e}")
     assert error < 1e-12
+
+# %% [markdown]
+# For $d \le -1$ there is one residue, at the outer root $z$. There $z\,\partial_z P = a(z - 1/z)$,
+# so $G_d$ is $z^d$ times this matrix:
+
+# %%
+residue = -form.adjugate / sp.factor(z_ * form.determinant.diff(z_))
+residue.applyfunc(sp.factor)
+
+# %% [markdown]
+# That is the paper's Eq. (22), with $z = z_-$, $1/z = z_+$, $\alpha = 2(a + E)$ and
+# $\beta = 2i\sin k$, but for a misprint: its lower right entry needs $2(a - E)$ in place of
+# $\alpha$. As printed, the matrix has no trace, and so the bulk would have no density of states.
+
+# %%
+alpha, beta = 2 * (a_ + E_), 2 * sp.I * sp.sin(k_)
+printed = sp.Matrix(
+    [
+        [-(1 + z_**2) + alpha * z_, sp.I * (1 - z_**2) - beta * z_],
+        [sp.I * (1 - z_**2) + beta * z_, (1 + z_**2) - alpha * z_],
+    ]
+) / (-2 * a_ * z_ * (z_ - 1 / z_))
+difference = (residue - printed).applyfunc(sp.simplify)
+assert difference[:3] == [0, 0, 0] and difference[3] != 0
+
+G = (residue / z_**2).subs({z_: roots(energy)[1], E_: energy, M_: M, k_: k})
+assert abs(np.array(G, complex) - paper.bulk_green(blocks, energy, -2)).max() < 1e-12
 
 
 # %% [markdown]
@@ -220,6 +281,21 @@ plt.show()
 # left. These are the chiral edge states, which run in opposite directions on the two edges. They
 # appear where $G_0$ has no inverse.
 #
+# `closed_form` makes the cut too. The self-energy that the right half gives to its neighbour is one
+# fraction times a constant matrix of rank one, with $z_1$ the inner root:
+
+# %%
+form.selfenergy  # noqa: B018
+
+# %% [markdown]
+# The formulas hold on the real axis as well, where they give the limit $E + i0$.
+
+# %%
+green = sp.lambdify([E_, M_, k_], form.green)
+for energy in (-1.4, 0.3, 1.4, 2.5, 1.4 - 0.1j):
+    assert abs(green(energy, M, k) - edge.green(energy, k)).max() < 1e-12
+
+# %% [markdown]
 # ## Exercises
 #
 # 1. At the energy of the edge state, what is the inner root? Deduce the state's decay length and
