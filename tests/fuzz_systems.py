@@ -35,6 +35,12 @@ def channels_beside(case, energy):
     return [kwant.physics.modes(cell - shift * one, hopping)[1].nmodes for shift in (-1e-5, 1e-5)]
 
 
+def all_close(case, energy):
+    """Whether tops and bottoms close together: on a flat band, or for electrons and holes at 0."""
+    levels = [*kwant.physics.Bands(case.system.leads[0])(1.0), *[0] * case.paired]
+    return min(abs(level - energy) for level in levels) < 1e-12 * max(case.unit, abs(energy))
+
+
 def has_compact_state(case, energy):
     """Whether a state at the energy is confined to the system, whatever the leads do.
 
@@ -92,9 +98,7 @@ def smatrix_defects(case, ours, energy, solved):
     if count != smatrix.num_propagating(1):
         return
     below, above = channels_beside(case, energy)
-    # At zero, a lead with electrons and holes closes the marginal channels of both.
-    both_closed = energy == 0 and case.paired and count < below == above
-    yield "channels", not (count in (below, above) or both_closed)
+    yield "channels", not (count in (below, above) or (count < below and all_close(case, energy)))
     if case.clean:
         yield "whole transmission", abs(smatrix.transmission(1, 0) - count)
     yield from symmetry_defects(case, energy, smatrix)

@@ -35,6 +35,7 @@ class Modes(NamedTuple):
     error: float
     moved: bool = False  # The energy is on a band edge, and these are the modes from beside it.
     flat: bool = False  # That edge is so flat that the results are only roughly those beside it.
+    clearance: float = 0.0  # The energy is known to be this far from any edge or crossing.
 
     def placed(self, basis: np.ndarray) -> Modes:
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""
@@ -91,6 +92,7 @@ def joined(parts: list[Modes]) -> Modes:
         max(part.error for part in parts),
         any(part.moved for part in parts) and not any(map(may_be_on_edge, parts)),
         any(part.flat for part in parts),
+        min((part.clearance for part in parts if may_be_on_edge(part)), default=np.inf),
     )
 
 

@@ -71,8 +71,7 @@ class Channels:
             if source is None and solver not in found:
                 found[solver] = (solved and solved.get(solver)) or solver.modes(energy)
         if any(map(may_be_on_edge, found.values())):
-            close_all = self._mirrored and energy == 0
-            found = beside_edges(found, self._whole.blocks[0], energy, close_all)
+            found = beside_edges(found, self._whole.blocks[0], energy, self._mirrored)
         if self.plain:
             parts = [found[self._whole]]
         else:
@@ -83,7 +82,7 @@ class Channels:
             () if gauged and not (modes.flat or modes.status) else _doubts(parts, gauged, energy)
         )
         waves, coupling = modes[0].take(self._rows, 0), modes.coupling.take(self._interface, 0)
-        modes = Modes(waves, *modes[1:6], coupling, *modes[7:])
+        modes = modes._replace(wave_functions=waves, coupling=coupling)
         return Open(modes, [x.count for x in parts], any(x.moved for x in parts), tuple(doubts))
 
     def _in_gauge(

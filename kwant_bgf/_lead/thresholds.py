@@ -18,6 +18,9 @@ from .solver import LeadSolver
 #: A mode that is this many times faster a step away belongs to an edge at the energy. Velocities
 #: go as the root of the distance, so the step is the square of this times what is UNRESOLVED.
 SPEED_UP = 4.0
+#: The steps to take where a marginal channel stays open. Rounding reflects it by EPS / distance,
+#: and the distance changes the results by its root, so the best one is about EPS^(2/3).
+OPEN_SIDE = 32.0
 
 
 class _Side(NamedTuple):
@@ -45,16 +48,17 @@ def step_size(blocks: np.ndarray, energy: float) -> float:
 
 
 def beside_edges(
-    found: dict[LeadSolver, Modes], blocks: np.ndarray, energy: float, close_all: bool
+    found: dict[LeadSolver, Modes], blocks: np.ndarray, energy: float, mirrored: bool
 ) -> dict[LeadSolver, Modes]:
     """Take the modes of each conserved block of a lead off any edge or crossing at the energy.
 
-    With `close_all`, the edges themselves are moved, each to its own side. That keeps a symmetry
-    between E and -E, which either side would break.
+    A `mirrored` lead has a symmetry between E and -E, which at zero either side would break. So
+    there the edges themselves are moved, each until its channel is closed.
     """
     step, edges = step_size(blocks, energy), dict[LeadSolver, list[_Side]]()
     for solver, modes in sorted(found.items(), key=lambda pair: -pair[1].error):
-        if may_be_on_edge(modes) or (edges and not modes.moved):
+        suspect = may_be_on_edge(modes) and modes.clearance <= step
+        if suspect or (edges and not modes.moved):
             sides = [_side(solver.modes(energy + shift), modes, step) for shift in (-step, step)]
             # Beside a crossing, rounding can open a gap, whose edges leave no digit in between.
             spoilt = modes.status > max(side.modes.status for side in sides)
@@ -63,12 +67,17 @@ def beside_edges(
     # The step is a mismatch between lead and device, which turns a phase by step / v a cell.
     usual_speed = np.sqrt(step) * np.sqrt(abs(blocks[: len(blocks) // 2]).max())
     found, bottoms = dict(found), any(above.opens for _, above in edges.values())
+    close_all = mirrored and SPEED_UP**2 * abs(energy) < step
     for solver, (below, above) in edges.items():
+        flat = SPEED_UP**2 * min(below.slowest, above.slowest) < usual_speed
         if close_all and below.marginal.any() and above.marginal.any():
             modes = _pushed_apart(solver, below, above, energy, step)
+        elif not (above.opens if close_all else bottoms):
+            modes = above.modes
+        elif below.marginal.any() and not flat:
+            modes = solver.modes(energy - OPEN_SIDE * step)
         else:
-            modes = (below if (above.opens if close_all else bottoms) else above).modes
-        flat = SPEED_UP**2 * min(below.slowest, above.slowest) < usual_speed
+            modes = below.modes
         found[solver] = modes._replace(moved=True, flat=flat or modes.flat)
     return {solver: uncrossed(modes, step / SPEED_UP**2) for solver, modes in found.items()}
 

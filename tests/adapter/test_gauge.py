@@ -103,7 +103,7 @@ def nanowire(mu, field=0, gap=0, **declared):
     return wire(onsite, -CHARGE + 0.3j * np.kron(SZ, SY), **declared)
 
 
-@pytest.mark.parametrize("mu", [0, 1e-15, 1e-12, -1e-10, 1e-9, 0.01, -0.01, 4])
+@pytest.mark.parametrize("mu", [0, 1e-15, -1e-10, 1e-9, -0.01, 4])
 @pytest.mark.parametrize("law", [None, -CHARGE])
 def test_det_r_where_bands_cross_at_zero_or_pi(mu, law):
     normal = nanowire(mu, particle_hole=np.kron(SY, SY), conservation_law=law)

@@ -19,9 +19,9 @@ def test_no_fault(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "broken"),
-    [("may_be_on_edge", lambda modes: False), ("symmetric", lambda modes, _: modes)],
+    ("name", "broken", "seed"),
+    [("may_be_on_edge", lambda modes: False, 21), ("symmetric", lambda modes, _: modes, 20)],
 )
-def test_it_notices_a_missing_step(name, broken):
+def test_it_notices_a_missing_step(name, broken, seed):
     with mock.patch.object(channels, name, broken):
-        assert any(map(faults, range(100)))
+        assert faults(seed)

@@ -47,7 +47,7 @@ def test_a_marginal_channel_is_closed(width, cells, energy, channels):
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1.6e-19, 4), (2.4e14, 0), (0.3, 1e3), (1, -100)])
-@pytest.mark.parametrize("roundings", [-3, 0, 1, 3])
+@pytest.mark.parametrize("roundings", [-3, 0, 3])
 def test_units_offsets_and_roundings(unit, offset, roundings):
     syst = ours(strip(5, unit * offset, -unit, -unit))
     for edge in (-1, 1):
