@@ -111,6 +111,8 @@ try:
     edge.z2_index(0, params={"M": 1.0, "B": 0.1})
 except ValueError as error:
     print(error)
+else:
+    raise AssertionError("The field went unnoticed.")
 
 # %% [markdown]
 # ## Exercise

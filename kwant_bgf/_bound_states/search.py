@@ -12,6 +12,7 @@ from .problem import Linearised, Problem
 
 _BATCH = 8  # the most levels that Newton's method is asked to find from one starting point
 _SPARE = 4  # extra vectors in the inverse iteration
+_WIDE = 4  # a ratio of distances from a band edge that Newton's method does not bridge
 _MANY = 6  # levels, which repay the work of estimating them together
 
 
@@ -57,12 +58,11 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
         number, width = right.levels - left.levels, right.energy - left.energy
         if len(_between(found, left, right)) == number:
             continue
-        fractions: tuple[float, ...] = FRACTIONS
-        if depth >= 2 and number <= _BATCH and (left is low or right is high):
-            # What Newton's method has missed so far hugs a band edge, so close in on the edge.
-            fractions = (0.113 if left is low else 0.887, *FRACTIONS)
-        cuts = [left.energy + fraction * width for fraction in fractions]
-        if number <= _BATCH or width < CONVERGED * problem.scale:
+        cuts = [left.energy + fraction * width for fraction in FRACTIONS]
+        # What Newton's method has missed so far hugs a band edge. Close in on it by counting.
+        closer = _towards_edge(problem, left, right) if depth >= 2 and number <= _BATCH else []
+        cuts = closer + cuts
+        if not closer and (number <= _BATCH or width < CONVERGED * problem.scale):
             _collect(problem, cuts[0], left, right, found)
             if len(_between(found, left, right)) == number:
                 continue
@@ -74,6 +74,17 @@ def search(problem: Problem, low: Mark, high: Mark) -> tuple[list[Cluster], list
         else:
             pending += [(middle, right, depth + 1), (left, middle, depth + 1)]
     return found, failed
+
+
+def _towards_edge(problem: Problem, left: Mark, right: Mark) -> list[float]:
+    """Return the energy that halves the logarithm of the distance to an edge, if that is wide."""
+    low, high = problem.gap
+    for edge, near, far in (low, left, right), (high, right, left):
+        if 0 < _WIDE * abs(near.energy - edge) < abs(far.energy - edge):
+            return [
+                edge + (far.energy - edge) * ((near.energy - edge) / (far.energy - edge)) ** 0.5
+            ]
+    return []
 
 
 def _from_estimates(problem: Problem, low: Mark, high: Mark) -> list[Cluster]:

@@ -48,12 +48,6 @@ class Scatterer(NamedTuple):
         q[:rank, rank:], q[rank:, rank:] = -self.r_back, self.t_back
         return p, q
 
-    def sides(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return (P waves, Q waves)."""
-        alpha, beta = waves[: len(self.r)], waves[len(self.r) :]
-        before = np.vstack([self.t @ alpha, beta - self.r @ alpha])
-        return before, np.vstack([alpha - self.r_back @ beta, self.t_back @ beta])
-
     def flipped(self) -> Scatterer:
         """The stretch as seen from the right."""
         powers = None if self.powers is None else self.powers[::-1]
