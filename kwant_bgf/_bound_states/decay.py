@@ -1,17 +1,17 @@
 """The solutions of a Hermitian lead that decay, at energies in its gaps."""
 
-import contextlib
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._chain.cell import Hopping, factor, scatterer
-from .._chain.retarded import Retarded, Subspace, Waves
-from .._chain.scattering import join
+from .._chain.blocks import enlarge
+from .._chain.retarded import Subspace
+from .._chain.scattering import close, join, one_cell
 from .._common.matrices import plus_identity
 from .._common.tolerances import EPS
 from .._lead.solver import LeadSolver
+from .inertia import orthonormal
 
 # On larger cells FLA seldom gives the subspace to the last digits, which a level needs.
 _FLA_ORBITALS = 6
@@ -24,8 +24,10 @@ class Decay:
 
     def __init__(self, solver: LeadSolver) -> None:
         self._solver = solver
-        self.doubles = solver.size > _FLA_ORBITALS
-        self._hopping: Hopping | None = None
+        # The solver works on the hopping's rank, and so is the quicker where that is low.
+        self.doubles = solver.size > _FLA_ORBITALS and (
+            2 * np.linalg.matrix_rank(enlarge(solver.blocks[0])[0]) > solver.size
+        )
 
     def at(self, energy: float, blocks: NDArray, doubling: bool = True) -> Subspace:
         """Return them at `energy`, given the enlarged cell's blocks of ``H - E S``.
@@ -36,10 +38,8 @@ class Decay:
             return _scalar(blocks)
         unit = np.abs(blocks[0]).max()
         if doubling and self.doubles and unit > EPS * np.abs(blocks[1]).max():
-            if self._hopping is None or self._solver.overlap is not None:
-                self._hopping = factor(blocks[0] / unit, blocks[2] / unit)
-            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                if found := _doubled(blocks[1] / unit, self._hopping):
+            with np.errstate(all="ignore"):
+                if found := _doubled(blocks / unit):
                     return found
         return self._solver.subspace(energy)
 
@@ -53,21 +53,20 @@ def _scalar(blocks: NDArray) -> Subspace:
     return Subspace(first, root * first, EPS if abs(ratio) < 1 else np.inf)
 
 
-def _doubled(onsite: NDArray, hopping: Hopping) -> Subspace | None:
+def _doubled(blocks: NDArray) -> Subspace | None:
     """Double a stretch of cells until nothing gets through it, or else return None.
 
     It then reflects as the half space does. No root has to be found, or told from another.
     """
-    cell, inside = scatterer(onsite, hopping)
-    stretch, rank, length = cell, len(cell.r), 1
+    inward, onsite, outward = blocks
+    stretch = cell = one_cell(inward, onsite, outward, hermitian=True)
+    length = 1
     while not np.vdot(stretch.t, stretch.t).real < EPS:
         longer = join(stretch, stretch)
         if longer is None or length >> _DOUBLINGS:
             return None
         stretch, length = longer, 2 * length
-    forward = np.linalg.solve(plus_identity(-cell.r_back @ stretch.r), cell.t)
-    psi = inside[:, :rank] + inside[:, rank:] @ (stretch.r @ forward)
-    no_waves = Waves(np.zeros(0), psi[:, :0])
-    pairs = Retarded(onsite, hopping, plus_identity(stretch.r) / 2, psi, no_waves).pairs()
-    basis = np.linalg.qr(pairs)[0]
-    return Subspace(basis[: len(onsite)], basis[len(onsite) :], EPS * length)
+    # On each bond psi is half the sum of the wave that arrives and the one that is reflected.
+    first = plus_identity(stretch.r)
+    basis = orthonormal(np.vstack([first, first @ close(cell, stretch.r)[1]]))
+    return Subspace(basis[: len(first)], basis[len(first) :], EPS * length)

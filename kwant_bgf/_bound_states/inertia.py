@@ -65,13 +65,13 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     vectors = random_vectors(matrix.shape[0], min(count, matrix.shape[0]))
     for _ in range(2):
         for _ in range(2):
-            vectors = _orthonormal(solve(metric @ vectors))
+            vectors = orthonormal(solve(metric @ vectors))
         values, vectors = _projected(matrix, metric, vectors)
         close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
         values, vectors = values[close], vectors[:, close]
     tiny = np.abs(values) < FAINT * scale
     if tiny.any():  # Beside these the other vectors are mostly noise, of which they took a little.
-        purer = _orthonormal(solve(metric @ vectors[:, tiny]))
+        purer = orthonormal(solve(metric @ vectors[:, tiny]))
         values[tiny], vectors[:, tiny] = _projected(matrix, metric, purer)
     # A vector that still mixes eigenvalues of both signs can have any value, zero included.
     weighted = metric @ vectors
@@ -82,7 +82,7 @@ def nearest(matrix: Matrix, metric: Matrix, count: int, scale: float) -> tuple[N
     return values[true], vectors[:, true]
 
 
-def _orthonormal(columns: NDArray) -> NDArray:
+def orthonormal(columns: NDArray) -> NDArray:
     """The Q of a thin QR. On small problems SciPy's own wrapper takes longer than LAPACK."""
     return lapack.zungqr(*lapack.zgeqrf(columns)[:2])[0]
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from .._common.matrices import dagger, is_adjoint
 from .._common.tolerances import ZERO
@@ -54,8 +55,10 @@ def translation(blocks: np.ndarray, solutions: np.ndarray) -> np.ndarray:
     # The first m cells alone are singular at an end state. The equation gives what completes them.
     here = np.vstack([solutions[:-size], blocks[-1] @ solutions[-size:] / scale])
     there = np.vstack([solutions[size:], -np.hstack(list(blocks[:-1])) @ solutions / scale])
-    q, r = np.linalg.qr(here)
-    return np.linalg.solve(r, dagger(q) @ there)
+    _, step, singular = lapack.zgels(here, there)
+    if singular:
+        raise np.linalg.LinAlgError("The solutions are not independent.")
+    return step[: solutions.shape[1]]
 
 
 def adjoint(blocks: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
-from ..support import hard_leads
 from ..support.checks import SX, SY, SZ
 from ..support.finite import dense, graphene, ssh
+from ..support.hard_leads import adjoint, noise, rotated
 
 CHAIN = np.array([-1.0, 0, -1]).reshape(3, 1, 1)
 
@@ -260,11 +260,15 @@ def test_many_landau_edge_levels_in_each_gap():
     assert_allclose(found[0], np.sort(expected), rtol=0, atol=1e-12)
 
 
-def test_doubling_counts_right_up_to_a_flat_band(monkeypatch):
-    """A chiral lead on which doubling alone leaves the count in doubt there, and so would warn."""
-    blocks = hard_leads.case(204).blocks
-    blocks = blocks / abs(blocks).max()
-    monkeypatch.setattr("kwant_bgf._bound_states.decay._FLA_ORBITALS", 0)
+def test_a_large_cell_is_counted_right_up_to_its_flat_band():
+    """Unequal sublattices leave a band at zero. Doubling alone would warn of a doubt beside it."""
+    rng = np.random.default_rng(1)
+    rows = rng.integers(3, 7)
+    size = 2 * rows + rng.integers(1, 3)
+    q = noise(rng, 3, rows, size - rows) * rng.choice([0, 0.3, 1, 1], (3, 1, 1))
+    blocks = np.zeros((3, size, size), complex)
+    blocks[:, :rows, rows:], blocks[:, rows:, :rows] = q, adjoint(q)
+    blocks = rotated(rng, blocks)
     states = half(blocks).bound_states()
-    assert len(states) == 4
-    assert_allclose(states.energies, -states.energies[::-1], atol=1e-12)
+    assert len(states) == 2
+    assert_matches_slab(states, blocks, cells=30)
