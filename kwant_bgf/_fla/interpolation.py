@@ -56,9 +56,9 @@ def _cover(
     lead: Normalised, best: Solution, request: Request, todo: np.ndarray, fewest: float
 ) -> None:
     """Solve the energies `todo`, in ascending order, by windows of at least `fewest`."""
-    # In units of what a served energy saves. Failures may cost a tenth of the fallback's time.
+    # In units of what a served energy saves. Failures may cost an eighth of the fallback's time.
     price = fewest + 16 if fewest > 1 else 1
-    runs, credit = [todo], 2 * price + len(todo) / 10
+    runs, credit = [todo], price + len(todo) / 8
     while runs and credit >= price:
         run = runs.pop(0)
         if len(run) >= fewest:
@@ -100,3 +100,5 @@ def _solve_window(lead: Normalised, best: Solution, request: Request, run: np.nd
             best.method[kept] = FLA
             if (status[0, -8:] != GOOD).all():
                 break
+        if (best.status[side] != GOOD).all():
+            return

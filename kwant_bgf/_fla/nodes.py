@@ -11,21 +11,18 @@ import numpy as np
 
 from .._chain.blocks import bloch, enlarge
 from .._common.matrices import plus_identity, random_phases
-from .._common.tolerances import CLEAR, EPS, FAINT, NO_DIGIT, NODE, ZERO
+from .._common.tolerances import CLEAR, EPS, FAINT, NO_DIGIT, NODE, SMALL_ROOT, ZERO
 from . import hessenberg
 from .cells import Cells, Normalised
 
 
 class Nodes(NamedTuple):
-    """J nodes. The sides are adj p and p adj, for a probe p for each copy of the bands.
-
-    The determinant may have a lower degree than the adjugate, and then uses the first nodes only.
-    """
+    """J nodes. The sides are adj p and p adj, for a probe p for each copy of the bands."""
 
     cells: Cells
     nodes: np.ndarray  # (J,)
     guesses: np.ndarray  # (J,): the roots that the nodes are near to.
-    weights: np.ndarray  # (sides + 1, J): the factors without the energy; the last for det.
+    weights: np.ndarray  # (sides, J): all the factors that do not depend on the energy.
     hessenberg: np.ndarray  # (sides, J, order, order): as `hyman` in the kernel takes it.
     bases: np.ndarray  # (sides, J, N, order)
 
@@ -44,7 +41,7 @@ def _degrees(lead: Normalised) -> np.ndarray:
             values = np.linalg.svd(hopping, compute_uv=False)
             noise = ZERO * max(values[0], lead.floors[0])
             ranks[side] = max(ranks[side], np.count_nonzero(values > noise))
-    return ranks // lead.copies
+    return -(-ranks // lead.copies)
 
 
 def _groups(values: np.ndarray, copies: int) -> np.ndarray:
@@ -72,36 +69,31 @@ def _companion_roots(blocks: np.ndarray, energy: complex, z0: complex) -> np.nda
     return roots[np.argsort(abs(roots))]
 
 
-def _roots(lead: Normalised, energy: complex, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The roots, each once, and how many are inner and outer ones: at most the `bounds`."""
+def _roots(lead: Normalised, energy: complex, degrees: np.ndarray) -> np.ndarray:
+    """The roots, each once. A crowd of them near zero or infinity is replaced by a circle.
+
+    Such a crowd comes from a degree below the rank, or from a weak hopping across a wide ribbon.
+    Within it the determinant is rounding noise, which nodes there would pass on to all the roots.
+    """
     blocks, copies = lead.blocks[0], lead.copies
     roots = _companion_roots(blocks, energy, np.exp(2.2j))
-    n, (inner, outer) = len(roots) // 2, bounds * copies
-    roots, outside = roots[n - inner : n + outer], np.arange(inner + outer) >= inner
-    decay = np.minimum(abs(roots), 1 / abs(roots))
-    true = np.ones(len(roots), bool)
-    if min(inner, outer) < n and decay.min() < NO_DIGIT:
-        # Rounding scatters further roots at zero and infinity, and each time to other places.
-        again = _companion_roots(blocks, energy, np.exp(-0.9j))
-        steady = abs(again / roots[:, None] - 1).min(axis=1) < NODE
-        true = (steady | (decay > NO_DIGIT)) & (decay > FAINT)
-    sides = [roots[true & (outside == side)] for side in (False, True)]
-    degrees = np.array([len(side) // copies for side in sides])
-    roots = np.concatenate([sides[0][len(sides[0]) % copies :], sides[1][: degrees[1] * copies]])
-    if not degrees.all():
-        raise np.linalg.LinAlgError("No wave gets from cell to cell.")
-    return roots[_groups(roots, copies)].mean(axis=1) if copies > 1 else roots, degrees
-
-
-def _spare_nodes(roots: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """For the adjugate's further powers of 1/z and of z: circles within and around all roots."""
-    radii = 0.5 * abs(roots).min(), 2 * abs(roots).max()
-    return np.concatenate(
-        [
-            r * np.exp(2j * np.pi * (np.arange(n) + 0.3) / n)
-            for r, n in zip(radii, counts, strict=True)
-        ]
-    )
+    n, (inner, outer) = len(roots) // 2, degrees * copies
+    sides = [roots[n - inner : n], 1 / roots[n : n + outer]]
+    again = None
+    for i, side in enumerate(sides):
+        if copies > 1:
+            sides[i] = side = side[_groups(side, copies)].mean(axis=1)
+        small = abs(side) < NO_DIGIT
+        if small.any() and (lead.reach == 1 or min(inner, outer) < n):
+            if again is None:  # Rounding scatters a crowd differently each time.
+                again = _companion_roots(blocks, energy, np.exp(-0.9j))
+            steady = abs(again ** (1 - 2 * i) / side[:, None] - 1).min(axis=1) < NODE
+            crowd = small & (~steady | (abs(side) < FAINT))
+            if crowd.any():
+                clear = min(SMALL_ROOT / 2, abs(side[~crowd]).min(initial=1) / 2)
+                radius, count = max(2 * abs(side[crowd]).max(), clear), crowd.sum()
+                side[crowd] = radius * np.exp(2j * np.pi * (np.arange(count) + 0.3) / count)
+    return np.concatenate([sides[0], 1 / sides[1]])
 
 
 def _nodes(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,8 +141,8 @@ def _products(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _weights(nodes: np.ndarray, power: int, below: np.ndarray, last: int) -> np.ndarray:
-    """Lagrange's weights for z^power times a function, relative to about that of the `last` node.
+def _weights(nodes: np.ndarray, power: int, below: np.ndarray) -> np.ndarray:
+    """Lagrange's weights for z^power times a function, relative to about that of the last node.
 
     They include the product of the entries `below` the diagonal, which Hyman's method leaves out.
     """
@@ -158,16 +150,14 @@ def _weights(nodes: np.ndarray, power: int, below: np.ndarray, last: int) -> np.
     factors[:, :power] *= nodes[:, None]
     (mantissas, exponents), (more, higher) = _products(factors), _products(below)
     exponents = exponents + higher
-    return mantissas * more * np.ldexp(1.0, exponents - exponents[..., last, None])
+    return mantissas * more * np.ldexp(1.0, exponents - exponents[0, -1])
 
 
 @np.errstate(all="ignore")
 def prepare(lead: Normalised, energy: complex) -> Nodes:
     """Place the nodes near the roots at an `energy`, in the kernel's units, and evaluate there."""
-    bounds = _degrees(lead)
-    roots, degrees = _roots(lead, energy, bounds)
-    (nodes, guesses), spare = _nodes(roots), _spare_nodes(roots, bounds - degrees)
-    nodes, guesses, last = np.append(nodes, spare), np.append(guesses, spare), len(roots)
+    degrees = _degrees(lead)
+    nodes, guesses = _nodes(_roots(lead, energy, degrees))
     matrices = bloch(lead.blocks[0], nodes)
     forms, bases = (np.array(x, order="C") for x in zip(*_reduced(lead, matrices), strict=True))
 
@@ -175,7 +165,5 @@ def prepare(lead: Normalised, energy: complex) -> Nodes:
     below, least = forms[..., index, index + 1], EPS * abs(matrices).max(axis=(1, 2))[:, None]
     below = np.where(abs(below) > least, below, least)
     forms[..., index, index + 1] = 1 / below
-    weights = np.zeros((len(forms) + 1, len(nodes)), complex)
-    weights[:-1] = _weights(nodes, bounds[0], below, last)
-    weights[-1, : last + 1] = _weights(nodes[: last + 1], degrees[0], below[0, : last + 1], last)
+    weights = _weights(nodes, degrees[0], below)
     return Nodes(lead.cells(degrees[None]), nodes, guesses, weights, forms, bases)

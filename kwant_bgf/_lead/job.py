@@ -43,11 +43,7 @@ class LeadJob(NamedTuple):
 
     @property
     def gains_from_threads(self) -> bool:
-        """Not if the Schur route gets small sectors: its short steps would queue for the GIL."""
-        solver = self.solver
-        return solver.method != "schur" or all(
-            orbitals * solver.reach >= 48 for _, orbitals in solver.sector_sizes()
-        )
+        return True
 
 
 def _by_recurrence(solver: LeadSolver, orbitals: int) -> bool:

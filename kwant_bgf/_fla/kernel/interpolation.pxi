@@ -74,12 +74,11 @@ cdef class InterpolatingKernel(Loop):
                 slopes = NULL
             for j in range(self.count):
                 hyman(&self.hessenberg[side, j, 0, 0], order, energy, u, slopes)
-                if not side:
-                    weight = load(&self.weights[2 * self.copies, j])
-                    m.roots.p[j], m.roots.p_energy[j] = u[0] * weight, slopes[0] * weight
                 weight = load(&self.weights[side, j])
-                for i in range(order):
-                    u[i + 1] = u[i + 1] * weight
+                for i in range(order + 1):
+                    u[i] = u[i] * weight
+                if not side:
+                    m.roots.p[j], m.roots.p_energy[j] = u[0], slopes[0] * weight
                 constant_product(
                     <const Scalar *>&self.bases[side, j, 0, 0], order, u + 1, 1,
                     self.at_nodes(m, side) + j * self.size, 1, self.size, order, 1, False

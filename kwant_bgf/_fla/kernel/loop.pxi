@@ -304,8 +304,6 @@ cdef class Loop:
             self.all_vectors(m, s)
             if interpolated and self.n >= LARGE_CELL:
                 selfenergy(&m.cell, &m.work, energy, self.size)
-                if self.dyson_steps[s]:
-                    iterate_dyson(&m.cell, &m.work, energy, 0.0, 0.0, self.dyson_steps[s])
                 total = INFINITY
             else:
                 total = self.finish(m, energy, quantity, self.dyson_steps[s], gapped)

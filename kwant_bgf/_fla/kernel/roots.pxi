@@ -109,10 +109,10 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
     cdef Real distance
     # Interpolation is noisier, and its results get a stricter check.
     cdef double small = NODE**2 if r.nodes else CONVERGED**2
-    cdef Mask done = less(1.0, 0.0)
+    cdef Mask done = less(1.0, 0.0), enough = done, still
     cdef int i, j, _
     for _ in range(iterations):
-        done = less(0.0, 1.0)
+        done = enough = less(0.0, 1.0)
         for i in range(r.count):
             r.pull[i] = zero()
             r.spacing[i] = INFINITY
@@ -137,10 +137,15 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
                 r.slope[i] = slope
             step = ratio(value, slope - value * r.pull[i])
             r.z[i] = r.z[i] - step
-            done = done & less(square(step), small * smaller(r.spacing[i], square(r.z[i])))
+            distance = square(r.z[i])
+            still = less(square(step), small * smaller(r.spacing[i], distance))
+            done = done & still
+            if r.nodes:  # Dyson's equation can stand in for a crowd of roots near zero or infinity.
+                still = still | less(smaller(distance, 1.0 / distance), SMALL_ROOT**2)
+            enough = enough & still
         if not some(invert(done)):
             break
-    return done
+    return enough
 
 
 cdef Mask solve_quadratic(Roots *r) noexcept nogil:
