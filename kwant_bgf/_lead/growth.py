@@ -14,7 +14,7 @@ from .._chain.blocks import enlarge
 from .._chain.scattering import Scatterer, join
 from .._common.matrices import dagger, largest
 from .._common.threads import checkpoint
-from .._common.tolerances import EPS, SHARP, ZERO
+from .._common.tolerances import EPS, ROUNDING, SHARP, ZERO
 from .small_cells import HalfSpace
 
 _MOST_DOUBLINGS = 40
@@ -78,23 +78,29 @@ def by_doubling(blocks: np.ndarray, halves: int) -> list[Grown]:
     hops, rank, slow = np.concatenate([v, w], axis=2), n + n, None
     for step in range(1, _MOST_DOUBLINGS):
         checkpoint()
-        solved = solve(bulk - sides[0] - sides[1], hops)
+        solved = solve(bulk, hops)
         onward, back = hops[..., :n] @ solved, hops[..., n:] @ solved
         sides[0] += back[..., :n]
         sides[1] += onward[..., n:]
+        bulk -= back[..., :n]
+        bulk -= onward[..., n:]
         onward[..., n:] = back[..., n:]
         hops, fast = onward, 2**step
-        length, parts = fast, abs(hops.view(float)).reshape(count, n, 2, -1).max(axis=1).max(axis=2)
-        if not (parts.prod(axis=1) > EPS * hopping**2).any():
+        # The largest entries of the two hoppings; their rows lie side by side.
+        length, parts = fast, hops.view(float).reshape(count, n, 2, -1)
+        sizes = np.maximum(parts.max(axis=1), -parts.min(axis=1)).max(axis=2)
+        if not (sizes.prod(axis=1) > ROUNDING * hopping**2).any():
             break
         # The rank is not worth measuring too early, nor once it has stayed full for long.
-        if step >= (2 if blocks.shape[1] > 3 else 5) and (step < 8 or rank <= 0.85 * n):
+        if step >= (2 if blocks.shape[1] > 3 else 5) and (
+            rank > n or rank <= 0.85 * n or step == 7
+        ):
             before, rank = rank, _column_space(hops[count // 2, :, n:], hopping.min())[0]
-            if rank <= 0.45 * n or before - 0.15 * n <= rank <= 0.8 * n:
+            if rank <= 0.45 * n or before - 0.15 * n <= rank <= 0.65 * n:
                 v, w = hops[..., :n], hops[..., n:]
                 bases = _column_spaces(np.concatenate([w, dagger(v)]), hopping.min())
                 slow = bases[:count], dagger(bases[count:])
-                length *= _add_slow_waves(v, bulk - sides[0] - sides[1], w, slow, sides[:halves])
+                length *= _add_slow_waves(v, bulk, w, slow, sides[:halves])
                 break
     found = [Grown(np.arange(count), sides[0], length, fast, slow)]
     if halves == 2:  # It numbers the m cells of an enlarged cell backwards.

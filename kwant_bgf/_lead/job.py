@@ -72,5 +72,5 @@ def fewest_points(solver: LeadSolver, entries: int) -> int:
         for _, orbitals in solver.sector_sizes():
             if orbitals > 14 or not _by_recurrence(solver, orbitals):
                 nodes, each = costs.interpolation(orbitals, solver.reach, orbitals * solver.reach)
-                points = max(points, 256, 5 * nodes / each) if nodes < np.inf else points
+                points = max(points, 340, 5 * nodes / each) if nodes < np.inf else points
     return max(1, min(int(points), _MOST_BYTES // (16 * entries)))

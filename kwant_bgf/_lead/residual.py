@@ -21,6 +21,12 @@ def _norms(stack: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("pij,pij->p", parts, parts))
 
 
+def _apply(factors: list[np.ndarray], vectors: np.ndarray) -> np.ndarray:
+    for factor in reversed(factors):
+        vectors = factor @ vectors
+    return vectors
+
+
 def _amplification(
     left: np.ndarray, residual: np.ndarray, right: np.ndarray, length: int
 ) -> np.ndarray:
@@ -41,22 +47,24 @@ def checked(
     np.einsum("pii->pi", inverse_green)[...] += EPS * random_phases(n).real
     green = pivoted_inverse(inverse_green)
 
-    def residual(vectors: np.ndarray) -> np.ndarray:
-        return w @ (green @ (v @ vectors)) - sigma @ vectors
-
     # Enough terms for the fast waves to fade. If all are slow, more terms spare a costlier sum.
-    terms = max(2, grown.fast // 4 or grown.length // 2)
-    terms = min(terms, max(16, min(64, terms // 256))) if grown.fast else terms
+    slow, terms = grown.slow, max(2, grown.fast // 16 if grown.fast else grown.length // 2)
+    terms = min(terms, 8 if slow is not None else max(8, min(64, n // 3)))
+    left, right = ([w @ green], [green @ v]) if 8 * terms > n else ([w, green], [green, v])
+
+    def residual(vectors: np.ndarray) -> np.ndarray:
+        return _apply([w, *right], vectors) - sigma @ vectors
+
     probes = generic(n, _PROBES) / math.sqrt(2 * _PROBES)
     waves = [green @ probes if of_green else np.broadcast_to(probes, (len(v), n, _PROBES))]
     for _ in range(terms):
-        waves.append(green @ (v @ waves[-1]))
+        waves.append(_apply(right, waves[-1]))
     *sources, source = np.split(residual(np.concatenate(waves, axis=2)), terms + 1, axis=2)
     sums = np.concatenate(
         [0 * source, source], axis=2
     )  # The first terms, and beside them the next.
     for source in reversed(sources):
-        sums = w @ (green @ sums)
+        sums = _apply(left, sums)
         sums[..., :_PROBES] += source
     if of_green:
         values, sums, size = green, green @ sums, _norms(green)
@@ -67,16 +75,13 @@ def checked(
     first, last = (SAFETY * _norms(part) / size for part in np.split(sums, 2, axis=2))
 
     # At worst, the slowest terms all add up, either one by one or in runs like the first.
-    gain, slow = 1 + grown.length / 32, grown.slow
+    gain = 1 + grown.length / 32
     rest = gain * np.minimum(last, first / terms)
-    ample = tolerance / (LARGE if slow is not None else 1)
+    ample = tolerance / (LARGE if slow is not None and slow[1].shape[1] <= 0.4 * n else 1)
     if ((first + rest > ample) & (first < tolerance)).any():
-        if slow is None:
-            parts = w @ green, residual(np.eye(n)), green @ v
-        else:
-            columns, rows = slow
-            onto, across = dagger(columns), dagger(rows)
-            parts = onto @ w @ green @ columns, onto @ residual(across), rows @ green @ v @ across
+        columns, rows = slow or (np.eye(n), np.eye(n))
+        onto, across = dagger(columns), dagger(rows)
+        parts = onto @ _apply(left, columns), onto @ residual(across), rows @ _apply(right, across)
         rest = np.minimum(rest, last * (1 + _amplification(*parts, grown.length)))
     error = first + rest + least
     if not grown.fast:  # A solution that grows would solve the equation too.

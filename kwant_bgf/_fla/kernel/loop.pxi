@@ -281,7 +281,7 @@ cdef class Loop:
         cdef bint interpolated = m.roots.nodes != NULL
         batch.quantity, batch.scale, batch.goal = quantity, scale, tolerance
         # The bulk and the depths amplify the errors of Sigma. Few slow waves leave it sharper.
-        if interpolated:
+        if interpolated and quantity == SELFENERGY:
             batch.goal = tolerance * (SHARP / TOLERANCE if self.reach > 1 else 1 / LARGE)
         while start < count and failures < 2:
             used = min(LANES, count - start)
