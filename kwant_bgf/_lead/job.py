@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,6 +42,9 @@ class LeadJob(NamedTuple):
     def fewest_points(self) -> int:
         return fewest_points(self.solver, self.size[1])
 
+    def shortest_chunk(self, energies: int) -> int:
+        return fewest_points(self.solver, self.size[1], energies)
+
     @property
     def gains_from_threads(self) -> bool:
         return True
@@ -65,12 +69,21 @@ def seconds_per_point(solver: LeadSolver) -> float:
     return total
 
 
-def fewest_points(solver: LeadSolver, entries: int) -> int:
-    """How many points of so many complex `entries` a chunk needs, to repay its nodes well."""
-    points = 1.0
-    if solver.method in ("auto", "fla") and solver.overlap is None:
-        for _, orbitals in solver.sector_sizes():
-            if orbitals > 14 or not _by_recurrence(solver, orbitals):
-                nodes, each = costs.interpolation(orbitals, solver.reach, orbitals * solver.reach)
-                points = max(points, 340, 5 * nodes / each) if nodes < np.inf else points
+def fewest_points(solver: LeadSolver, entries: int, energies: float = math.inf) -> int:
+    """How many points of so many complex `entries` a chunk needs, in a sweep over `energies`.
+
+    Interpolation wants hundreds to repay its nodes. The solvers after it want a stack, and no more
+    than that, so that a short sweep still has chunks for several threads.
+    """
+    points, sets = 1.0, len(solver.blocks)
+    interpolates = solver.method in ("auto", "fla") and solver.overlap is None
+    for _, orbitals in solver.sector_sizes() if solver.method != "recursive" else []:
+        if orbitals <= 14 and _by_recurrence(solver, orbitals):
+            continue
+        shape = orbitals, solver.reach, orbitals * solver.reach
+        if interpolates and costs.fewest_energies(*shape, broadened=False) < energies:
+            nodes, each = costs.interpolation(*shape)
+            points = max(points, 340, 5 * nodes / each)
+        else:  # A sweep counts the set-up of each of many sets as twenty points.
+            points = max(points, min(32, 2**17 // shape[2] ** 2) * (1 if sets == 1 else 20))
     return max(1, min(int(points), _MOST_BYTES // (16 * entries)))

@@ -7,14 +7,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kwant_bgf as bgf
 from kwant_bgf._chain.blocks import enlarge
-from kwant_bgf._common.solution import FLA, GOOD, SCHUR
+from kwant_bgf._chain.sectors import Sectors
+from kwant_bgf._common.solution import FLA, GOOD, SCHUR, Request
 from kwant_bgf._fla import kernel, nodes
+from kwant_bgf._lead.attempts import Attempts
+from kwant_bgf._lead.job import fewest_points
 from kwant_bgf._lead.solver import LeadSolver
 
 from .. import fuzz_sweeps
 from ..support import large_cells, reference
-from ..support.blocks import distance, strip
-from ..support.hard_leads import from_hoppings
+from ..support.blocks import DIAMOND, distance, strip
+from ..support.hard_leads import direct_sum, rotated
 
 ENERGIES = np.linspace(-1.01, 1.03, 101)
 
@@ -48,7 +51,7 @@ def test_every_build_agrees_with_kwant(monkeypatch, build, size):
 
 
 @pytest.mark.parametrize(
-    "kind", ["real", "singular", "graded", "long_range", "long_and_singular", "kramers"]
+    "kind", ["real", "singular", "graded", "long_range", "long_and_singular", "kramers", "sparse"]
 )
 def test_auto_serves_a_sweep_by_residues(kind, windows):
     blocks = lead(kind, 44 if "long" in kind else 24)
@@ -83,12 +86,32 @@ def test_a_wide_range_gets_several_windows(windows):
     assert 1 < len(windows) < 12 and (found.method == FLA).mean() > 0.95
 
 
-def test_a_hopeless_lead_gets_few_windows(windows):
-    """A chain of 20 orbitals that only its ends link has roots that no nodes can tell apart."""
-    hopping = np.eye(20, k=1) + 1e-30 * np.eye(20, k=-19)
-    blocks = from_hoppings(np.diag(np.linspace(0, 1e-3, 20)), hopping)
-    found = LeadSolver(blocks).solve(np.linspace(3, 4, 60), "selfenergy")
-    assert len(windows) <= 3 + (found.method == FLA).sum() / 8 and not found.status.any()
+def test_a_hopeless_lead_gets_one_window(windows):
+    """Two leads that nothing couples have double roots, but not Kramers pairs, beside a third."""
+    blocks = direct_sum(*2 * [lead("dense", 10)], lead("dense", 11))
+    solver = Attempts(Sectors.unsplit(blocks[None], None, True), "auto", 0)
+    found = solver.solve(Request("selfenergy", ENERGIES + 0j))
+    assert len(windows) == 1 and (found.method == SCHUR).all() and not found.status.any()
+
+
+@pytest.mark.parametrize("splitting", [1e-11, 1e-7, 1e-4])
+def test_nearly_double_bands(splitting):
+    blocks = lead("kramers") + splitting * lead("dense", seed=2)
+    found = LeadSolver(blocks).solve(ENERGIES, "selfenergy")
+    assert (found.method == FLA).mean() > 0.9
+    assert distance(found.values[0, 9], kwants(blocks, ENERGIES[9])) < 1e-10
+
+
+def test_a_flat_band_gives_no_channel():
+    """The rotation leaves the band a width of the size of rounding errors."""
+    for seed in range(20):
+        modes = LeadSolver(rotated(np.random.default_rng(seed), DIAMOND)).modes(0.0)
+        assert (abs(modes.velocities) > 1e-6).all()
+
+
+def test_only_a_long_sweep_gets_long_chunks():
+    solver = LeadSolver(lead("dense", 100))
+    assert fewest_points(solver, 100**2, 20) < 20 < 300 < fewest_points(solver, 100**2, 1000)
 
 
 def test_sigma_is_hermitian_in_a_gap(windows):

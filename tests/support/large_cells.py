@@ -69,6 +69,12 @@ def ribbon(rng, size):
     return zigzag(size, slanted=True) + 0j
 
 
+def weakly_linked(rng, size):
+    """A weak second hopping across a ribbon, as in Haldane's model, makes a crowd of tiny roots."""
+    weak = 1j * rng.choice([0.01, 0.1, 0.2]) * np.diag((-1.0) ** np.arange(size))
+    return ribbon(rng, size) + from_hoppings(0 * weak, weak + weak @ np.eye(size, k=2))
+
+
 def chiral(rng, size):
     """Zero is in a gap or a crossing, and often has end states."""
     reach = int(rng.choice([1, 2, 3]))
@@ -94,6 +100,6 @@ KINDS = {
     kind.__name__: kind
     for kind in (
         *(dense, real, singular, graded, sparse, long_range, long_and_singular, kramers),
-        *(nearly_kramers, in_a_field, ribbon, chiral, absorbing, non_hermitian),
+        *(nearly_kramers, in_a_field, ribbon, weakly_linked, chiral, absorbing, non_hermitian),
     )
 }

@@ -280,9 +280,8 @@ cdef class Loop:
         self.begin_set(m, s)
         cdef bint interpolated = m.roots.nodes != NULL
         batch.quantity, batch.scale, batch.goal = quantity, scale, tolerance
-        # The bulk and the depths amplify the errors of Sigma. Few slow waves leave it sharper.
-        if interpolated and quantity == SELFENERGY:
-            batch.goal = tolerance * (SHARP / TOLERANCE if self.reach > 1 else 1 / LARGE)
+        if interpolated and quantity == SELFENERGY:  # The bulk and the depths amplify its errors.
+            batch.goal = tolerance / LARGE
         while start < count and failures < 2:
             used = min(LANES, count - start)
             for lane in range(LANES):
