@@ -98,7 +98,7 @@ class Study:
             )
             for _, group in itertools.groupby(rows, lambda row: [pair[1] for pair in row]):
                 first, *others = group
-                declared = {n: each for n, (each, _) in zip(self._swept, first, strict=True)}
+                declared = dict(zip(self._swept, first, strict=True))
                 yield self._regions(range(start, start + 1 + len(others)), declared)
                 start += 1 + len(others)
 
@@ -106,14 +106,16 @@ class Study:
         hamiltonians = self._terms.hamiltonians(sets, self._setup.pattern)
         self._setup.pattern = hamiltonians.pattern
         pairs = [
-            self._periodic(number, sets, declared.get(number))
+            self._periodic(number, sets, *declared.get(number, (None, None)))
             if number in self._swept
             else self._opaque(number, sets)
             for number in range(len(self._setup.leads))
         ]
         return Regions(hamiltonians, [x for x, _ in pairs], [x for _, x in pairs], self._recent)
 
-    def _periodic(self, number: int, sets: range, declared: Any) -> tuple[PeriodicLead, NDArray]:
+    def _periodic(
+        self, number: int, sets: range, declared: Any, key: Any
+    ) -> tuple[PeriodicLead, NDArray]:
         solver, members, cell = self._swept[number].stack(sets)
         orbitals, bases = self._interfaces[number], []
         _check_interface(number, cell.interface, len(orbitals))
@@ -133,6 +135,8 @@ class Study:
             tuple(basis[:, basis.any(axis=0)] for basis in bases),
             declared is not None and declared.projectors is not None and not bases,
             functools.partial(_channels, cell._replace(blocks=np.zeros(0)), declared),
+            key and tuple(key),
+            self._swept[number].ranks(cell),
         )
         return lead, members
 

@@ -61,6 +61,17 @@ class SweptLead:
                 found.append(declared_symmetries(lead, grid.at(number), ()))
         return map(found.__getitem__, members.tolist())
 
+    def ranks(self, cell: Blocks) -> NDArray | None:
+        """The place of each of the solver's orbitals when the sites are sorted, if that is known.
+
+        kwant puts the interface first, and so orders a lead and its reverse differently.
+        """
+        if not isinstance(self._lead._cell, Cell) or len(cell.blocks) > 3:
+            return None
+        sites = self._lead._cell.terms.sites
+        places = np.argsort(sorted(range(len(sites)), key=sites.__getitem__))
+        return np.argsort(np.argsort(places.repeat(cell.norbs), kind="stable"))
+
     def _evaluate(self, sets: NDArray) -> Stack:
         lead, grid = self._lead, self._grid
         if not self._names:

@@ -8,7 +8,8 @@ import scipy.linalg
 
 from .._common.report import AccuracyWarning, emit
 from .._device.ports import rotations
-from .._device.transport import Sweep, stabilized
+from .._device.terminals import stabilized
+from .._device.transport import Sweep
 from .._lead.channels import Open
 from .availability import require_kwant
 from .modes import kwant_modes

@@ -62,13 +62,18 @@ class SMatrices:
 
     def conductance_matrix(self) -> NDArray:
         """Return kwant's matrix C with ``I = C V``, in units of e^2/h, on two last axes."""
-        leads = range(self._leads)
-        result = np.zeros((*self.shape, len(leads), len(leads)))
-        for out in leads:
-            for in_ in set(leads) - {out}:
-                result[..., out, in_] = -self.transmission(out, in_)
-        result[..., leads, leads] = -result.sum(axis=-2)
-        return result
+        leads = np.arange(self._leads)
+
+        def of(part: Amplitudes) -> NDArray:
+            owners = leads.repeat([sum(mouth.widths) for mouth in part.mouths])
+            signs = np.hstack([mouth.signs for mouth in part.mouths])
+            sums = signs[:, :, None] * (owners[:, None] == leads).astype(float)
+            return -sums.swapaxes(1, 2) @ abs(part.values) ** 2 @ sums
+
+        result = self._sweep.gather(of, shape=2 * leads.shape)
+        result[:, leads, leads] = 0
+        result[:, leads, leads] = -result.sum(axis=1)
+        return result.reshape(self.shape + result.shape[1:])
 
     def andreev_conductance(self, lead_out: int, lead_in: int) -> NDArray:
         """Return ``dI_out / dV_in = N_e delta - T_ee + T_he``, in units of e^2/h.

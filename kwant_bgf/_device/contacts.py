@@ -81,6 +81,8 @@ class PeriodicLead(NamedTuple):
     bases: tuple[NDArray, ...] = ()  #: of each conserved block, on the interface
     mixed: bool = False  #: whether a member breaks the conservation law that was declared
     channels: Callable[[LeadSolver], Channels] | None = None  #: given one member's solver
+    declared: Any = None  #: equal for leads that declare the same symmetries
+    ranks: NDArray | None = None  #: of the solver's orbitals, in an order that its reverse shares
 
     @property
     def rows(self) -> NDArray:

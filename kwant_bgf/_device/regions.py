@@ -138,7 +138,7 @@ class Regions:
             (first.solver, key, REVERSED),
             lambda: first.solver.both_halves(energies + 1j * lead.eta, LEAD_TOLERANCE),
         )
-        half, rows = halves[relation == REVERSED], lead.rows
+        half, rows = halves[relation == REVERSED], _places(first, lead)[lead.rows]
         return lead.judge(half._replace(values=half.values[:, :, rows[:, None], rows]))
 
     @once
@@ -153,15 +153,27 @@ class Regions:
         return found
 
 
+def _places(first: PeriodicLead, second: PeriodicLead) -> NDArray:
+    """For each orbital of the second solver's enlarged cell, its place in the first's."""
+    if first.ranks is None or second.ranks is None:
+        return np.arange(second.size)
+    return np.argsort(first.ranks)[second.ranks]
+
+
 def _relation(first: PeriodicLead | OpaqueLead, second: PeriodicLead | OpaqueLead) -> int | None:
     if isinstance(first, OpaqueLead) or isinstance(second, OpaqueLead):
         return None
     if (first.eta, first.solver.method) != (second.eta, second.solver.method):
         return None
     own, other = first.solver.blocks, second.solver.blocks
-    if np.array_equal(first.rows, second.rows):
+    if own.shape != other.shape:
+        return None
+    places = _places(first, second)
+    if first.solver.reach == 1:
+        own = own[:, :, places[:, None], places]
+    if np.array_equal(first.rows, places[second.rows]):
         if np.array_equal(own, other):
             return SAME
         if np.array_equal(own[:, ::-1].swapaxes(2, 3), other):
             return TRANSPOSED
-    return REVERSED if np.array_equal(own[:, ::-1], other) and first.solver.reach == 1 else None
+    return REVERSED if np.array_equal(own[:, ::-1], other) else None

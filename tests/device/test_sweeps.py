@@ -257,3 +257,10 @@ def test_a_leads_selfenergy(pieces, vectorized):
     assert lead.selfenergy(0, sweep={"mu": [], "t": t}, **options).shape == (0, 5, 1, 1)
     with pytest.raises(ValueError, match='"nu"'):
         lead.selfenergy(0, sweep={"nu": mu, "t": t}, **options)
+
+
+def test_neighbouring_points_that_share_no_pivot():
+    """At the band centre only hoppings are pivots, and under a wall only on-site terms."""
+    device = bgf.Device(strip(60, 60, lambda site, height: height).finalized())
+    result = device.smatrix(0, sweep={"height": [0, 1e6] * 2}, vectorized=True)
+    assert_allclose(result.transmission(1, 0), [60, 0] * 2, atol=1e-10)

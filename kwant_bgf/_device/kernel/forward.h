@@ -37,7 +37,7 @@ template <class T> class Solver {
         : problem(problem), factors(problem),
           row_place(problem.orbitals + problem.extra + problem.recorded), column_place(row_place) {}
 
-    // Solve some consecutive points. False if the last front has no pivots that suit them all.
+    // Solve some consecutive points. False if there are no pivots that suit them all.
     bool solve(Index first, int count) {
         front.expect(problem.widest), stack.reserve(2 * problem.widest * problem.widest);
         Pair<R> energy = {};
@@ -61,6 +61,8 @@ template <class T> class Solver {
         for (int f = 0; f < problem.fronts - 1; f++) {
             assemble(front, f, 0, 0);
             front.eliminate(gauges, pause);
+            // Points that need quite different pivots would put off more and more of them.
+            if (WIDTH > 1 && front.summed - front.done > 16 + front.n - front.summed) return false;
             factors.keep(front);
             hand_on();
         }

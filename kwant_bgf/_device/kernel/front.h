@@ -35,7 +35,8 @@ inline Number generic(int row) {
 template <class T> class Front {
     using R = Part<T>;
     Stack<T> memory;
-    int panel;  // The first pivot that `matrix` has not been updated for.
+    int panel;   // The first pivot that `matrix` has not been updated for.
+    int mirror;  // Where the latest pivot's mirror image now lies on the diagonal.
 
   public:
     static constexpr int PANEL = width<T> == 1 ? 32 : 16;
@@ -65,9 +66,12 @@ template <class T> class Front {
     // Take all the pivots there are. `pause` is told the work done, and may throw.
     template <class Pause> void eliminate(Gauges<R> &gauges, Pause pause) {
         for (int next = 0, failures = 0; failures < summed - done; next++) {
-            if (next >= summed) next = done;
+            if (next < done || next >= summed) next = done;
             failures = pivot_in(next, gauges) ? 0 : failures + 1;
-            if (done - panel == PANEL && done < summed) {
+            // A pivot off the diagonal is followed by its mirror image. That keeps a Hermitian
+            // matrix so, and the empty rows of a flat band together with its empty columns.
+            if (!failures && mirror >= done) pivot_in(mirror, gauges);
+            if (done - panel >= PANEL && done < summed) {
                 update(matrix.from(done, done));
                 pause(double(n - done) * (n - done) * PANEL);
             }
@@ -135,7 +139,8 @@ template <class T> class Front {
     void take(int row, int column, R largest, Gauges<R> &gauges) {
         // In two steps, so that the diagonal stays the diagonal.
         exchange(matrix.transposed(), upper, columns, column);
-        for (int other : {column, row == column ? done : row == done ? column : row}) {
+        mirror = row == column ? done : row == done ? column : row;
+        for (int other : {column, mirror}) {
             exchange(matrix, lower, rows, other);
             std::swap(probe[done], probe[other]);
         }
