@@ -99,9 +99,13 @@ def smatrix_defects(case, ours, energy, solved):
         return
     below, above = channels_beside(case, energy)
     yield "channels", not (count in (below, above) or (count < below and all_close(case, energy)))
+    # Rounding the Hamiltonian reflects a slow mode, with an amplitude that goes as 1 / v^2.
+    slowest = abs(smatrix.lead_info[0].velocities).min(initial=np.inf) / case.unit
+    rounding = min(4 * np.finfo(float).eps / slowest**2, 1e-2)
     if case.clean:
-        yield "whole transmission", abs(smatrix.transmission(1, 0) - count)
-    yield from symmetry_defects(case, energy, smatrix)
+        yield "whole transmission", abs(smatrix.transmission(1, 0) - count) - rounding**2
+    for name, defect in symmetry_defects(case, energy, smatrix):
+        yield name, defect - rounding
 
 
 def green_defects(ours, energy, solved):

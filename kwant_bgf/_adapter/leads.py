@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.blocks import bloch
 from .._common.solution import Solution
 from .._common.threads import once
 from .._lead.channels import Channels
+from .._lead.flat_levels import FlatBands
 from .._lead.job import LeadJob
 from .._lead.solver import LeadSolver
-from .._lead.thresholds import step_size
 from .availability import require_kwant
 from .cells import Blocks, Cell, ForeignCell, check_lead, enlarged
 from .foreign import attributes, is_foreign, own_methods
-from .symmetries import Declarations, Symmetries, validate, warn_of_broken
+from .symmetries import Declarations, Symmetries, validate
 
 kwant = require_kwant()
 
@@ -39,16 +38,8 @@ class EvaluatedLead:
         self._channels: tuple[Any, Channels, list[str]] | None = None
 
     @once
-    def _flat_bands(self) -> list[tuple[float, float]]:
-        """The levels that are the same at two arbitrary momenta, each with its margin."""
-        blocks = self.solver.blocks[0]
-        first, second = np.linalg.eigvalsh(bloch(blocks, np.exp([0.71j, 2.03j])))
-        margin = step_size(blocks, abs(first).max())
-        flat = first[abs(first[:, None] - second).min(axis=1) <= margin] if self.hopping else []
-        return [(level, step_size(blocks, level)) for level in flat]
-
-    def is_on_flat_band(self, energy: float) -> bool:
-        return any(abs(energy - level) < margin for level, margin in self._flat_bands)
+    def flat_bands(self) -> FlatBands:
+        return FlatBands(self.solver.blocks[0])
 
     def channels(self, declared: Any, key: Any) -> tuple[Channels, list[str]]:
         """The channels under declared symmetries, which `key` stands for, and the broken ones."""
@@ -104,15 +95,6 @@ def declared_symmetries(
     """The arguments of `EvaluatedLead.channels`."""
     declarations = lead._declarations
     return (None, None) if declarations.empty else declarations.evaluate(lead, args, params)
-
-
-def channels(
-    lead: CachedLead, params: Mapping[str, Any] | None, args: Sequence[Any] = ()
-) -> Channels:
-    """The lead's channels at these parameters, with a warning for each broken symmetry."""
-    found, broken = evaluated(lead, params, args).channels(*declared_symmetries(lead, params, args))
-    warn_of_broken(broken)
-    return found
 
 
 def adopted(lead: Any, method: str) -> CachedLead | None:

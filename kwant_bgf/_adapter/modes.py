@@ -5,15 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from .._chain.modes import selfenergy_of
 from .._common.report import AccuracyWarning, emit
-from .._common.solution import POLE, Solution
-from .._common.tolerances import LARGE, TOLERANCE
+from .._common.solution import GOOD, POLE, Solution
+from .._common.tolerances import LARGE, NEAR_CIRCLE, TOLERANCE
 from .._lead.channels import Open
 from . import internals
 from .availability import require_kwant
 from .leads import EvaluatedLead
 
 physics = require_kwant().physics
+
+
+class _StabilizedModes(physics.StabilizedModes):  # type: ignore[name-defined]
+    """``precalculate(what="all")`` takes the self-energy from here, and not from the lead."""
+
+    def selfenergy(self) -> np.ndarray:
+        sigma = selfenergy_of(self.vecs, self.vecslmbdainv, self.nmodes, self.sqrt_hop)
+        for complaint in _too_large(sigma, self.nmodes, np.inf, "this energy"):
+            emit(complaint, AccuracyWarning)
+        return sigma
 
 
 def kwant_modes(found: Open) -> tuple[Any, Any]:
@@ -26,9 +37,19 @@ def kwant_modes(found: Open) -> tuple[Any, Any]:
     if len(modes.coupling) and not len(modes.after):
         # kwant's solvers misnumber the leads after one with no unknowns: add a decoupled one.
         coupling = np.zeros((len(modes.coupling), 1))
-        return propagating, physics.StabilizedModes(np.zeros((1, 1)), np.ones((1, 1)), 0, coupling)
-    stabilized = physics.StabilizedModes(modes.after, modes.before, modes.count, modes.coupling)
+        return propagating, _StabilizedModes(np.zeros((1, 1)), np.ones((1, 1)), 0, coupling)
+    stabilized = _StabilizedModes(modes.after, modes.before, modes.count, modes.coupling)
     return propagating, stabilized
+
+
+def warn_of_confined_states(lead: EvaluatedLead, energy: float) -> None:
+    """Where kwant's own leads refuse, since each clean cell makes its linear system singular."""
+    if lead.flat_bands.fit_in_a_cell(energy):
+        emit(
+            f"The lead has a flat band at energy {energy!r}, with a state in each cell. If the "
+            "system has such cells too, kwant's solvers fail or go wrong. Move the energy.",
+            AccuracyWarning,
+        )
 
 
 def kwant_selfenergy(
@@ -39,10 +60,18 @@ def kwant_selfenergy(
     That is the self-energy of the modes, wherever the energy may be on a band edge, or kwant may
     miscount the channels. `declared` gives the arguments of `EvaluatedLead.channels`.
     """
-    if not (lead.solver.hermitian and lead.solver.method in ("auto", "schur")):
+    if not lead.solver.hermitian:
+        return None
+    if lead.solver.method in ("fla", "recursive"):  # These find no modes at such points.
+        if exact.status[0, 0] == GOOD and exact.error[0, 0] > TOLERANCE:
+            emit(
+                f"The energy {energy!r} may lie on a band edge of the lead, where "
+                f'kwant.greens_function goes wrong with method="{lead.solver.method}". Use "auto".',
+                AccuracyWarning,
+            )
         return None
     pole, size = exact.status[0, 0] == POLE, abs(exact.values).max(initial=0)
-    flat = lead.is_on_flat_band(energy)
+    flat = lead.flat_bands.lie_at(energy)
     usual = lead.hopping / LARGE**2 <= size <= lead.hopping * LARGE
     if usual and exact.error[0, 0] <= TOLERANCE and not flat:
         return None
@@ -51,7 +80,11 @@ def kwant_selfenergy(
         sigma = found.modes.selfenergy()
     except np.linalg.LinAlgError:
         return None
-    doubts = [*found.doubts, *_too_large(sigma, found, lead.hopping, energy)]
+    # Beside an edge, where two roots meet, G is as large as a rate, and T has two of each.
+    incoming, outgoing = np.exp(1j * found.modes.momenta).reshape(2, -1)
+    near_edge = found.moved or (abs(incoming[:, None] - outgoing) < NEAR_CIRCLE).any()
+    limit = LARGE**2 * lead.hopping if near_edge else np.inf
+    doubts = [*found.doubts, *_too_large(sigma, found.modes.count, limit, f"energy {energy!r}")]
     if flat and found.modes.count:
         doubts.append(
             f"The lead has a flat band at energy {energy!r}. If its states reach into the system, "
@@ -65,15 +98,13 @@ def kwant_selfenergy(
     return sigma
 
 
-def _too_large(sigma: np.ndarray, found: Open, hopping: float, energy: float) -> Iterator[str]:
-    """The complaint, if there is one, about a self-energy close to a pole."""
+def _too_large(sigma: np.ndarray, count: int, limit: float, where: str) -> Iterator[str]:
+    """The complaint, if kwant would not find `count` channels or their rates pass the `limit`."""
     rates = np.linalg.eigvalsh(1j * (sigma - sigma.conj().T))
     counted = np.count_nonzero(rates > internals.least_counted_rate(sigma))
-    # Beside an edge G is as large as the rate, and a transmission takes two factors of each.
-    swamped = found.moved and rates.max(initial=0) > LARGE**2 * hopping
-    if swamped or counted != found.modes.count:
+    if counted != count or rates.max(initial=0) > limit:
         yield (
-            f"At energy {energy!r} the lead's self-energy is so large that the transmissions of "
-            f"kwant.greens_function are unreliable. It finds {counted} of the {found.modes.count} "
-            "open channels. Use kwant.smatrix, or move the energy."
+            f"At {where} the lead's self-energy is so large that the transmissions of "
+            f"kwant.greens_function are unreliable. It finds {counted} of the {count} open "
+            "channels. Use kwant.smatrix, or move the energy."
         )

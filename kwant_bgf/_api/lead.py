@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from .._adapter.foreign import describe_own
 from .._adapter.lead_sweeps import swept_selfenergy
-from .._adapter.leads import CachedLead, EvaluatedLead, channels, declared_symmetries, evaluated
-from .._adapter.modes import kwant_modes, kwant_selfenergy
+from .._adapter.leads import CachedLead, EvaluatedLead, declared_symmetries, evaluated
+from .._adapter.modes import kwant_modes, kwant_selfenergy, warn_of_confined_states
+from .._adapter.symmetries import warn_of_broken
 from .._common.arguments import as_energies
 from .._common.report import Diagnostics, warn
 from .._common.solution import GOOD, POLE, Solution
@@ -197,7 +198,11 @@ class Lead(CachedLead):
 
     @_UnlessBroadened
     def modes(
-        self, energy: Any = 0, args: Sequence[Any] = (), *, params: Mapping[str, Any] | None = None
+        self,
+        energy: Any = 0,
+        args: Sequence[Any] = NO_ARGS,
+        *,
+        params: Mapping[str, Any] | None = None,
     ) -> tuple[Any, Any]:
         """Return the modes at one real energy, in kwant's order and normalisation.
 
@@ -224,7 +229,14 @@ class Lead(CachedLead):
         """
         if not (isinstance(energy, float) and cmath.isfinite(energy)):
             energy = real_energy(energy)
-        return kwant_modes(channels(self, params, args)(float(energy)))
+        for_kwant, args = args is not NO_ARGS, () if args is NO_ARGS else args
+        lead = evaluated(self, params, args)
+        channels, broken = lead.channels(*declared_symmetries(self, params, args))
+        warn_of_broken(broken)
+        found = channels(float(energy))
+        if for_kwant and found.modes.count:
+            warn_of_confined_states(lead, float(energy))
+        return kwant_modes(found)
 
     def _sweep(
         self,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ import scipy.optimize
 from .._common.matrices import dagger, times
 from .._common.tolerances import NO_DIGIT, SAME_BAND, TOLERANCE
 from .cell import groups
+
+BOTTOM, TOP = 1, 2
 
 
 class Modes(NamedTuple):
@@ -36,6 +39,7 @@ class Modes(NamedTuple):
     moved: bool = False  # The energy is on a band edge, and these are the modes from beside it.
     flat: bool = False  # That edge is so flat that the results are only roughly those beside it.
     clearance: float = 0.0  # The energy is known to be this far from any edge or crossing.
+    closed: int = 0  # Bits: the solver itself has closed a band's BOTTOM or TOP.
 
     def placed(self, basis: np.ndarray) -> Modes:
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""
@@ -52,16 +56,30 @@ class Modes(NamedTuple):
         return self._replace(**arrays)
 
     def selfenergy(self) -> np.ndarray:
-        """Sigma. Its anti-Hermitian part is built from the currents, and so has their rank."""
-        amplitudes = np.linalg.solve(self.before[:, self.count :], dagger(self.coupling))
-        sigma = self.coupling @ self.after[:, self.count :] @ amplitudes
-        rates = dagger(amplitudes[: self.count]) @ amplitudes[: self.count]
-        return (sigma + dagger(sigma)) / 2 - 0.25j * (rates + dagger(rates))
+        return selfenergy_of(self.after, self.before, self.count, self.coupling)
+
+
+def selfenergy_of(
+    after: np.ndarray, before: np.ndarray, count: int, coupling: np.ndarray
+) -> np.ndarray:
+    """Sigma. Its anti-Hermitian part is built from the currents, and so has their rank."""
+    amplitudes = np.linalg.solve(before[:, count:], dagger(coupling))
+    sigma = coupling @ after[:, count:] @ amplitudes
+    rates = dagger(amplitudes[:count]) @ amplitudes[:count]
+    return (sigma + dagger(sigma)) / 2 - 0.25j * (rates + dagger(rates))
 
 
 def may_be_on_edge(modes: Modes) -> bool:
     """Rounding turns into its square root on a band edge, so accurate modes are not on one."""
     return modes.error > TOLERANCE and not modes.moved
+
+
+def is_off_edges(parts: Collection[Modes]) -> bool:
+    """Whether these parts of a lead have no edge, or only closed ones that one side would close."""
+    closed = 0
+    for part in parts:
+        closed |= part.closed
+    return closed != BOTTOM | TOP and not any(map(may_be_on_edge, parts))
 
 
 def joined(parts: list[Modes]) -> Modes:
@@ -90,9 +108,10 @@ def joined(parts: list[Modes]) -> Modes:
         functools.reduce(operator.or_, (part.method for part in parts)),
         max(part.status for part in parts),
         max(part.error for part in parts),
-        any(part.moved for part in parts) and not any(map(may_be_on_edge, parts)),
+        any(part.moved for part in parts) and is_off_edges(parts),
         any(part.flat for part in parts),
-        min((part.clearance for part in parts if may_be_on_edge(part)), default=np.inf),
+        min((x.clearance for x in parts if x.closed or may_be_on_edge(x)), default=np.inf),
+        functools.reduce(operator.or_, (part.closed for part in parts)),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._chain.blocks import bloch, enlarge, hermitian_blocks
 from .._chain.gauge import TIME_REVERSAL, NoGauge, Symmetry, image, real_gauge, symmetric
-from .._chain.modes import Modes, joined, may_be_on_edge
+from .._chain.modes import Modes, is_off_edges, joined
 from .._common.solution import GOOD
 from .._common.threads import blas_for
 from .._common.tolerances import NO_DIGIT, ROUNDING, TOLERANCE
@@ -59,10 +59,8 @@ class Channels:
         #: The distinct solvers of the blocks.
         self.solvers = list(dict.fromkeys(solvers))
         self._mirrored = len(symmetries) > len(everywhere)
-        self._real = False
-        if not self._mirrored and _electrons_and_holes(self.solvers):
-            self._mirrored = True
-            self._real = not any(s.blocks.imag.any() for s in self.solvers)
+        self._real = not self._mirrored and _real_electrons_and_holes(self.solvers)
+        self._mirrored |= self._real
 
     def __call__(self, energy: float, solved: Mapping[LeadSolver, Modes] | None = None) -> Open:
         """The channels at a real energy. `solved` holds any of `solvers`' modes already known."""
@@ -70,7 +68,7 @@ class Channels:
         for solver, _, source in plan:
             if source is None and solver not in found:
                 found[solver] = (solved and solved.get(solver)) or solver.modes(energy)
-        if any(map(may_be_on_edge, found.values())):
+        if not is_off_edges(found.values()):
             found = beside_edges(found, self._whole.blocks[0], energy, self._mirrored)
         if self.plain:
             parts = [found[self._whole]]
@@ -145,18 +143,15 @@ def _plan(
     return plan
 
 
-def _electrons_and_holes(solvers: list[LeadSolver]) -> bool:
-    """Whether each block's bands at k are minus another's at -k, as in a BdG lead."""
-    if len(solvers) < 2:
+def _real_electrons_and_holes(solvers: list[LeadSolver]) -> bool:
+    """Whether the blocks are real, and each one's bands are minus another's, as in a BdG lead."""
+    if len(solvers) < 2 or any(solver.blocks.imag.any() for solver in solvers):
         return False
-    points = np.exp([0.71j, -0.71j])
-    levels = [np.linalg.eigvalsh(bloch(enlarge(solver.blocks[0]), points)) for solver in solvers]
+    levels = [np.linalg.eigvalsh(bloch(enlarge(x.blocks[0]), np.exp(0.71j))) for x in solvers]
     limit = TOLERANCE * max(abs(own).max() for own in levels)
     return all(
         any(
-            other is not own
-            and other.shape == own.shape
-            and abs(own[0] + other[1, ::-1]).max() <= limit
+            other is not own and other.shape == own.shape and abs(own + other[::-1]).max() <= limit
             for other in levels
         )
         for own in levels

@@ -12,15 +12,15 @@ import numpy as np
 from .._chain.blocks import enlarge
 from .._chain.modes import Modes, may_be_on_edge, uncrossed
 from .._common.matrices import dagger
-from .._common.tolerances import FAINT, LARGE, UNRESOLVED
+from .._common.tolerances import FAINT, LARGE, NEAR_CIRCLE, UNRESOLVED
 from .solver import LeadSolver
 
 #: A mode that is this many times faster a step away belongs to an edge at the energy. Velocities
 #: go as the root of the distance, so the step is the square of this times what is UNRESOLVED.
 SPEED_UP = 4.0
-#: The steps to take where a marginal channel stays open. Rounding reflects it by EPS / distance,
-#: and the distance changes the results by its root, so the best one is about EPS^(2/3).
-OPEN_SIDE = 32.0
+#: The steps to take where a marginal channel stays open, or bands cross on the edge. Rounding mixes
+#: those waves by EPS / distance, and the distance costs its root, so EPS^(2/3) is best.
+LONG_STEP = 32.0
 
 
 class _Side(NamedTuple):
@@ -56,6 +56,9 @@ def beside_edges(
     there the edges themselves are moved, each until its channel is closed.
     """
     step, edges = step_size(blocks, energy), dict[LeadSolver, list[_Side]]()
+    close_all = mirrored and SPEED_UP**2 * abs(energy) < step
+    if not close_all:  # What a solver has closed may have to be open on the side that is taken.
+        found = {s: x._replace(moved=False) if x.closed else x for s, x in found.items()}
     for solver, modes in sorted(found.items(), key=lambda pair: -pair[1].error):
         suspect = may_be_on_edge(modes) and modes.clearance <= step
         if suspect or (edges and not modes.moved):
@@ -67,17 +70,15 @@ def beside_edges(
     # The step is a mismatch between lead and device, which turns a phase by step / v a cell.
     usual_speed = np.sqrt(step) * np.sqrt(abs(blocks[: len(blocks) // 2]).max())
     found, bottoms = dict(found), any(above.opens for _, above in edges.values())
-    close_all = mirrored and SPEED_UP**2 * abs(energy) < step
     for solver, (below, above) in edges.items():
         flat = SPEED_UP**2 * min(below.slowest, above.slowest) < usual_speed
         if close_all and below.marginal.any() and above.marginal.any():
             modes = _pushed_apart(solver, below, above, energy, step)
-        elif not (above.opens if close_all else bottoms):
-            modes = above.modes
-        elif below.marginal.any() and not flat:
-            modes = solver.modes(energy - OPEN_SIDE * step)
         else:
-            modes = below.modes
+            side, sign = (below, -1) if (above.opens if close_all else bottoms) else (above, 1)
+            delicate = side.marginal.any() or side.modes.error > NEAR_CIRCLE
+            far = delicate and not flat
+            modes = solver.modes(energy + sign * LONG_STEP * step) if far else side.modes
         found[solver] = modes._replace(moved=True, flat=flat or modes.flat)
     return {solver: uncrossed(modes, step / SPEED_UP**2) for solver, modes in found.items()}
 

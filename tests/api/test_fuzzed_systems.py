@@ -20,7 +20,7 @@ def test_no_fault(seed):
 
 @pytest.mark.parametrize(
     ("name", "broken", "seed"),
-    [("may_be_on_edge", lambda modes: False, 21), ("symmetric", lambda modes, _: modes, 20)],
+    [("is_off_edges", lambda parts: True, 21), ("symmetric", lambda modes, _: modes, 20)],
 )
 def test_it_notices_a_missing_step(name, broken, seed):
     with mock.patch.object(channels, name, broken):

@@ -153,6 +153,16 @@ def test_a_channel_that_greens_function_misses_is_reported():
     assert_transmits(syst, 1e-6, 1)
     with pytest.warns(bgf.AccuracyWarning, match="finds 0 of the 1 open"):
         kwant.greens_function(syst, 1e-11)
+    with pytest.warns(bgf.AccuracyWarning, match="finds 0 of the 1 open"):
+        syst.precalculate(1e-11, what="all")
+
+
+def test_fla_alone_cannot_step_off_an_edge_and_says_so():
+    syst = bgf.replace_leads(device(strip(3)).finalized(), method="fla")
+    with pytest.raises(ValueError, match='method="auto"'):
+        kwant.smatrix(syst, 2)
+    with pytest.warns(bgf.AccuracyWarning, match="band edge"):
+        syst.precalculate(2, what="selfenergy")
 
 
 def test_greens_function_on_a_flat_band_is_reported():
@@ -160,3 +170,9 @@ def test_greens_function_on_a_flat_band_is_reported():
     with pytest.warns(bgf.AccuracyWarning, match="flat band"):
         assert_close(lead.selfenergy(0, ()), lead.selfenergy(0))
     assert_close(lead.selfenergy(1e-9, ()), lead.selfenergy(0), 1e-8)
+
+
+def test_states_confined_to_a_cell_are_reported():
+    with pytest.warns(bgf.AccuracyWarning, match="a state in each cell"):
+        ours(diamond()).precalculate(0)
+    assert_transmits(ours(diamond()), 1e-6, 1)
