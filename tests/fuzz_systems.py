@@ -23,7 +23,7 @@ from kwant_bgf._common.threads import serial_blas
 from .support import systems
 
 FAULTS = ("silently wrong", "crashed", "stalled")
-LIMIT = 1e-6  # On a band edge, results change by the root of a rounding error.
+LIMIT = 1e-5  # A lead is solved up to 3e-11 beside a band edge, and results change by its root.
 STALL = 5.0  # Seconds of CPU for one system, about a hundred times the usual.
 
 
