@@ -16,8 +16,8 @@ from kwant_bgf._lead.solver import LeadSolver
 
 from .. import fuzz_sweeps
 from ..support import large_cells, reference
-from ..support.blocks import DIAMOND, distance, strip
-from ..support.hard_leads import direct_sum, rotated
+from ..support.blocks import distance, strip
+from ..support.hard_leads import direct_sum
 
 ENERGIES = np.linspace(-1.01, 1.03, 101)
 
@@ -100,13 +100,6 @@ def test_nearly_double_bands(splitting):
     found = LeadSolver(blocks).solve(ENERGIES, "selfenergy")
     assert (found.method == FLA).mean() > 0.9
     assert distance(found.values[0, 9], kwants(blocks, ENERGIES[9])) < 1e-10
-
-
-def test_a_flat_band_gives_no_channel():
-    """The rotation leaves the band a width of the size of rounding errors."""
-    for seed in range(20):
-        modes = LeadSolver(rotated(np.random.default_rng(seed), DIAMOND)).modes(0.0)
-        assert (abs(modes.velocities) > 1e-6).all()
 
 
 def test_only_a_long_sweep_gets_long_chunks():

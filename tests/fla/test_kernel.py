@@ -78,6 +78,12 @@ def test_modes_from_fla(build, blocks):
     assert distance(sigma, solver.solve([energy], "selfenergy").values[0, 0]) < 1e-11
 
 
+def test_a_flat_band_gives_no_channel():
+    """Its width here is that of rounding errors, as a rotation of the orbitals leaves it."""
+    stub = from_hoppings([[0, 1, 0], [1, 0, 1], [0, 1, 0]], [[0, 0, 0], [2, 0, 0], [0, 0, 0]])
+    assert LeadSolver(stub + from_hoppings(np.zeros((3, 3)), 1e-18 * np.eye(3))).modes(0).count == 0
+
+
 def test_overflow_is_noticed(build):
     found = LeadSolver(generic(RNG, 6), method="fla").solve([1e200, 0.1, -1e308], "selfenergy")
     assert list(found.status[0] == 0) == [False, True, False]

@@ -39,16 +39,16 @@ cdef class Kernel(Loop):
                         value, load(&self.adjugate[s, 2 * copy + outer, q, i, k]), m.powers[k]
                     )
                 m.adjugate[q * size + i] = value
+        # Horner's rule in z starts from the highest power, and in 1/z from the lowest.
+        cdef Complex *first = m.adjugate + (0 if outer else degree * size)
+        cdef Complex *out
+        cdef int step = size if outer else -size, stride = 1 if outer else n
         for k in range(self.degrees[s, outer]):
             wave = k * self.copies + copy
-            z = reciprocal(m.roots.z[m.roots.inner + k]) if outer else m.roots.z[k]
+            z = m.work.small_w[wave] if outer else m.work.small_z[wave]
+            out = m.work.y + wave * n if outer else m.work.x + wave
             for i in range(size):
                 value = zero()
                 for q in range(degree + 1):
-                    value = add_product(
-                        m.adjugate[(q if outer else degree - q) * size + i], value, z
-                    )
-                if outer:
-                    m.work.y[wave * n + i] = value
-                else:
-                    m.work.x[i * n + wave] = value
+                    value = add_product(first[q * step + i], value, z)
+                out[i * stride] = value

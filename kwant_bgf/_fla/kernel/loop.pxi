@@ -145,15 +145,19 @@ cdef class Loop:
                 m.work.w[j] = zero()
 
     cdef void all_vectors(self, Memory *m, Py_ssize_t s) noexcept nogil:
-        cdef int n = self.n, size = self.size, i
+        cdef int n = self.n, size = self.size, copies = self.copies, i, copy
         cdef Work *work = &m.work
-        for i in range(2 * self.copies):
-            self.vectors(m, s, i // 2, i % 2)
+        cdef Complex *outer = m.roots.z + m.roots.inner
+        for copy in range(copies):
+            for i in range(m.roots.inner):
+                work.small_z[i * copies + copy] = m.roots.z[i]
+            for i in range(m.roots.count - m.roots.inner):
+                work.small_w[i * copies + copy] = reciprocal(outer[i])
+            self.vectors(m, s, copy, False)
+            self.vectors(m, s, copy, True)
         for i in range(work.columns):
-            work.small_z[i] = m.roots.z[i // self.copies]
             work.z[i] = bloch_wave(&work.x[i], n, size, self.reach, work.small_z[i])
         for i in range(work.rows):
-            work.small_w[i] = reciprocal(m.roots.z[m.roots.inner + i // self.copies])
             work.w[i] = bloch_wave(&work.y[i * n], 1, size, self.reach, work.small_w[i])
 
     cdef void store_waves(self, Memory *m, double complex[:, ::1] out) noexcept nogil:
@@ -255,7 +259,7 @@ cdef class Loop:
         """Refine the `lanes` of a large cell that need it, and return the new errors."""
         cdef bint of_green = batch.quantity == GREEN or batch.quantity == TRACE
         lanes = lanes & less(batch.goal, error)
-        if self.n < LARGE_CELL or batch.quantity == MODES or not some(lanes):
+        if not some(lanes):
             return error
         cdef Real other = refine(&m.cell, &m.work, batch.energy, of_green, lanes, batch.goal)
         if some(batch.gapped):
@@ -275,7 +279,8 @@ cdef class Loop:
         cdef int i, lane, used, failures = 0
         cdef double scale = self.scale[s]
         cdef bint hermitian = self.passive[s, 0] and self.passive[s, 1]
-        cdef int dyson_steps = self.n + 12 if self.n < LARGE_CELL else 8
+        cdef bint large = self.n >= LARGE_CELL and quantity != MODES
+        cdef int dyson_steps = 8 if large else self.n + 12
         cdef Batch batch
         self.begin_set(m, s)
         cdef bint interpolated = m.roots.nodes != NULL
@@ -301,21 +306,23 @@ cdef class Loop:
             batch.energy, batch.gapped = energy, gapped
             batch.used, batch.out = used, &values[s, start, 0]
             self.all_vectors(m, s)
-            if interpolated and self.n >= LARGE_CELL:
+            if interpolated and large:
                 selfenergy(&m.cell, &m.work, energy, self.size)
                 total = INFINITY
             else:
                 total = self.finish(m, energy, quantity, self.dyson_steps[s], gapped)
                 total = pick(sure, total, INFINITY)
                 self.store_lanes(m, &batch, everywhere)
-            total = self.refined(m, &batch, sure, total)
+            if large:
+                total = self.refined(m, &batch, sure, total)
 
             again = sure & passive & less(TOLERANCE, total)
             if some(again):
                 if some(again & self.drop_small_roots(m)):
                     second = self.finish(m, energy, quantity, dyson_steps, gapped)
                     total = self.keep_better(m, &batch, again, total, second)
-                    total = self.refined(m, &batch, again, total)
+                    if large:
+                        total = self.refined(m, &batch, again, total)
                 self.complete(m, s)
             good = less(total, tolerance)
             again = passive & less(TOLERANCE, total)

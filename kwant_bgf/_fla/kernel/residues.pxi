@@ -125,10 +125,11 @@ cdef void newton_step(Cell *cell, Work *work, Complex energy, int rows) noexcept
     for j in range(n):
         for i in range(n):
             k, z = j * n + i, work.z[i]
-            work.sigma_x[k] = work.sigma_x[k] * z
+            total = work.sigma_x[k] * z
+            work.sigma_x[k] = total
             if j < rows:
                 work.ax[k] = work.ax[k] - energy * work.x[k]
-                work.spare[k] = add_product(work.spare[k], z, work.ax[k] + work.sigma_x[k])
+                work.spare[k] = add_product(work.spare[k], z, work.ax[k] + total)
     if some(work.edge):
         work.residual = sum_squares(work.spare, n * n, 1)
     if cell.orbitals == n:

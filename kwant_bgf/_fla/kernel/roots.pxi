@@ -46,17 +46,12 @@ cdef Complex lagrange(Roots *r, Complex *p, Complex z, Complex *slope) noexcept 
     return value
 
 
-cdef inline Real noise_of_p(Roots *r, int i) noexcept nogil:
-    """The rounding error of P at a root near the unit circle."""
+cdef Real lagrange_noise(Roots *r, Complex z) noexcept nogil:
     cdef Real noise = 0.0
     cdef int j
-    if r.nodes:
-        for j in range(r.count + 1):
-            noise = noise + square(r.p[j]) / square(r.z[i] - r.nodes[j])
-        return ZERO * r.count * root(noise)
     for j in range(r.count + 1):
-        noise = noise + taxicab(r.p[j])
-    return ZERO * noise
+        noise = noise + square(r.p[j]) / square(z - r.nodes[j])
+    return ZERO * r.count * root(noise)
 
 
 cdef inline double log_size(Complex a, int lane) noexcept nogil:
@@ -103,12 +98,11 @@ cdef void follow(Roots *r, Complex change) noexcept nogil:
         r.z[i] = r.z[i] + step
 
 
-cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
-    """Improve all the roots together, with cubic convergence. Return the lanes that converged."""
+cdef inline Mask iterate_roots(Roots *r, int iterations, bint interpolated) noexcept nogil:
     cdef Complex value, slope, gap, step
     cdef Real distance
     # Interpolation is noisier, and its results get a stricter check.
-    cdef double small = NODE**2 if r.nodes else CONVERGED**2
+    cdef double small = NODE**2 if interpolated else CONVERGED**2
     cdef Mask done = less(1.0, 0.0), enough = done, still
     cdef int i, j, _
     for _ in range(iterations):
@@ -126,7 +120,7 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
                 r.spacing[i] = smaller(r.spacing[i], distance)
                 r.spacing[j] = smaller(r.spacing[j], distance)
         for i in range(r.count):
-            if r.nodes:
+            if interpolated:
                 value = lagrange(r, r.p, r.z[i], &r.slope[i])
                 slope = r.slope[i]
             else:
@@ -140,12 +134,18 @@ cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
             distance = square(r.z[i])
             still = less(square(step), small * smaller(r.spacing[i], distance))
             done = done & still
-            if r.nodes:  # Dyson's equation can stand in for a crowd of roots near zero or infinity.
-                still = still | less(smaller(distance, 1.0 / distance), SMALL_ROOT**2)
-            enough = enough & still
+            if interpolated:  # Dyson's equation can stand in for a crowd near zero or infinity.
+                enough = enough & (still | less(smaller(distance, 1.0 / distance), SMALL_ROOT**2))
         if not some(invert(done)):
             break
-    return enough
+    return enough if interpolated else done
+
+
+cdef Mask aberth(Roots *r, int iterations) noexcept nogil:
+    """Improve all the roots together, with cubic convergence. Return the lanes that converged."""
+    if r.nodes:  # The constants let the compiler keep the branches out of the loops.
+        return iterate_roots(r, iterations, True)
+    return iterate_roots(r, iterations, False)
 
 
 cdef Mask solve_quadratic(Roots *r) noexcept nogil:
@@ -232,14 +232,18 @@ cdef Mask choose_retarded(Roots *r, Real side, Mask passive) noexcept nogil:
     the energy leaves the axis towards `side`. Otherwise they are the smallest ones.
     """
     cdef Mask sure = less(0.0, 1.0), swap
-    cdef Real noise, score, modulus, highest = -INFINITY, lowest = INFINITY
+    cdef Real noise = 0.0, score, modulus, highest = -INFINITY, lowest = INFINITY
     cdef Complex drift
     cdef int i, j
+    for i in range(r.count + 1):
+        noise = noise + ZERO * taxicab(r.p[i])
     for i in range(r.count):
         modulus = log_modulus(r.z[i])
         score = modulus
         if some(less(modulus * modulus, NEAR_CIRCLE)):
-            drift, noise = r.speed[i] * conjugate(r.z[i]), noise_of_p(r, i)
+            if r.nodes:
+                noise = lagrange_noise(r, r.z[i])
+            drift = r.speed[i] * conjugate(r.z[i])
             score = modulus - side * leeway(r, i) * drift.im / (taxicab(drift) + 1e-300)
             sure = sure & (
                 less(NEAR_CIRCLE, modulus * modulus)
