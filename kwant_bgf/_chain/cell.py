@@ -10,9 +10,10 @@ singular or the self-energy has a pole. The on-site block may be a stack over en
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._common.matrices import dagger, solve, times
-from .._common.tolerances import BACKWARD
+from .._common.tolerances import BACKWARD, NODE
 from .scattering import Scatterer
 
 
@@ -58,9 +59,31 @@ def factor(forward: np.ndarray, backward: np.ndarray) -> Hopping:
         (u[:, :rank] * np.sqrt(s[:rank]), np.sqrt(s[:rank, None]) * vh[:rank]) for u, s, vh in svds
     ]
     (v_left, v_right), (w_right, w_left) = halves[0], map(dagger, halves[-1])
+    weights = np.outer(np.sqrt(svds[-1][1][:rank]), np.sqrt(svds[0][1][:rank]))
+    return _hopping(v_left, v_right, w_left, w_right, reciprocal, weights)
+
+
+def unfactored(forward: np.ndarray) -> Hopping | None:
+    """V times 1 and its adjoint, which will do if V is far from singular, and saves the SVD."""
+    forward = forward if forward.imag.any() else forward.real
+    pivots = abs(scipy.linalg.get_lapack_funcs("getrf", [forward])(forward)[0].diagonal())
+    if not pivots.min() > NODE * pivots.max():
+        return None
+    size = np.linalg.norm(forward) / np.sqrt(len(forward))
+    left, right = forward / np.sqrt(size), np.sqrt(size) * np.eye(len(forward))
+    return _hopping(left, right, right, dagger(left), True, np.full(forward.shape, size))
+
+
+def _hopping(
+    v_left: np.ndarray,
+    v_right: np.ndarray,
+    w_left: np.ndarray,
+    w_right: np.ndarray,
+    reciprocal: bool,
+    weights: np.ndarray,
+) -> Hopping:
     opening = -1j * (times(v_left, w_right) + times(w_left, v_right))
     sources = -np.hstack([v_left, 1j * w_left])
-    weights = np.outer(np.sqrt(svds[-1][1][:rank]), np.sqrt(svds[0][1][:rank]))
     return Hopping(v_left, v_right, w_left, w_right, reciprocal, opening, sources, weights)
 
 

@@ -36,8 +36,10 @@ class Reflection:
 
     @classmethod
     def of_basis(cls, cell: Scatterer, basis: np.ndarray, symmetric: bool = False) -> Reflection:
-        """From columns (alpha, beta) that span the half space's solutions."""
+        """From columns (alpha, beta) that span the half space's solutions, or R itself."""
         rows, rank = basis.swapaxes(-1, -2), basis.shape[-1]
+        if rows.shape[-1] == rank:
+            return cls(cell, basis, symmetric)
         return cls(cell, solve(rows[..., :rank], rows[..., rank:]).swapaxes(-1, -2), symmetric)
 
     @staticmethod

@@ -118,6 +118,8 @@ def _invariant_bases(generators: np.ndarray) -> list[np.ndarray]:
     degenerate = _align_copies(values, basis, coupling)
     if len(generators) % 2 and np.array_equal(generators, dagger(generators[::-1])):
         generators = generators[: len(generators) // 2 + 1]  # The rest tell nothing new.
+    if not degenerate and (abs(basis[:, 0].conj() @ generators @ basis) > TOLERANCE).any(0).all():
+        return [np.eye(size)]  # One eigenvector couples to all the others.
     rotated = dagger(basis) @ generators @ basis
     # Smaller couplings may be errors of the eigenvectors; polishing will tell.
     labels = _labels(abs(rotated).max(axis=0) > TOLERANCE)

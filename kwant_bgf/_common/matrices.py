@@ -55,9 +55,11 @@ def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if left.ndim == 2 and np.count_nonzero(left[:2]) <= 2:  # As in a lattice's hopping.
         rows, columns = np.divmod(np.flatnonzero(left != 0), left.shape[1])
         if (rows[1:] > rows[:-1]).all():
-            shape = (*right.shape[:-2], len(left), right.shape[-1])
-            result = np.zeros(shape, np.result_type(left, right))
-            result[..., rows, :] = left[rows, columns, None] * right[..., columns, :]
+            picks, factors = np.zeros(len(left), int), np.zeros((len(left), 1), left.dtype)
+            picks[rows], factors[rows, 0] = columns, left[rows, columns]
+            result = right.take(picks, axis=-2).astype(np.result_type(left, right), copy=False)
+            parts = result if np.iscomplexobj(left) else result.view(float)
+            parts *= factors
             return result
     if left.dtype == float and right.dtype == complex:
         return (left @ np.ascontiguousarray(right).view(float)).view(complex)

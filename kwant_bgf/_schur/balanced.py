@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._chain.cell import factor, waves_from
-from .._chain.modes import Modes
+from .._chain.modes import BOTTOM, TOP, Modes
 from .._chain.retarded import Retarded
 from .._common.matrices import dagger, generic, rough_norms
 from .._common.real_axis import is_pole, limit
@@ -25,7 +25,8 @@ from .._common.tolerances import (
 )
 from . import flat_bands, qz
 from .choice import FlatStretch, Problem
-from .modes import from_retarded
+from .crossings import closing
+from .modes import clearance, from_retarded
 
 
 def frobenius(matrix: np.ndarray) -> float:
@@ -214,8 +215,18 @@ class Balanced:
         return np.r_[scale, self.skew * scale][:, None] * retarded.pairs(), error, status
 
     def modes(self, error: float, status: int) -> Modes:
-        retarded, found, closing = self.retarded(), self.found, None
-        if found and found.lifted and found.edges:
-            closing = flat_bands.closing(found.lifted.cells, self.hopping, found.edges)
-        modes = from_retarded(retarded, self.metric, self.scale, error, status, closing)
-        return modes._replace(moved=closing is not None)
+        """The modes. Where that saves much, a parabolic band edge is closed on the spot."""
+        retarded, found = self.retarded(), self.found
+        assert found is not None
+        # Orbitals in different units would close the edges in a way that breaks their symmetries.
+        closable = found.edges and not found.eta and (self.scale == self.scale[0]).all()
+        if closable and (found.lifted or len(retarded.a) >= qz.WIDE):
+            cells = found.lifted.cells if found.lifted else self.cells
+            turn, kinds = closing(cells, self.hopping, found.edges)
+            modes = from_retarded(retarded, self.metric, self.scale, error, status, turn)
+            return modes._replace(moved=kinds != BOTTOM | TOP, closed=kinds)
+        modes = from_retarded(retarded, self.metric, self.scale, error, status)
+        if found.edges or found.eta or found.flat:
+            return modes
+        noise = self.noise / self.weights.max()
+        return modes._replace(clearance=clearance(noise, found.separation, error))

@@ -23,7 +23,7 @@ GENERIC_ROOT = np.exp(2.2j)
 class RetardedSubspace(NamedTuple):
     """The retarded subspace, and the propagating waves, all as columns (alpha, beta)."""
 
-    basis: np.ndarray
+    basis: np.ndarray  # Or just beta, if alpha is the identity.
     clear: np.ndarray  # Whether the choice of the roots is beyond doubt. If not, all else is void.
     separation: np.ndarray
     decay: np.ndarray  # The least |log |z|| of the roots that do not propagate.

@@ -7,18 +7,19 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._chain.blocks import bloch, enlarge
-from .._chain.cell import factor
+from .._chain.cell import factor, unfactored
 from .._chain.sectors import Sectors
-from .._common.matrices import plus_identity, some_of
+from .._common.matrices import dagger, some_of
 from .._common.solution import GOOD, NAN, POLE, Request
 from .._common.threads import checkpoint, once
+from .._common.tolerances import EPS
 from . import cayley, doubling, halving
 from .cayley import RetardedSubspace
 from .check import Points, Result, checked
-from .modes import from_retarded
+from .modes import clearance, from_retarded
 from .point import Answer, Answers, PointSolver, orthonormal
 
-_STACK = 1 << 15  # The entries of the cells that are solved together.
+_STACK = 1 << 16  # The entries of the cells that are solved together.
 
 Route = Callable[[Points], RetardedSubspace]
 
@@ -44,12 +45,13 @@ class CayleySolver(PointSolver):
     def _answer(
         self, index: int, energy: complex, quantity: str, result: Result, prepared: _Prepared
     ) -> Answer | None:
-        (retarded, value, error), unit = result, prepared.unit
+        (retarded, value, error, separation), unit = result, prepared.unit
         if quantity == "subspace":
             return Answer(orthonormal(retarded.pairs(), energy), error, GOOD)
         if quantity == "modes":
             scale = np.full(self.sectors.size, unit**-0.5)
             modes = from_retarded(retarded, self.metric(index) / unit, scale, error, GOOD)
+            modes = modes._replace(clearance=clearance(EPS * unit, separation, error))
             return Answer(modes, error, GOOD) if modes.status == GOOD else None
         if error == np.inf:
             return Answer(np.full(value.shape, NAN), error, POLE)
@@ -100,7 +102,10 @@ class _Prepared:
         with np.errstate(over="ignore"):
             self.cells, self.floor = cells * (1 / self.unit), floor / self.unit
         v, h, w = self.cells
-        self.ends, self.hopping, self.passive = self.cells[::2], factor(v, w), passive
+        # A large dense hopping has few open channels, and as a rule no rank to lose.
+        self.dense = len(v) >= 64 and bool(v.all()) and np.array_equal(dagger(v), w)
+        self.hopping = (unfactored(v) if self.dense else None) or factor(v, w)
+        self.ends, self.passive = self.cells[::2], passive
         self.currents = passive and self.hopping.reciprocal
         symmetric = self.currents and np.array_equal(h, h.T)
         self.real = symmetric and np.isrealobj(self.hopping.v_left)
@@ -113,13 +118,15 @@ class _Prepared:
     def _few_modes(self, energies: np.ndarray) -> np.ndarray:
         """Guess whether a good share of the modes decays, from the bands at four momenta."""
         rank, size = self.hopping.v_right.shape
-        few = (energies.imag > 0.1) | (size > 3 * rank)
+        few = (energies.imag > 0.1) | (size > 3 * rank or self.dense)
         if few.all():
             return few
         below = (self._bands < energies.real[:, None, None]).sum(axis=2)
         return few | (abs(below - np.roll(below, 1, axis=1)).sum(axis=1) < 1.4 * rank)
 
-    def _routes(self, energies: np.ndarray) -> Iterator[tuple[Route, np.ndarray | bool]]:
+    def _routes(
+        self, energies: np.ndarray, modes: bool
+    ) -> Iterator[tuple[Route, np.ndarray | bool]]:
         """The shortcut that the lead's structure allows, then the plain Schur form; and where."""
         ends, hopping = self.ends, self.hopping
         rank, size = hopping.v_right.shape
@@ -135,7 +142,7 @@ class _Prepared:
         elif self.real_bloch and rank == size and np.isrealobj(energies):
             yield real_bloch, True
         elif self.currents and rank >= 18:
-            yield (lambda points: doubling.divide(points.cell)), self._few_modes(energies)
+            yield (lambda points: doubling.divide(points.cell, modes)), self._few_modes(energies)
         yield (lambda points: cayley.divide(transfer(points), self.passive, self.currents)), True
 
     def solve(self, energies: np.ndarray, quantity: str) -> dict[int, Result | None]:
@@ -150,10 +157,10 @@ class _Prepared:
             energies, h = energies / self.unit, self.cells[1]
             onsite = np.empty((len(energies), *h.shape), np.result_type(h, energies))
             onsite[...] = h
-            onsite = plus_identity(onsite, -energies)
+            np.einsum("pii->pi", onsite)[...] -= energies[:, None]
             points = Points.of(self.ends, onsite, self.hopping, self.floor)
             pending = (points.size < 1e60) & (points.noise < 1)
-            for route, where in self._routes(energies):
+            for route, where in self._routes(energies, quantity == "modes"):
                 if (pending & where).any():
                     some = some_of(points, pending & where)
                     results.update(checked(quantity, self.hopping, some, route(some), self.real))

@@ -43,7 +43,7 @@ class Points(NamedTuple):
     def of(cls, ends: np.ndarray, onsite: np.ndarray, hopping: Hopping, floor: float) -> Points:
         size = _longest_row(ends).sum() + _longest_row(onsite) + floor
         cell, inside = scatterer(onsite, hopping)
-        noise = EPS * (1 + size * _longest_row(inside.swapaxes(1, 2)) ** 2)
+        noise = EPS * (1 + size * np.einsum("pij,pij->pj", inside, inside.conj()).real.max(axis=1))
         return cls(np.arange(len(onsite)), onsite, cell, inside, size, noise)
 
 
@@ -51,10 +51,12 @@ class Result(NamedTuple):
     retarded: Retarded
     value: np.ndarray  # Sigma or g, if one of them was asked for.
     error: float  # Infinite at a pole.
+    separation: float
 
 
 def _longest_row(matrices: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("...j,...j->...", matrices, matrices.conj()).real.max(axis=-1))
+    parts = np.ascontiguousarray(matrices).view(float)
+    return np.sqrt(np.einsum("...j,...j->...", parts, parts).max(axis=-1))
 
 
 def _norms(stack: np.ndarray) -> np.ndarray:
@@ -169,7 +171,7 @@ def checked(
             roots, waves = subspace.roots[i], subspace.waves[i]
             waves = _waves(points.inside[i], roots, waves, quantity == "modes")
             found = Retarded(points.onsite[i], hopping, a[i], psi[i], waves)
-            yield points.place[i], Result(found, values[i], float(error[i]))
+            yield points.place[i], Result(found, values[i], float(error[i]), separation[i])
 
         keep = ~good & ~singular & (residual < NEWTON_GAIN * separation)
         if not keep.any():

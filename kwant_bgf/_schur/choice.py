@@ -75,11 +75,16 @@ def by_decay_and_current(
         return None
     waves.append(Waves(roots[near[simple & moving]], psi[:, simple & moving]))
     if problem.lift is not None:
-        tested = np.setdiff1d(np.flatnonzero(chosen), near[moving])
-        vectors = form.waves(tested)
-        vectors[rank:] *= roots[tested]
-        felt = np.linalg.norm(dagger(problem.lift) @ inside @ vectors, axis=0)
-        flat_bands.unfelt(roots, chosen, tested, felt)
+        feelers = dagger(problem.lift) @ inside
+
+        def felt(indices: np.ndarray) -> np.ndarray:
+            alpha, beta = np.split(form.waves(indices), 2)
+            z = roots[indices]
+            return np.linalg.norm(feelers @ np.vstack([alpha, beta * z]), axis=0) / np.maximum(
+                abs(z), 1
+            )
+
+        flat_bands.unfelt(roots, np.setdiff1d(np.flatnonzero(chosen), near[moving]), chosen, felt)
     return Choice(chosen, apart, exact, waves, edges)
 
 

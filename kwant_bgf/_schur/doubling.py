@@ -20,10 +20,14 @@ STEPS = 7
 def _low_rank(*stacks: np.ndarray) -> list[np.ndarray]:
     """Factor each matrix as left @ right, with the least inner size that serves them all."""
     matrices = np.array(stacks)
+    size = matrices.shape[-1]
     # Generic mixtures of the columns reveal the rank as pivoting would, which NumPy cannot stack.
-    left = np.linalg.qr(matrices @ generic(*matrices.shape[-2:]))[0]
-    right = dagger(left) @ matrices
-    rank = 1 + np.flatnonzero((abs(right) > ZERO).any(axis=(0, 1, 3))).max(initial=0)
+    for width in (size,) if size < 64 else (2 * size // 5, size):
+        left = np.linalg.qr(matrices @ generic(size, size)[:, :width])[0]
+        right = dagger(left) @ matrices
+        rank = 1 + np.flatnonzero((abs(right) > ZERO).any(axis=(0, 1, 3))).max(initial=0)
+        if rank < width - 3:
+            break
     return [x for q, r in zip(left, right, strict=True) for x in (q[..., :rank], r[:, :rank])]
 
 
@@ -33,11 +37,17 @@ def _unfolded(cell: Scatterer, waves: np.ndarray) -> np.ndarray:
     return (after.conj() * before).sum(axis=1) / (abs(after) ** 2).sum(axis=1)
 
 
-def divide(cell: Scatterer) -> RetardedSubspace:
+def _unmixed(cell: Scatterer, waves: np.ndarray) -> np.ndarray:
+    """Rounding mixes waves whose roots are close for many cells. One cell tells them apart."""
+    before, after = sides(cell, waves)
+    return waves @ np.linalg.eig(np.linalg.pinv(after) @ before)[1]
+
+
+def divide(cell: Scatterer, for_modes: bool) -> RetardedSubspace:
     long = repeat(cell, 2**STEPS)
     assert long is not None
     left, right, left_back, right_back = _low_rank(long.t, long.t_back)
-    count, rank, slow = left.shape
+    count, _, slow = left.shape
     # The waves at a joint, from what arrives there through the stretch on either side.
     arriving = np.concatenate([left, long.r_back @ left_back], axis=2)
     alpha = solve(plus_identity(-long.r_back @ long.r), arriving)
@@ -53,10 +63,13 @@ def divide(cell: Scatterer) -> RetardedSubspace:
     transform = Cayley(solve(p - z0 * q, p + z0 * q), np.full((count, 1), z0), 1, joint.__matmul__)
     arrivals, folded = cayley.ordered(transform, True, True)
     returned = back @ arrivals @ solve(arrivals[:, :slow], right)
-    one = np.broadcast_to(np.eye(rank), long.r.shape)
-    basis = np.concatenate([one, long.r + left_back @ returned], axis=1)
+    reflection = long.r + left_back @ returned
 
+    if for_modes and folded.clear.all() and folded.roots.size and np.isfinite(folded.roots).all():
+        folded = folded._replace(waves=_unmixed(cell, folded.waves))
     roots = np.where(np.isnan(folded.roots), np.nan, _unfolded(cell, folded.waves))
     outgoing, decay = current(folded.waves) > 0, folded.decay / 2**STEPS
     gap = separation(np.where(outgoing, roots, np.nan), np.where(outgoing, np.nan, roots))
-    return RetardedSubspace(basis, folded.clear, np.minimum(gap, decay), decay, roots, folded.waves)
+    return RetardedSubspace(
+        reflection, folded.clear, np.minimum(gap, decay), decay, roots, folded.waves
+    )

@@ -8,15 +8,15 @@ root has a mirror image, whose solution does feel the term. So the choice is the
 that each root that feels the term gives way to its image.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._chain.blocks import bloch
 from .._chain.cell import Hopping, groups
-from .._chain.retarded import Retarded, Waves, as_waves, flow, velocity_basis
+from .._chain.retarded import Retarded, Waves, flow, velocity_basis
 from .._common.matrices import dagger, generic, largest, plus_identity, solve
-from .._common.tolerances import CLEAR, COINCIDENT, EPS, NODE, SAFETY, SHARP
+from .._common.tolerances import CLEAR, COINCIDENT, DEGENERATE, EPS, LARGE, NODE, SAFETY, SHARP
 from .crossings import is_hermitian, null_space
 
 # Generic and far apart. Two are near the centre and the edge of the zone, where flat stretches are.
@@ -47,14 +47,26 @@ def lift(states: np.ndarray, real: bool) -> np.ndarray:
         parts = np.hstack([states.real, states.imag])
         states = np.linalg.svd(parts, full_matrices=False)[0][:, : states.shape[1]]
     # A stronger lift holds the other solutions better apart, until its own rounding matters.
-    return 3 * states + 2 * generic(*states.shape, real=real) / np.sqrt(len(states))
+    return 3 * states + 3 * generic(*states.shape, real=real) / np.sqrt(len(states))
 
 
-def unfelt(roots: np.ndarray, chosen: np.ndarray, tested: np.ndarray, felt: np.ndarray) -> None:
-    """Swap the `tested` roots for their images, if the size of their u^H psi is not rounding."""
-    for i in tested[felt > EPS**0.5]:
-        distances = np.nan_to_num(abs(1 / roots - roots[i].conj()), nan=abs(roots[i]))
-        chosen[np.where(chosen, np.inf, distances).argmin()], chosen[i] = True, False
+def unfelt(
+    roots: np.ndarray,
+    tested: np.ndarray,
+    chosen: np.ndarray,
+    felt: Callable[[np.ndarray], np.ndarray],
+) -> None:
+    """Swap each `tested` root for its image, if that has a far smaller u^H psi.
+
+    ``felt(indices)`` gives its size. Even a tiny one may be real: a nearly flat band screens u.
+    """
+    sizes, rejected = felt(tested), np.flatnonzero(~chosen)
+    suspects, sizes = tested[sizes > DEGENERATE], sizes[sizes > DEGENERATE]
+    inverses = np.nan_to_num(1 / roots[rejected], posinf=1 / EPS)
+    images = rejected[abs(inverses - roots[suspects, None].conj()).argmin(axis=1)]
+    distinct, places = np.unique(images, return_inverse=True)
+    swapped = sizes > LARGE * felt(distinct)[places]
+    chosen[suspects[swapped]], chosen[images[swapped]] = False, True
 
 
 def without_flat_parts(
@@ -76,23 +88,6 @@ def without_flat_parts(
 def true_edges(cells: np.ndarray, edges: Sequence[Waves], count: int) -> list[Waves]:
     """Drop the band edges of the lifted lead that are only a new root which meets its image."""
     return [x for x in edges if len(null_space(cells, x.roots[0], COINCIDENT)[0]) > count]
-
-
-def closing(lifted: np.ndarray, hopping: Hopping, edges: Sequence[Waves]) -> np.ndarray:
-    """A map of (alpha, beta) that keeps all currents, and makes the edges' waves decay a little.
-
-    That is what a step to the closed side of each edge would do. But a step would also leave the
-    flat band for its neighbourhood, where the problem is nearly singular, and slow.
-    """
-    generator = np.zeros((2 * len(hopping.v_right),) * 2, complex)
-    for roots, psi in edges:
-        beside = dagger(psi) @ np.linalg.solve(bloch(lifted, roots[0] * np.exp(1j * NODE)), psi)
-        masses, mixtures = np.linalg.eigh(beside)
-        for sign in (1, -1):
-            waves = np.linalg.qr(as_waves(hopping, roots, psi) @ mixtures[:, sign * masses > 0])[0]
-            generator += sign * waves @ dagger(waves)
-    signs = np.repeat([1j, -1j], len(generator) // 2)[:, None]
-    return plus_identity(CLEAR * signs * generator)
 
 
 def least_norm(retarded: Retarded, metric: np.ndarray, count: int) -> tuple[np.ndarray, float]:

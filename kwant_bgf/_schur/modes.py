@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._chain.cell import current, groups, waves_from
+from .._chain.cell import current, groups, nearest, waves_from
 from .._chain.modes import Modes
 from .._chain.retarded import Retarded, Waves, as_waves, complement, flow, velocity_basis
 from .._common.matrices import dagger, times
@@ -26,6 +26,8 @@ def _currents(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _diagonal(retarded: Retarded, metric: np.ndarray) -> Waves:
     """The propagating waves, recombined where roots coincide so that each has its own velocity."""
     hopping, (roots, psi) = retarded.hopping, retarded.waves
+    if (nearest(roots, roots) > COINCIDENT).all():
+        return retarded.waves
     outgoing, psi = flow(hopping, roots, psi) > 0, psi.copy()
     for side in (np.flatnonzero(outgoing), np.flatnonzero(~outgoing)):
         for members in (side[group] for group in groups(roots[side], COINCIDENT) if len(group) > 1):
@@ -77,10 +79,10 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> _Unitary | None:
     if decaying is None:
         return None
     # A mode on a flat edge is nearly a sum of decaying solutions. Its current is in the small rest.
-    shared, rest = dagger(decaying) @ moving, moving
-    for _ in range(2):
-        rest = rest - decaying @ (dagger(decaying) @ rest)
-        rest = rest - 2 * signs * (decaying @ _currents(decaying, rest))
+    both = np.hstack([decaying, signs * decaying])
+    parts = dagger(both) @ moving
+    shared, rest = parts[: decaying.shape[1]], moving - both @ parts
+    rest -= both @ (dagger(both) @ rest)
     direction, identity = np.repeat([-1.0, 1.0], count), np.eye(2 * count)
     mixing = np.zeros((2 * count, 2 * count), complex)
     for side in (np.s_[:count], np.s_[count:]):
@@ -98,6 +100,15 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> _Unitary | None:
     shared = shared @ mixing
     shared *= EPS * (abs(shared) ** 2).sum(axis=0) < COINCIDENT
     return _Unitary(mixing, rest @ mixing + decaying @ shared, decaying)
+
+
+def clearance(noise: float, separation: float, error: float) -> float:
+    """How far the energy is at least from a band edge or a crossing.
+
+    A change of it by the `noise` causes the `error`, and two roots that meet cause as much as their
+    `separation`.
+    """
+    return noise * separation / error if separation > CLEAR else 0.0
 
 
 def from_retarded(
@@ -121,7 +132,8 @@ def from_retarded(
     fastest = np.argsort(-abs(flows), kind="stable")
     sides = [fastest[flows[fastest] < -NEGLIGIBLE], fastest[flows[fastest] > NEGLIGIBLE]]
     # On a very flat band edge a wave's current can drown in rounding. It then counts as decaying.
-    for count in range(min(map(len, sides)), -1, -1):
+    most = min(map(len, sides))
+    for count in sorted({0, *(most - 2**i // 2 for i in range(most.bit_length() + 1))})[::-1]:
         kept = np.concatenate([side[:count] for side in sides])
         found = _orthogonalise(basis, moving[:, kept])
         if found is not None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._chain.cell import Hopping, nearest, scatterer, separation, sides
+from .._chain.cell import Hopping, factor, nearest, scatterer, separation, sides
 from .._chain.reflection import Reflection
 from .._chain.retarded import Retarded, Waves
 from .._chain.scattering import Scatterer
@@ -102,9 +102,7 @@ def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
     if quickly and not np.linalg.norm(before - after @ step) <= allowed:
         return _attempt(problem, eta, False)
     psi = inside @ np.vstack([alpha, beta @ step])
-    leak = 0.0
-    if lift is not None:  # What the solutions feel of the lift, times how that acts on the bonds.
-        leak = float(largest(dagger(lift) @ psi) * min(1.0, largest(dagger(lift) @ inside)))
+    leak = 0.0 if lift is None else float(largest(dagger(lift) @ psi))
     merged = Waves(np.concatenate([w.roots for w in waves]), np.hstack([w.psi for w in waves]))
     gap = max(float(separation(form.roots[chosen], form.roots[apart & ~chosen])), noise)
     retarded = Retarded(cells[1], hopping, (alpha + beta) / 2, psi, merged)
@@ -140,6 +138,8 @@ def solve(problem: Problem, eta: float = 0.0, sharp: bool = False) -> Found | No
 def solve_flat(problem: Problem, states: np.ndarray) -> Found | None:
     """The same, for a passive lead with flat bands at the energy, which have these `states`."""
     cells, lift = problem.cells.copy(), flat_bands.lift(states, np.isrealobj(problem.cells))
+    if abs(cells[::2]).max() < problem.noise:  # Such a hopping is rounding, as the bands' width is.
+        problem = problem._replace(hopping=factor(*0 * cells[::2]))
     term = lift @ dagger(lift)
     cells[1] += (term + dagger(term)) / 2
     lifted, count = problem._replace(cells=cells, lift=lift), lift.shape[1]
@@ -163,15 +163,17 @@ def disturbed(found: Found, noise: float, change: np.ndarray) -> tuple[Retarded,
     retarded, rank = retarded._replace(onsite=retarded.onsite + change), basis.shape[1]
     # A band edge responds to eta as a high root of it, which is several times its first order.
     noise = max(noise, SAFETY**2 * found.eta) * np.linalg.norm(inside, axis=0).max(initial=1.0) ** 2
+    # On a wide lead, that much in each entry would add up to far more than a rounding error.
+    share = min(1, np.sqrt(WIDE / rank))
     if found.flat:  # Some chosen roots lie outside the circle, so the series would diverge.
-        error = (found.leak + SAFETY * noise) * random_phases(rank, rank)
+        error = share * (found.leak + SAFETY * noise) * random_phases(rank, rank)
         return retarded._replace(
             a=retarded.a + error, psi=retarded.psi + inside[:, :rank] @ error
         ), False
     reflection = Reflection.of_basis(cell, basis)
     # The residual's own rounding grows with the bounces, which are many beside a flat band.
     reflection.residual /= max(1.0, largest(reflection.bounces))
-    error = reflection.error(noise, Reflection.steps_for(found.separation))
+    error = reflection.error(share * noise, Reflection.steps_for(found.separation))
     other = Reflection(cell, reflection.matrix + error)
     psi = inside[:, :rank] + inside[:, rank:] @ other.beyond
     a = 0.5 * plus_identity(other.matrix)

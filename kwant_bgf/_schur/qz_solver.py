@@ -67,14 +67,15 @@ def _modes(cells: np.ndarray, metric: np.ndarray, passive: bool, floor: float) -
             stretch |= isinstance(blurred, FlatStretch)
             continue
         retarded = point.retarded()
-        if stretch and (abs(flow(retarded.hopping, *retarded.waves)) < FAINT).any():
-            # This channel is open on both sides, and so slow that even the shift scatters it.
-            tried.append(point.modes(NO_DIGIT, GOOD)._replace(moved=True, flat=True))
+        if stretch:  # If its channel is open, it is so slow that even the shift scatters it.
+            slow = bool((abs(flow(retarded.hopping, *retarded.waves)) < FAINT).any())
+            tried.append(point.modes(NO_DIGIT, GOOD)._replace(moved=True, flat=slow))
         else:
             error, status = point.reflection_error()
-            tried.append(
-                point.modes(max(error, bool(shift) * EDGE_ERROR * point.noise**0.5), status)
-            )
+            tried.append(point.modes(error, status))
+            if shift:
+                error = max(error, EDGE_ERROR * point.noise**0.5)
+                tried[-1] = tried[-1]._replace(error=error, clearance=0.0)
             if status != GOOD and not shift:
                 break
         if tried[-1].status == GOOD:

@@ -31,6 +31,7 @@ ROUTES = {
     "halving": (halving, "divide", zigzag(60, slanted=True)),
     "halving at range two": (halving, "divide", hermitian(noise(RNG, 5, 12, 12, real=True)) / 4),
     "doubling": (doubling, "divide", hermitian(noise(RNG, 3, 30, 30)) / 5),
+    "dense": (doubling, "divide", hermitian(noise(np.random.default_rng(1), 3, 64, 64)) / 8),
     "real bloch": (cayley, "real_bloch_cayley", strip(30, 0.15)),
     "plain": (cayley, "transfer_cayley", hermitian(noise(RNG, 3, 14, 14)) / 4),
 }

@@ -130,6 +130,23 @@ def test_the_edge_that_touches_a_kagome_flat_band_is_closed_without_a_step(caref
     assert 1e-8 < abs(change).max() < 1e-4 and np.vdot(change, physical) > 0
 
 
+@pytest.mark.parametrize("loss", [1e-6, 1e-9, 1e-11])
+def test_a_flat_band_beside_a_nearly_flat_one(loss):
+    star = np.zeros((2, 4, 4))
+    star[:, 0, 1:] = [0.3, 0.5, 0.9], [0.8, -0.4, 0.2]
+    blocks = from_hoppings(star[0] + star[0].T, star[1])
+    blocks[1] -= 1j * loss * np.diag([1, 0, 0, 1])
+    sigma, status = selfenergy(blocks, 0)
+    assert status == GOOD and abs(sigma - reference.fast_boundary(blocks, 0)[0]).max() < 1e-12
+
+
+def test_a_band_edge_among_many_crossings_takes_one_schur_form(careful):
+    """A zigzag ribbon at E = 1. Its edge is closed on the side below."""
+    found = kwant.smatrix(clean_wire(zigzag(60, slanted=True)), 1)
+    assert len(careful) == 2 and found.num_propagating(0) == 29
+    assert_allclose(found.transmission(1, 0), 29, atol=1e-8)
+
+
 def end_state(kind):
     blocks = {
         "SSH": ladder(ssh(0.5, 1), 0.1 * X + 0.05j * Y, 20),
