@@ -66,6 +66,7 @@ class _Elimination:
         self.last = ((block.thickness or block.extent) - 1) // points.reach
         self.special = {cell // points.reach for cell in block.potential}
         self.perfect = self._in_units(points.a)
+        self.identity = np.eye(points.solver.size)[None]
         self.links: list[_Link] = []  # Across 1, 2, 4, ... bonds.
         #: The norm of the largest equation that was solved, to which rounding is proportional.
         self.growth = np.zeros(len(points.energies))
@@ -79,7 +80,7 @@ class _Elimination:
         self._double(max(self.column, self.last - self.column))
         right, onward = self._towards_column(self.last, right)
         left, back = self._towards_column(0, left)
-        green = self._green(self.column, right + left, np.eye(points.solver.size)[None])
+        green = self._green(self.column, right + left, self.identity)
         local = distant = scaled(green, self.factor)
         for transfer in reversed(onward + back):
             distant = product(transfer, distant)
@@ -172,7 +173,7 @@ class _Elimination:
         matrix = self._noted(-matrix)
         if matrix.shape[-1] <= 2:
             green = inverse(matrix)
-            return [product(green, source) for source in sources]
+            return [green if x is self.identity else product(green, x) for x in sources]
         return np.split(solved(matrix, np.concatenate(sources, axis=-1)), len(sources), axis=-1)
 
     def _noted(self, matrix: np.ndarray) -> np.ndarray:

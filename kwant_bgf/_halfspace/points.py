@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._chain.blocks import enlarge
@@ -56,7 +54,7 @@ class Points:
         rows, index = np.unique(self.index, return_inverse=True)
         blocks = enlarge(solver.blocks[rows])
         if solver.overlap is None:
-            v, h, w = (fast_order(blocks[index, part]) for part in range(3))
+            v, h, w = (fast_order(blocks[:, part].take(index, axis=0)) for part in range(3))
             return v, plus_identity(h, -self.energies), w
         overlap = enlarge(solver.overlap[rows])[index]
         shifted = blocks[index] - self.energies[:, None, None, None] * overlap
@@ -131,7 +129,8 @@ class Points:
 
         energies, column = np.unique(self.energies, return_inverse=True)
         if len(self.solver.blocks) * len(energies) <= 2 * len(self.index):
-            return [_take(half, (self.index, column)) for half in solve(self.solver, energies)]
+            chosen = self.index * len(energies) + column
+            return [_take(_flat(half), chosen) for half in solve(self.solver, energies)]
         rows, order = np.unique(self.index), np.argsort(self.index, kind="stable")
         groups = np.split(self.energies[order], np.searchsorted(self.index[order], rows[1:]))
         parts = [
@@ -142,8 +141,14 @@ class Points:
             Solution(*(np.concatenate(field, axis=1) for field in zip(*half, strict=True)))
             for half in zip(*parts, strict=True)
         )
-        return [_take(half, (0, np.argsort(order))) for half in halves]
+        return [_take(_flat(half), np.argsort(order)) for half in halves]
 
 
-def _take(solution: Solution, chosen: Any) -> Solution:
-    return Solution(*(field[chosen] for field in solution))
+def _take(solution: Solution, chosen: np.ndarray | slice) -> Solution:
+    if isinstance(chosen, slice):
+        return Solution(*(field[chosen] for field in solution))
+    return Solution(*(field.take(chosen, axis=0) for field in solution))
+
+
+def _flat(grid: Solution) -> Solution:
+    return Solution(*(field.reshape(-1, *field.shape[2:]) for field in grid))

@@ -44,7 +44,9 @@ def decide(block: GreenBlock, points: Points) -> Solution:
             (doubtful,) = np.nonzero(status == INACCURATE)
             for start in range(0, len(doubtful), batch):
                 checkpoint()
-                some = doubtful[start : start + batch]
+                some: Any = slice(start, start + batch)  # of all the points, which copies none
+                if len(doubtful) < len(status):
+                    some = doubtful[some]
                 values[some], error[some], status[some] = attempt(block, points.select(some))
     values[status == POLE] = NAN
     return found
