@@ -49,7 +49,7 @@ def faults(seed):
     for index, energy in enumerate(energies[:5]):
         if any(f"E = {energy:.12g}" in str(warning.message) for warning in caught):
             continue
-        limit, differences = AGREEMENT + result.error[index], {}
+        differences = {}
         if (same := _unitary(ours, energy)) is not None:
             data = result.at(index).data
             differences["S"] = data - same.data if data.shape == same.data.shape else np.inf
@@ -64,6 +64,8 @@ def faults(seed):
                 differences["T with kwant's leads"] = got[..., index] - centre
                 judged += 1
         for what, difference in differences.items():
+            # Beside a threshold, rounding shifts the phase of a slow channel.
+            limit = AGREEMENT + (result.error[index] if what == "S" else 0)
             if not (worst := np.abs(difference).max(initial=0)) <= limit:
                 found.append(f"seed {seed}, {name}, E = {energy!r}: {what} is off by {worst:.1e}")
     return found, judged
