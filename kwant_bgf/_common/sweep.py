@@ -27,8 +27,7 @@ class Job(Protocol):
     def size(self) -> tuple[int, int]: ...  # The sets, and the complex numbers that a point needs.
     @property
     def cost(self) -> float: ...  # Roughly the seconds that a point takes.
-    @property
-    def gains_from_threads(self) -> bool: ...
+    def shortest_chunk(self, energies: int) -> int: ...  # The points that repay a costly set-up.
     def part(self, sets: slice) -> "Job": ...
     def __call__(self, energies: np.ndarray) -> Solution: ...
 
@@ -56,7 +55,7 @@ def _chunks(job: Job, count: int, seconds: float) -> list[Chunk]:
     """Cut the grid. The cuts do not depend on the number of threads, so nor do the results."""
     sets, workspace = job.size
     points = max(1, min(CHUNK_BYTES // (16 * workspace), int(seconds / job.cost)))
-    points = max(points, getattr(job, "fewest_points", 1))  # Those that repay a costly set-up.
+    points = max(points, job.shortest_chunk(count))
     columns = math.ceil(count / math.ceil(count / points))
     # Setting up one set of blocks costs about as much as twenty of its points.
     rows = max(1, points // (columns + 20))
@@ -167,8 +166,7 @@ def sweep(
         return job(energies)
 
     tasks = _tasks(job, energies if order is None else energies[order], chunks)
-    shared = len(chunks) > 1 and (threads or job.gains_from_threads)
-    results = completed(tasks, executor, count if shared else 1, limit_blas=count == 1)
+    results = completed(tasks, executor, count if len(chunks) > 1 else 1, limit_blas=count == 1)
     total = Solution.empty(points, shape, dtype, diagnose)
     with contextlib.closing(results), progress_bar(progress, math.prod(points)) as advance:
         for (rows, columns), part in results:

@@ -25,6 +25,7 @@ from .regions import Regions
 
 CHUNK_BYTES = 32 << 20
 CHUNK_SECONDS = 0.03
+_STACK = 32  # Enough sets for the stacked solvers of a lead.
 _PENDING = 256  # Each chunk that waits for an executor holds its share of the Hamiltonians.
 _SHARED_FRONT = 600  # From this size on, a front gains from the threads of BLAS.
 
@@ -58,10 +59,11 @@ def _points(job: Job, regions: Regions, energies: NDArray, seconds: float) -> tu
         elif regions.twins[number][0] == number:
             share = len(lead.solver.blocks) / len(regions)
             cost += share * seconds_per_point(lead.solver)
-            fewest = max(fewest, fewest_points(lead.solver, 6 * lead.size**2))
+            fewest = max(fewest, fewest_points(lead.solver, 6 * lead.size**2, len(energies)))
     lanes = job.plan.lanes(job.task, real)
     points = min(CHUNK_BYTES // (16 * workspace + 1), int(seconds / cost))
-    return max(points, lanes, min(fewest, math.ceil(len(energies) / 2))), lanes
+    half = math.ceil(len(regions) * len(energies) / 2)  # Two threads still have a chunk each.
+    return max(points, lanes, min(fewest, half, max(len(energies), _STACK))), lanes
 
 
 def _tasks(

@@ -38,16 +38,8 @@ class LeadJob(NamedTuple):
     def cost(self) -> float:
         return seconds_per_point(self.solver)
 
-    @property
-    def fewest_points(self) -> int:
-        return fewest_points(self.solver, self.size[1])
-
     def shortest_chunk(self, energies: int) -> int:
         return fewest_points(self.solver, self.size[1], energies)
-
-    @property
-    def gains_from_threads(self) -> bool:
-        return True
 
 
 def _by_recurrence(solver: LeadSolver, orbitals: int) -> bool:
