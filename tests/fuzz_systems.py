@@ -35,6 +35,13 @@ def channels_beside(case, energy):
     return [kwant.physics.modes(cell - shift * one, hopping)[1].nmodes for shift in (-1e-5, 1e-5)]
 
 
+def crossings(case, energy):
+    """The channels that a grid of momenta shows. A narrow band may lie between the steps."""
+    bands = kwant.physics.Bands(case.system.leads[0])
+    filled = [np.count_nonzero(bands(k) < energy) for k in np.linspace(-np.pi, np.pi, 129)]
+    return abs(np.diff(filled)).sum() // 2
+
+
 def all_close(case, energy):
     """Whether tops and bottoms close together: on a flat band, or for electrons and holes at 0."""
     levels = [*kwant.physics.Bands(case.system.leads[0])(1.0), *[0] * case.paired]
@@ -98,7 +105,10 @@ def smatrix_defects(case, ours, energy, solved):
     if count != smatrix.num_propagating(1):
         return
     below, above = channels_beside(case, energy)
-    yield "channels", not (count in (below, above) or (count < below and all_close(case, energy)))
+    if count < min(below, above):
+        yield "channels", not all_close(case, energy)
+    elif count not in (below, above):
+        yield "channels", abs(count - crossings(case, energy))
     # Rounding the Hamiltonian reflects a slow mode, with an amplitude that goes as 1 / v^2.
     slowest = abs(smatrix.lead_info[0].velocities).min(initial=np.inf) / case.unit
     rounding = min(4 * np.finfo(float).eps / slowest**2, 1e-2)

@@ -100,7 +100,10 @@ def _action(modes: Modes, symmetry: Symmetry) -> np.ndarray:
     The current between two different modes vanishes, so it picks out the components of an image
     with no need to decide which momenta are equal.
     """
-    psi, pulled = modes.wave_functions, modes.coupling @ modes.after[:, : 2 * modes.count]
+    moving = np.s_[:, : 2 * modes.count]
+    # Not the wave functions: they may differ from what S is built from by decaying solutions.
+    psi = np.linalg.lstsq(dagger(modes.coupling), modes.before[moving], rcond=None)[0]
+    pulled = modes.coupling @ modes.after[moving]
     current = symmetry.sign * dagger(psi) @ symmetry(pulled) - dagger(pulled) @ symmetry(psi)
     return 1j * np.sign(modes.velocities)[:, None] * current
 

@@ -98,6 +98,17 @@ def test_nearly_degenerate_kramers_pairs():
         assert_close(found, -found.T, 1e-8)
 
 
+@pytest.mark.parametrize("distance", [1e-11, 1e-12])
+def test_a_slow_mode_beside_decaying_ones(distance):
+    random = np.random.default_rng(3)
+    onsite, hopping = random.normal(size=(2, 5, 5))
+    onsite = onsite + onsite.T
+    edge = np.linalg.eigvalsh(onsite + hopping + hopping.T)[2]
+    for energy in (edge - distance, edge + distance):
+        found = smatrix(wire(onsite, hopping, time_reversal=np.eye(5)), energy, disorder=1).data
+        assert abs(found - found.T).max(initial=0) < 1e-6
+
+
 def nanowire(mu, field=0, gap=0, **declared):
     onsite = (2 - mu) * CHARGE + field * np.kron(S0, SX) + gap * np.kron(SX, S0)
     return wire(onsite, -CHARGE + 0.3j * np.kron(SZ, SY), **declared)
