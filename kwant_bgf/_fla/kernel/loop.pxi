@@ -27,28 +27,8 @@ cdef int LARGE_CELL = 13  # From here on the bounds on the error are loose, and 
 
 cdef dict QUANTITIES = {"selfenergy": SELFENERGY, "green": GREEN, "trace": TRACE, "modes": MODES}
 
-
-cdef struct Memory:
-    Roots roots
-    Cell cell
-    Work work
-    Complex *powers  # Of the energy.
-    Complex *adjugate
-
-
-cdef struct Batch:  # The energies that are in the lanes, and where their results go.
-    Complex energy
-    Mask gapped
-    int quantity
-    int used
-    double goal
-    double scale
-    double complex *out
-
-
-cdef inline Complex *take(Complex *heap, size_t *used, int count) noexcept nogil:
-    used[0] += count
-    return heap + used[0] - count if heap else NULL
+include "memory.pxi"
+include "results.pxi"
 
 
 cdef class Loop:
@@ -80,37 +60,6 @@ cdef class Loop:
 
         They go into the first cell of X and of Y, and need no normalisation.
         """
-
-    cdef size_t lay_out(self, Memory *m, Complex *heap) noexcept nogil:
-        """Divide the memory that starts at `heap`, which may be NULL. Return the numbers used."""
-        cdef int n = self.n, i
-        cdef size_t used = 0
-        cdef Real **reals[5]
-        cdef Complex **vectors[11]
-        cdef Complex **matrices[15]
-        vectors[:] = [
-            &m.roots.p, &m.roots.p_energy, &m.roots.z, &m.roots.speed, &m.roots.slope,
-            &m.roots.pull, &m.work.z, &m.work.w, &m.powers, &m.work.small_z, &m.work.small_w,
-        ]
-        reals[:] = [
-            &m.roots.spacing, &m.roots.score, &m.work.left_errors, &m.work.x_weights,
-            &m.work.y_weights,
-        ]
-        matrices[:] = [
-            &m.cell.v, &m.cell.h, &m.cell.w, &m.work.x, &m.work.y, &m.work.ax, &m.work.sigma_x,
-            &m.work.step, &m.work.x_inverse, &m.work.y_inverse, &m.work.m_inverse, &m.work.sigma,
-            &m.work.green, &m.work.scratch, &m.work.spare,
-        ]
-        for i in range(5):
-            reals[i][0] = <Real *>take(heap, &used, n)  # Each Complex holds two.
-        for i in range(11):
-            vectors[i][0] = take(heap, &used, 2 * n + 1)
-        m.roots.nodes = NULL
-        m.cell.probed = take(heap, &used, 4 * n)
-        m.adjugate = take(heap, &used, self.room)
-        for i in range(15):
-            matrices[i][0] = take(heap, &used, n * n)
-        return used
 
     cdef void begin_set(self, Memory *m, Py_ssize_t s) noexcept nogil:
         cdef int n = self.n, i, j, k
@@ -159,22 +108,6 @@ cdef class Loop:
             work.z[i] = bloch_wave(&work.x[i], n, size, self.reach, work.small_z[i])
         for i in range(work.rows):
             work.w[i] = bloch_wave(&work.y[i * n], 1, size, self.reach, work.small_w[i])
-
-    cdef void store_waves(self, Memory *m, double complex[:, ::1] out) noexcept nogil:
-        """Store lane 0's propagating waves, incoming ones first: psi, and below it the root."""
-        cdef int n = self.n, i, j, column
-        for i in range(m.roots.count):
-            if not is_set(propagates(&m.roots, i), 0):
-                continue
-            if i < m.roots.inner:
-                for j in range(n):
-                    store(&out[j, n + i], m.work.x[j * n + i], 0)
-                store(&out[n, n + i], m.work.z[i], 0)
-            else:  # On the unit circle, a Hermitian lead's rows and columns are conjugate.
-                column = i - m.roots.inner
-                for j in range(n):
-                    store(&out[j, column], conjugate(m.work.y[column * n + j]), 0)
-                store(&out[n, column], conjugate(m.work.w[column]), 0)
 
     cdef Mask drop_small_roots(self, Memory *m) noexcept nogil:
         """Replace the vectors of the fastest decaying waves; return the lanes that had some."""
@@ -227,45 +160,6 @@ cdef class Loop:
         exact = exact & less(growth, LARGE**2)
         return pick(exact, 32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), 0.0)
 
-    cdef void store_lanes(self, Memory *m, Batch *batch, Mask lanes) noexcept nogil:
-        cdef int quantity = batch.quantity, used = batch.used
-        cdef double scale = batch.scale
-        cdef double complex *out = batch.out
-        cdef Complex *scaled = m.work.scratch
-        cdef int i, lane, entries = 1 if quantity == TRACE else self.n * self.n
-        cdef Complex *source = m.work.sigma
-        if quantity == GREEN or quantity == TRACE:
-            source, scale = m.work.green, 1.0 / scale
-        for i in range(entries):
-            scaled[i] = source[i] * scale
-        if quantity == TRACE:
-            for i in range(1, self.size):
-                scaled[0] = scaled[0] + source[i * (self.n + 1)] * scale
-        for lane in range(used):
-            if is_set(lanes, lane):
-                for i in range(entries):
-                    store(&out[lane * entries + i], scaled[i], lane)
-
-    cdef Real keep_better(
-        self, Memory *m, Batch *batch, Mask lanes, Real error, Real other
-    ) noexcept nogil:
-        """Store those of the `lanes` whose `other` error is lower; return the lower errors."""
-        lanes = lanes & less(other, error)
-        if some(lanes):
-            self.store_lanes(m, batch, lanes)
-        return pick(lanes, other, error)
-
-    cdef Real refined(self, Memory *m, Batch *batch, Mask lanes, Real error) noexcept nogil:
-        """Refine the `lanes` of a large cell that need it, and return the new errors."""
-        cdef bint of_green = batch.quantity == GREEN or batch.quantity == TRACE
-        lanes = lanes & less(batch.goal, error)
-        if not some(lanes):
-            return error
-        cdef Real other = refine(&m.cell, &m.work, batch.energy, of_green, lanes, batch.goal)
-        if some(batch.gapped):
-            make_hermitian(m.work.green if of_green else m.work.sigma, self.n, batch.gapped)
-        return self.keep_better(m, batch, lanes, error, other)
-
     cdef void run_set(
         self, Memory *m, Py_ssize_t s, const double complex[::1] energies, int quantity,
         double tolerance, double complex[:, :, ::1] values, double[:, ::1] error,
@@ -312,17 +206,17 @@ cdef class Loop:
             else:
                 total = self.finish(m, energy, quantity, self.dyson_steps[s], gapped)
                 total = pick(sure, total, INFINITY)
-                self.store_lanes(m, &batch, everywhere)
+                store_lanes(m, &batch, everywhere)
             if large:
-                total = self.refined(m, &batch, sure, total)
+                total = refined(m, &batch, sure, total)
 
             again = sure & passive & less(TOLERANCE, total)
             if some(again):
                 if some(again & self.drop_small_roots(m)):
                     second = self.finish(m, energy, quantity, dyson_steps, gapped)
-                    total = self.keep_better(m, &batch, again, total, second)
+                    total = keep_better(m, &batch, again, total, second)
                     if large:
-                        total = self.refined(m, &batch, again, total)
+                        total = refined(m, &batch, again, total)
                 self.complete(m, s)
             good = less(total, tolerance)
             again = passive & less(TOLERANCE, total)
@@ -330,7 +224,7 @@ cdef class Loop:
                 second = self.on_edge(m, s, energy, quantity, real)
                 again = again & less(0.0, second)
                 if some(again):
-                    self.store_lanes(m, &batch, again)
+                    store_lanes(m, &batch, again)
                     total, good = pick(again, second, total), good | again
             for lane in range(used):
                 error[s, start + lane] = get(total, lane)
@@ -354,15 +248,16 @@ cdef class Loop:
         waves = np.zeros((sets, n + 1, 2 * n), complex) if what == MODES else None
         cdef double complex[:, :, ::1] waves_view = waves
         cdef Memory memory
-        cdef char *block = <char *>calloc(self.lay_out(&memory, NULL) * sizeof(Complex) + 64, 1)
+        cdef size_t numbers = lay_out(&memory, NULL, n, self.room)
+        cdef char *block = <char *>calloc(numbers * sizeof(Complex) + 64, 1)
         if block == NULL:
             raise MemoryError
         with nogil:
-            self.lay_out(&memory, <Complex *>(block + 64 - <size_t>block % 64))
+            lay_out(&memory, <Complex *>(block + 64 - <size_t>block % 64), n, self.room)
             for s in range(sets):
                 self.run_set(&memory, s, energies, what, tolerance, values, error, status)
                 if what == MODES:
-                    self.store_waves(&memory, waves_view[s])
+                    store_waves(&memory, waves_view[s])
             free(block)
         return waves
 
