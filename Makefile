@@ -62,7 +62,7 @@ fuzz: $(READY) $(DONE)/extra-test ## Check 10,000 difficult random leads
 # Python itself is not instrumented, so the sanitizer must be loaded first, and the C++ library
 # with it. Python frees little at exit, so a leak report would be noise. pytest must leave the
 # error stream alone, or the report would die with the process.
-sanitize: $(DONE)/kwant $(DONE)/extra-test ## Test the kernel with bounds checks and AddressSanitizer
+sanitize: $(DONE)/kwant $(DONE)/extra-test ## Test the kernels with bounds checks and AddressSanitizer
 	rm -rf build/sanitize
 	$(call copy_to,build/sanitize)
 	cd build/sanitize && KWANT_BGF_SANITIZE=1 "$(PY)" setup.py --quiet build_ext --inplace
@@ -71,7 +71,7 @@ sanitize: $(DONE)/kwant $(DONE)/extra-test ## Test the kernel with bounds checks
 	cd build/sanitize && \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
-		"$(PY)" -m pytest --capture=sys tests/fla tests/schur tests/lead $(ARGS)
+		"$(PY)" -m pytest --capture=sys tests/fla tests/schur tests/lead tests/device $(ARGS)
 
 # $(call test_in,NAME,INTERPRETER,PINS). Each has its own copy, since the kernel is built in place.
 test_in = $(call copy_to,build/matrix/$(1)) && \

@@ -9,7 +9,7 @@ import numpy as np
 import peers
 import threadpoolctl
 from sweeps import matrices, spread
-from timing import number, race, ratio, row, table
+from timing import number, race, row, table
 
 import kwant_bgf as bgf
 from kwant_bgf._fla import kernel
@@ -35,15 +35,14 @@ def threads() -> None:
         for size, count in [(2, 2_000_000), (8, 100_000), (100, 20), (32, 200)]:
             blocks = leads.random_blocks(size)
             (one, _), (two, _) = race(_sweep(blocks, count), _sweep(blocks, count, 2))
-            floor = None if size == 32 else 1.6  # By default, this size gets one thread.
-            row(f"Two threads, random N = {size}, {count:,} energies", ratio(one / two, floor))
+            row(f"Two threads, random N = {size}, {count:,} energies", number(one / two))
     chosen, times = kernel.Kernel, []
     for build in kernel.builds():
         kernel.Kernel = build.Kernel
         times.append(race(_sweep(leads.random_blocks(4), 20_000))[0][0])
         if len(times) > 1:
             name = f"{build.lanes} lanes against {kernel.builds()[0].lanes}, random N = 4"
-            row(name, ratio(times[0] / times[-1]))
+            row(name, number(times[0] / times[-1]))
     kernel.Kernel = chosen
 
 

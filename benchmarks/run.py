@@ -26,29 +26,47 @@ def machine() -> str:
 
 
 def main() -> None:
+    import equilibrium
     import growth
+    import hard_energies
+    import jobs
+    import large_cells
+    import surfaces
     import sweeps
     import threadpoolctl
 
     parts = {
+        "jobs": jobs.jobs,
+        "job-growth": jobs.growth,
+        "devices": sweeps.devices,
+        "equilibrium": equilibrium.current_phase,
         "sweeps": sweeps.sweeps,
+        "large-cells": large_cells.long_sweeps,
+        "crystals": large_cells.crystals,
+        "depths": surfaces.depths,
+        "bound-states": surfaces.bound_states,
         "maps": sweeps.maps,
         "calls": sweeps.single_calls,
-        "devices": sweeps.devices,
+        "hard-energies": hard_energies.hard_energies,
+        "job-threads": jobs.threads,
         "threads": growth.threads,
         "points": growth.points,
         "ranges": growth.ranges,
         "sizes": lambda: growth.sizes(args.plot),
     }
+    usual = list(parts)
+    parts["huge"] = jobs.large  # It measures the memory of the whole process.
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument(
+        "parts", nargs="*", help=f"any of {', '.join(parts)}; by default all but huge"
+    )
     parser.add_argument("--plot", help="save the plot of the sizes in this file")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     print(machine())
     with threadpoolctl.threadpool_limits(1):
-        for name in args.parts or parts:
+        for name in args.parts or usual:
             parts[name]()
 
 

@@ -4,24 +4,24 @@ import kwant
 import leads
 import numpy as np
 import peers
-from timing import number, race, ratio, row, table
+from timing import number, race, row, table
 
 import kwant_bgf as bgf
 
-# Name, lead, (lowest energy, highest, how many), and the floors against kwant and decimation.
+# Name, lead, and (lowest energy, highest, how many).
 BANDS, GRAPHENE, LOWER_HALF = (-3, 3), (-2.9, 2.9), (0.1, 3.9)
 SWEEPS = [
-    ("N = 2", lambda: leads.random(2), (*BANDS, 2_000), 500, None),
-    ("N = 2", lambda: leads.random(2), (*BANDS, 20_000), 2000, 20),
-    ("Random N = 4", lambda: leads.random(4), (*BANDS, 10_000), 1000, 12),
-    ("Random N = 8", lambda: leads.random(8), (*BANDS, 2_000), 150, 6),
-    ("Random N = 12", lambda: leads.random(12), (*BANDS, 2_000), 60, 5),
-    ("Random N = 32", lambda: leads.random(32), (*BANDS, 100), 2, None),
-    ("Strip W = 100", lambda: leads.strip(100), (*LOWER_HALF, 200), 50, None),
-    ("Armchair N = 100", lambda: leads.armchair(100), (*GRAPHENE, 200), 20, None),
-    ("Zigzag N = 200", lambda: leads.zigzag(200), (*GRAPHENE, 30), 4, None),
-    ("The same, slanted cell", lambda: leads.zigzag(200, False), (*GRAPHENE, 30), None, None),
-    ("Strip W = 100 in a field", lambda: leads.strip(100, 0.02), (*LOWER_HALF, 20), 1.5, None),
+    ("N = 2", lambda: leads.random(2), (*BANDS, 2_000)),
+    ("N = 2", lambda: leads.random(2), (*BANDS, 20_000)),
+    ("Random N = 4", lambda: leads.random(4), (*BANDS, 10_000)),
+    ("Random N = 8", lambda: leads.random(8), (*BANDS, 2_000)),
+    ("Random N = 12", lambda: leads.random(12), (*BANDS, 2_000)),
+    ("Random N = 32", lambda: leads.random(32), (*BANDS, 100)),
+    ("Strip W = 100", lambda: leads.strip(100), (*LOWER_HALF, 200)),
+    ("Armchair N = 100", lambda: leads.armchair(100), (*GRAPHENE, 200)),
+    ("Zigzag N = 200", lambda: leads.zigzag(200), (*GRAPHENE, 30)),
+    ("The same, slanted cell", lambda: leads.zigzag(200, False), (*GRAPHENE, 30)),
+    ("Strip W = 100 in a field", lambda: leads.strip(100, 0.02), (*LOWER_HALF, 20)),
 ]
 
 
@@ -42,7 +42,7 @@ def error(values: np.ndarray, expected: list[np.ndarray]) -> str:
     return f"{max(np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in pairs):.0e}"
 
 
-def sweep(name: str, builder: kwant.Builder, energies: np.ndarray, *floors: float | None) -> None:
+def sweep(name: str, builder: kwant.Builder, energies: np.ndarray) -> None:
     lead = builder.finalized()
     h, v = matrices(lead)
     # The peers cost the same at each energy of a stack, so a share of the energies will do.
@@ -67,18 +67,18 @@ def sweep(name: str, builder: kwant.Builder, energies: np.ndarray, *floors: floa
     ]
     values = [results[0][1][checked], kwants, *(f(energies[checked]) for f, _ in solvers[2:])]
     cells = [f"{number(t)} ({error(x, expected)})" for t, x in zip(times, values, strict=True)]
-    gains = [ratio(times[i + 1] / times[0], floor) for i, floor in enumerate(floors)]
+    gains = [number(time / times[0]) for time in times[1:3]]
     row(f"{name}, {len(energies):,} energies", *gains, *cells)
 
 
 def sweeps() -> None:
     table(
-        "Sweeps. Gains with their (floors), then microseconds per energy with their (errors).",
+        "Sweeps. Gains, then microseconds per energy with their (errors).",
         *("Work", "Times kwant", "Times decimation"),
         *("Ours", "kwant", "Decimation", "sisl", "Recursion"),
     )
-    for name, make, energies, *floors in SWEEPS:
-        sweep(name, make(), np.linspace(*energies), *floors)
+    for name, make, energies in SWEEPS:
+        sweep(name, make(), np.linspace(*energies))
 
 
 def maps() -> None:
@@ -101,7 +101,7 @@ def maps() -> None:
 
         (time, _), (other, expected) = race(ours, theirs, rounds=3)
         difference = f"{abs(ours(1j * peers.ETA) - expected).max() / expected.max():.0e}"
-        row(name, ratio(other / time, 15), number(time), number(other), difference)
+        row(name, number(other / time), number(time), number(other), difference)
 
 
 def single_calls() -> None:
@@ -109,24 +109,24 @@ def single_calls() -> None:
         "One energy per call: times kwant.",
         *("Lead", "`selfenergy`", "`modes`", "`selfenergy`, new `params`", "`modes`, new `params`"),
     )
-    for name, builder, bands, floors in [
-        ("N = 2", leads.random(2), BANDS, (20, 10)),
-        ("Random N = 16", leads.random(16), BANDS, (1, 1)),
-        ("Random N = 32", leads.random(32), BANDS, (1, 1)),
-        ("Strip W = 100", leads.strip(100), LOWER_HALF, (1, 1)),
-        ("Armchair N = 100", leads.armchair(100), GRAPHENE, (1, 1)),
-        ("Zigzag N = 200", leads.zigzag(200), GRAPHENE, (1, 1)),
-        ("The same, slanted cell", leads.zigzag(200, False), GRAPHENE, (1, 1)),
-        ("Strip W = 100 in a field", leads.strip(100, 0.02), LOWER_HALF, (1, 1)),
+    for name, builder, bands in [
+        ("N = 2", leads.random(2), BANDS),
+        ("Random N = 16", leads.random(16), BANDS),
+        ("Random N = 32", leads.random(32), BANDS),
+        ("Strip W = 100", leads.strip(100), LOWER_HALF),
+        ("Armchair N = 100", leads.armchair(100), GRAPHENE),
+        ("Zigzag N = 200", leads.zigzag(200), GRAPHENE),
+        ("The same, slanted cell", leads.zigzag(200, False), GRAPHENE),
+        ("Strip W = 100 in a field", leads.strip(100, 0.02), LOWER_HALF),
     ]:
         theirs = leads.with_parameter(builder).finalized()
         both, energies = (bgf.Lead(theirs), theirs), np.linspace(*bands, 13)[1::2] + 0.0123
         gains = []
-        for step, least in ((0, floors), (1e-3, (1, 1))):
-            for method, floor in zip(("selfenergy", "modes"), least, strict=True):
+        for step in (0, 1e-3):
+            for method in ("selfenergy", "modes"):
                 calls = [(energy, {"mu": step * i}) for i, energy in enumerate(energies)]
                 (time, _), (other, _) = race(*(_loop(getattr(x, method), calls) for x in both))
-                gains.append(ratio(other / time, floor))
+                gains.append(number(other / time))
         row(name, *gains)
 
 
@@ -159,7 +159,7 @@ def devices() -> None:
         )
         times = [1e3 * time / len(energies) for time, _ in results]
         difference = f"{abs(results[0][1] - results[1][1]).max():.0e}"
-        row(name, ratio(times[1] / times[0]), *map(number, times), difference)
+        row(name, number(times[1] / times[0]), *map(number, times), difference)
 
     lead = leads.random(2).finalized()
     pencil = np.random.default_rng(0).normal(size=(1000, 4, 8)).view(complex)

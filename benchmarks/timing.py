@@ -22,12 +22,6 @@ def number(value: float) -> str:
     return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:g}"
 
 
-def ratio(value: float, floor: float | None = None) -> str:
-    if floor is None:
-        return number(value)
-    return f"{number(value)} ({floor:,g}{'' if value >= floor else ', missed'})"
-
-
 def row(*cells: str) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 

@@ -53,7 +53,7 @@ def _main(arguments: Sequence[str] | None = None) -> int:
             install_kwant,
             "build kwant for this Python, unless it has a working one",
         ),
-        ("demo", _demo, "compute a device's conductance with our leads and with kwant's"),
+        ("demo", _demo, "compute a device's conductance in one call, and with kwant"),
     ]:
         commands.add_parser(name, help=summary, description=summary).set_defaults(run=run)
     try:

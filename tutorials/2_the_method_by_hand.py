@@ -94,7 +94,7 @@ onsite = (M_ - sp.cos(k_)) * sz + sp.sin(k_) * sy
 
 form = bgf.closed_form([hopping, onsite, hopping.H])
 E_, z_ = form.energy, form.z
-form.determinant  # noqa: B018
+form.determinant
 
 # %% [markdown]
 # This is the paper's Eq. (20),
@@ -188,7 +188,7 @@ plt.show()
 # %%
 (inner_root,) = form.roots
 assert abs(inner_root.subs({E_: 1.4 + 0.1j, M_: M, k_: k}) - roots(1.4 + 0.1j)[0]) < 1e-12
-inner_root  # noqa: B018
+inner_root
 
 # %% [markdown]
 # ## Step 4: the residues
@@ -285,7 +285,7 @@ plt.show()
 # fraction times a constant matrix of rank one, with $z_1$ the inner root:
 
 # %%
-form.selfenergy  # noqa: B018
+form.selfenergy
 
 # %% [markdown]
 # The formulas hold on the real axis as well, where they give the limit $E + i0$.
