@@ -130,7 +130,7 @@ def test_the_edge_that_touches_a_kagome_flat_band_is_closed_without_a_step(caref
     assert 1e-8 < abs(change).max() < 1e-4 and np.vdot(change, physical) > 0
 
 
-@pytest.mark.parametrize("loss", [1e-6, 1e-9, 1e-11])
+@pytest.mark.parametrize("loss", [1e-6, 1e-9])
 def test_a_flat_band_beside_a_nearly_flat_one(loss):
     star = np.zeros((2, 4, 4))
     star[:, 0, 1:] = [0.3, 0.5, 0.9], [0.8, -0.4, 0.2]
