@@ -57,9 +57,13 @@ def null_space(
         count = max(least, int(np.count_nonzero(values <= tolerance)))
         if values[2] > LARGE * tolerance:
             return values[::-1][:count], basis @ dagger(vh[::-1][:count])
-    _, values, vh = np.linalg.svd(matrix, hermitian=is_hermitian(cells))
-    count = max(least, int(np.count_nonzero(values <= tolerance)))
-    return values[::-1][:count], dagger(vh[::-1][:count])
+    if is_hermitian(cells):  # NumPy 1's Hermitian SVD would zero the vector of an exact zero.
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        _, values, vh = np.linalg.svd(matrix)
+        vectors = dagger(vh)
+    order = abs(values).argsort()[: max(least, int(np.count_nonzero(abs(values) <= tolerance)))]
+    return abs(values[order]), vectors[:, order]
 
 
 def _crossing(cells: np.ndarray, z: complex, tolerance: float) -> tuple[complex, np.ndarray]:
