@@ -148,9 +148,10 @@ def checked(
         if steps > 3:
             estimate = reflection.error(noise, 2) * (1 / separation[:, None, None])
             error = relative(estimate) + SAFETY * ROUNDING
-        if not (error <= TOLERANCE).all():
+        sure = SAFETY * error <= TOLERANCE  # The cheap one, too, only samples the error.
+        if not sure.all():
             estimate = SAFETY * reflection.error(noise, steps)
-            error = np.fmin(error, relative(estimate) + SAFETY * ROUNDING)
+            error = np.where(sure, error, relative(estimate) + SAFETY * ROUNDING)
         singular = ~(largest(reflection.bounces) < RESONANT)
         good, residual = (error <= TOLERANCE) & ~singular, _norms(reflection.residual)
         if not good.all():

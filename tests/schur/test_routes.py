@@ -9,7 +9,7 @@ from kwant_bgf._lead.solver import LeadSolver
 from kwant_bgf._schur import cayley, doubling, halving
 from kwant_bgf._schur.qz_solver import QZSolver
 
-from .. import fuzz
+from .. import fuzz, fuzz_sweeps
 from ..support import reference
 from ..support.blocks import distance, strip, zigzag
 from ..support.hard_leads import generic, hermitian, noise
@@ -109,3 +109,11 @@ def test_a_stack_of_energies_gives_what_each_gives_alone(route, quantity):
         assert status[0, 0] == together.status[0, i]
         if not status[0, 0]:
             assert distance(together.values[0, i], values[0, 0]) < max(1e-10, error[0, 0])
+
+
+def test_a_result_that_just_misses_the_tolerance_is_refined():
+    _, blocks, energies, _ = fuzz_sweeps.case(1426)
+    solver, energy = LeadSolver(blocks[::-1], method="schur"), energies[48]
+    first, second, _ = solver.subspace(energy, backward_stable=True)
+    expected = enlarge(blocks[::-1])[2] @ second @ np.linalg.inv(first)
+    assert distance(solver.solve([energy], "selfenergy").values[0, 0], expected) < 5e-11
