@@ -38,8 +38,13 @@ def kwant_modes(found: Open) -> tuple[Any, Any]:
         # kwant's solvers misnumber the leads after one with no unknowns: add a decoupled one.
         coupling = np.zeros((len(modes.coupling), 1))
         return propagating, _StabilizedModes(np.zeros((1, 1)), np.ones((1, 1)), 0, coupling)
-    stabilized = _StabilizedModes(modes.after, modes.before, modes.count, modes.coupling)
-    return propagating, stabilized
+    after, before, coupling = modes.after, modes.before, modes.coupling
+    # In joules or hertz, the lead's equations must be as large as the device's, or kwant's pivoting
+    # loses digits. The coupling is about the root of the hopping, and the scale of a row is free.
+    root = abs(coupling).max(initial=0) or 1.0
+    if not 1 / LARGE < root < LARGE:
+        after, before, coupling = after / root, before * root, coupling * root
+    return propagating, _StabilizedModes(after, before, modes.count, coupling)
 
 
 def warn_of_confined_states(lead: EvaluatedLead, energy: float) -> None:
