@@ -12,7 +12,7 @@ import numpy as np
 from .._chain.blocks import enlarge
 from .._chain.modes import Modes, may_be_on_edge, uncrossed
 from .._common.matrices import dagger
-from .._common.tolerances import FAINT, LARGE, NEAR_CIRCLE, UNRESOLVED
+from .._common.tolerances import FAINT, LARGE, NEAR_CIRCLE, SAFETY, UNRESOLVED
 from .solver import LeadSolver
 
 #: A mode that is this many times faster a step away belongs to an edge at the energy. Velocities
@@ -60,7 +60,8 @@ def beside_edges(
     if not close_all:  # What a solver has closed may have to be open on the side that is taken.
         found = {s: x._replace(moved=False) if x.closed else x for s, x in found.items()}
     for solver, modes in sorted(found.items(), key=lambda pair: -pair[1].error):
-        suspect = may_be_on_edge(modes) and modes.clearance <= step
+        # The clearance is an estimate, and the two ends of a wire must decide alike.
+        suspect = may_be_on_edge(modes) and modes.clearance <= SAFETY * step
         if suspect or (edges and not modes.moved):
             sides = [_side(solver.modes(energy + shift), modes, step) for shift in (-step, step)]
             # Beside a crossing, rounding can open a gap, whose edges leave no digit in between.

@@ -13,7 +13,7 @@ def faults(seed):
     return [row for row in fuzz_systems.score(seed) if row[1] in fuzz_systems.FAULTS]
 
 
-@pytest.mark.parametrize("seed", [*range(7, 35), 2841])
+@pytest.mark.parametrize("seed", [*range(7, 35), 2841, 4603])
 def test_no_fault(seed):
     assert not faults(seed)
 
