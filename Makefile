@@ -33,7 +33,8 @@ copy_to = mkdir -p $(1) && (cd $(1) && rm -rf $(SOURCES)) && \
 SOURCES := $(wildcard kwant_bgf tests tutorials benchmarks docs .ci Makefile LICENSE MANIFEST.in \
 	README.md pyproject.toml setup.cfg setup.py)
 
-.PHONY: help demo test lint docs bench fuzz sanitize test-matrix install-check clean always
+.PHONY: help demo test lint docs bench fuzz fuzz-leads fuzz-sweeps fuzz-systems sanitize
+.PHONY: test-matrix install-check clean always
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -56,8 +57,17 @@ docs: $(READY) $(DONE)/extra-docs ## Build the manual in docs/_build/html
 bench: $(READY) $(DONE)/extra-bench ## Time us beside kwant, sisl and decimation
 	"$(PY)" benchmarks/run.py $(ARGS)
 
-fuzz: $(READY) $(DONE)/extra-test ## Check 10,000 difficult random leads
-	"$(PY)" -m tests.fuzz --leads 10000 $(ARGS)
+fuzz: fuzz-leads fuzz-sweeps fuzz-systems ## Run the three fuzzers
+
+fuzz-leads: $(READY) $(DONE)/extra-test ## Check difficult random leads, their depths, slabs and bulk
+	"$(PY)" -m tests.fuzz $(ARGS)
+
+fuzz-sweeps: $(READY) $(DONE)/extra-test ## Check sweeps of cells of 16 to 64 orbitals
+	"$(PY)" -m tests.fuzz_sweeps $(ARGS)
+
+fuzz-systems: $(READY) $(DONE)/extra-test ## Check whole systems, in kwant's solvers and in Device
+	"$(PY)" -m tests.fuzz_systems $(ARGS)
+	"$(PY)" -m tests.device.agreement
 
 # Python itself is not instrumented, so the sanitizer must be loaded first, and the C++ library
 # with it. Python frees little at exit, so a leak report would be noise. pytest must leave the

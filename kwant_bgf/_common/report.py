@@ -32,8 +32,8 @@ class Diagnostics:
     Attributes
     ----------
     method : array of str
-        ``"fla"``, ``"schur"``, ``"recursive"``, or ``"mixed"`` where the lead splits into
-        independent blocks and FLA served only some of them.
+        ``"fla"``, ``"schur"``, ``"recursive"`` (which includes decimation), or ``"mixed"`` where
+        the lead splits into independent sectors that different methods served.
     error : array of float
         The estimated relative error.
     accurate : array of bool
@@ -101,7 +101,7 @@ def warn(solution: Solution, energies: np.ndarray, quantity: str, k: Rows = None
         emit(
             f"The {quantity} may be off by more than {TOLERANCE:g} (relative) at "
             f"{name_points(doubtful, energies, k)}. "
-            'Use method="auto"; if you do already, move the energy or give it a small imaginary '
-            "part. A lead's `diagnose` gives each point's estimated error.",
+            'Use method="auto"; if you do already, move the energy slightly. '
+            "A lead's `diagnose`, or a scattering matrix's `error`, gives each point's estimate.",
             AccuracyWarning,
         )

@@ -22,6 +22,11 @@ LARGE = 100.0
 GROWTH = 7.0
 #: An element that vanishes, at a node or in a gap, is measured against this part of its usual size.
 NODE = NO_DIGIT / LARGE
+#: The least ratio of a device's pivot to its row and column: ordinarily, and for a doubtful point.
+LENIENT_PIVOT, STRICT_PIVOT = 2 / LARGE, 1 / SAFETY
+#: For a Z2 index, bands at k and -k may differ by this part of the spectrum's width, and a Kramers
+#: pair by a tenth of it. Unsymmetrised Wannier functions break time reversal by nearly as much.
+ASYMMETRY = NODE
 
 # Rounding, from EPS.
 
@@ -53,6 +58,8 @@ EDGE_ERROR = 50.0
 
 #: The promise for an occupation, which is a sum over many energies. It is absolute.
 OCCUPATION = 100 * TOLERANCE
+#: What a lead is asked for, so that a device may amplify its error and still keep the promise.
+LEAD_TOLERANCE = TOLERANCE / LARGE
 #: No slower solver gives more digits than this.
 SHARP = TOLERANCE / 1000
 #: Levels this close to each other are solved together, and this close to a band are part of it.

@@ -14,12 +14,9 @@ from .._chain.blocks import enlarge
 from .._common.matrices import dagger, is_adjoint, largest
 from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
 from .._common.sparse import Matrix, ordinary_size
-from .._common.tolerances import BACKWARD, LARGE, ROUNDING, SHARP, TOLERANCE
+from .._common.tolerances import BACKWARD, LARGE, LEAD_TOLERANCE, ROUNDING, SHARP, TOLERANCE
 from .._lead.channels import Channels
 from .._lead.solver import LeadSolver
-
-#: What a lead is asked for, so that a device may amplify its error and still keep the promise.
-LEAD_TOLERANCE = TOLERANCE / LARGE
 
 
 class Border(NamedTuple):

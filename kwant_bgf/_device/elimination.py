@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._common.arguments import check_result_size
-from .._common.tolerances import ROUNDING
+from .._common.tolerances import LENIENT_PIVOT, ROUNDING
 from . import kernel
 from .dissection import dissect
 
@@ -31,8 +31,6 @@ COLUMNS    The rows of ``-A^-1 R`` that the plan was made for, flattened.
 =========  ========================================================================================
 """
 
-#: The least ratio of a pivot to its row and column: ordinarily, and for a point that is in doubt.
-LENIENT, STRICT = 0.02, 0.25
 
 _LEAF = 8  # A part of the graph that is this small is one front.
 _LANE_FRONT_BYTES = 8 << 20  # Beyond this a front leaves the cache, and BLAS is faster.
@@ -119,7 +117,7 @@ class Plan:
         return single * (1 if real and task == REMAINDER else 2.5 if task == REMAINDER else 6)
 
     def run(
-        self, task: int, points: Points, pieces: Sequence[Piece], threshold: float = LENIENT
+        self, task: int, points: Points, pieces: Sequence[Piece], threshold: float = LENIENT_PIVOT
     ) -> Outcome:
         """Solve at least one point. The pieces' recorded rows follow each other in the result."""
         extra, placed = sum(piece.extra for piece in pieces), []

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._common.threads import once
-from .contacts import LEAD_TOLERANCE, OpaqueLead, PeriodicLead, Region, Response
+from .._common.tolerances import LEAD_TOLERANCE
+from .contacts import OpaqueLead, PeriodicLead, Region, Response
 from .elimination import Pattern, Points
 
 SAME, TRANSPOSED, REVERSED = range(3)

@@ -16,10 +16,10 @@ from .._common.real_axis import is_pole, limit
 from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
 from .._common.sweep import DEFAULT, Resources
 from .._common.threads import checkpoint
-from .._common.tolerances import FAINT, ROUNDING, SAFETY, TOLERANCE
+from .._common.tolerances import FAINT, LENIENT_PIVOT, ROUNDING, SAFETY, STRICT_PIVOT, TOLERANCE
 from .chunks import Job, solved_chunks
 from .contacts import Border, Exact, OpaqueLead
-from .elimination import ENTRIES, LENIENT, STRICT, Outcome, Piece, Points
+from .elimination import ENTRIES, Outcome, Piece, Points
 from .regions import Regions
 
 
@@ -59,7 +59,7 @@ class Quantity:
             for lead, response in zip(regions.leads, responses, strict=True)
         ]
         closed = regions.hamiltonians.hermitian[points.sets] & (points.energies.imag == 0)
-        found = self.evaluate(points, pieces, LENIENT, [x.noise for x in responses], closed)
+        found = self.evaluate(points, pieces, LENIENT_PIVOT, [x.noise for x in responses], closed)
         values = found.values
         status: NDArray = np.full(len(closed), GOOD, np.uint8)
         doubtful = self._near_level(found)
@@ -89,7 +89,7 @@ class Quantity:
         points = part.points(np.array([energy]), [lead.scale for lead in leads])
         pieces, noise = _pieces(part, leads), [np.array([lead.noise]) for lead in leads]
         closed = part.hamiltonians.hermitian & (not energy.imag)
-        found = self.evaluate(points, pieces, STRICT, noise, closed)
+        found = self.evaluate(points, pieces, STRICT_PIVOT, noise, closed)
         if not self._near_level(found)[0]:
             return found.values[0], status
 
@@ -104,7 +104,7 @@ class Quantity:
                 for lead, known in zip(part.leads, leads, strict=True)
             ]
             there = points._replace(energies=np.array([moved]))
-            samples.append(self.entries(there, _pieces(part, beside), STRICT).values[0])
+            samples.append(self.entries(there, _pieces(part, beside), STRICT_PIVOT).values[0])
         entries, change = limit(samples)
         size, change = max(abs(samples[0]).max(), 1 / scale), abs(change).max()
         if is_pole(np.inf, change / size, 0):

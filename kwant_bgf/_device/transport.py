@@ -18,14 +18,16 @@ from .._common.tolerances import (
     COINCIDENT,
     EPS,
     FAINT,
+    LENIENT_PIVOT,
     NO_DIGIT,
     ROUNDING,
     SAFETY,
+    STRICT_PIVOT,
     TOLERANCE,
 )
 from .chunks import Job, solved_chunks
 from .contacts import PeriodicLead
-from .elimination import LENIENT, REMAINDER, STRICT, Points
+from .elimination import REMAINDER, Points
 from .ports import Mouth
 from .regions import Regions
 from .terminals import Members, Terminal
@@ -59,7 +61,7 @@ class Scattering:
         results, remaining = [], everywhere
         if all(lead.port is not None for lead in leads) and not doubtful.all():
             ports = [(lead.port, lead.response) for lead in leads]
-            first, suspect = self._solve(leads, ports, points, everywhere, closed, LENIENT)
+            first, suspect = self._solve(leads, ports, points, everywhere, closed, LENIENT_PIVOT)
             doubtful |= suspect
             results, remaining = [first], np.flatnonzero(doubtful)
         for point in remaining.tolist():
@@ -69,7 +71,7 @@ class Scattering:
                 ports = [lead.at(point, careful) for lead in leads]
                 arguments = points.take(one), everywhere[one], closed[one]
                 found, suspect = self._solve(
-                    leads, ports, *arguments, STRICT if careful else LENIENT
+                    leads, ports, *arguments, STRICT_PIVOT if careful else LENIENT_PIVOT
                 )
                 if not suspect[0]:
                     break

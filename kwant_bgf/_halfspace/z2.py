@@ -10,14 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.bands import Bands
-from .._common.tolerances import NO_DIGIT, NODE
+from .._common.tolerances import ASYMMETRY, NO_DIGIT
 from .._lead.solver import LeadSolver
 from .bound_states import find
 from .chiral import LINES, GappedLine, Sample, spectral_flow
 
-# Bands at k and -k may differ by this part of the spectrum's width, and a Kramers pair by a tenth
-# of it. Wannier functions that were not symmetrised break time reversal by nearly as much.
-_ASYMMETRY = NODE
 _MOMENTA = np.pi * np.arange(-18, 19) / 18
 
 
@@ -51,7 +48,7 @@ def _check_bulk(line: GappedLine, *invariant: Sample) -> float:
     """Refuse bands that time reversal forbids. Return the asymmetry that is taken for none."""
     bands = [Bands(sample.blocks).samples for sample in invariant]
     gap = min(sample.bottom - sample.top for sample in invariant)
-    slack = max(min(_ASYMMETRY * np.ptp(bands), NO_DIGIT * gap), line.floor)
+    slack = max(min(ASYMMETRY * np.ptp(bands), NO_DIGIT * gap), line.floor)
     for sample, levels in zip(invariant, bands, strict=True):
         pairs = levels[:: len(levels) // 2]  # where the momentum across the edge is 0 or pi
         if pairs.shape[1] % 2 or (pairs[:, 1::2] - pairs[:, ::2]).max() > NO_DIGIT * slack:

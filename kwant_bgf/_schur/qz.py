@@ -16,15 +16,7 @@ from .._chain.reflection import Reflection
 from .._chain.retarded import Retarded, Waves
 from .._chain.scattering import Scatterer
 from .._common.matrices import dagger, largest, plus_identity, random_phases, times
-from .._common.tolerances import (
-    CLEAR,
-    FAINT,
-    LARGE,
-    NO_DIGIT,
-    RESONANT,
-    SAFETY,
-    TIE_BREAK,
-)
+from .._common.tolerances import CLEAR, FAINT, LARGE, NO_DIGIT, RESONANT, SAFETY, TIE_BREAK
 from . import flat_bands
 from .cayley import transfer_cayley
 from .choice import Blurred, Problem, by_decay_and_current, smaller_half
