@@ -24,18 +24,24 @@ print(1024 * int(status.split("VmHWM:")[1].split()[0]) if status else peak)
 """
 
 
-def _sweep(blocks: np.ndarray, count: int, threads: int = 1):
+def _sweep(blocks: np.ndarray, count: int, threads: int = 1, method: str = "auto"):
     energies = np.linspace(-3, 3, count)
-    return lambda: bgf.SemiInfinite.from_blocks(blocks).selfenergy(energies, threads=threads)
+    make = bgf.SemiInfinite.from_blocks
+    return lambda: make(blocks, method=method).selfenergy(energies, threads=threads)
 
 
 def threads() -> None:
     table("Two threads, and the vector lanes.", "Work", "Times faster")
     with threadpoolctl.threadpool_limits(2):
-        for size, count in [(2, 2_000_000), (8, 100_000), (100, 20), (32, 200)]:
-            blocks = leads.random_blocks(size)
-            (one, _), (two, _) = race(_sweep(blocks, count), _sweep(blocks, count, 2))
-            row(f"Two threads, random N = {size}, {count:,} energies", number(one / two))
+        for method, cases in [
+            ("auto", [(2, 2_000_000), (8, 100_000), (32, 4000), (100, 20)]),
+            ("schur", [(4, 4000), (8, 2000), (20, 600), (32, 200), (44, 100)]),
+        ]:
+            for size, count in cases:
+                blocks = leads.random_blocks(size)
+                (one, _), (two, _) = race(*(_sweep(blocks, count, n, method) for n in (1, 2)))
+                name = f'Two threads, `"{method}"`, random N = {size}, {count:,} energies'
+                row(name, number(one / two))
     chosen, times = kernel.Kernel, []
     for build in kernel.builds():
         kernel.Kernel = build.Kernel
