@@ -182,7 +182,7 @@ def _filled(
             f"The occupations may be off by up to {errors.max():.1g} at "
             f"{name_points(doubtful, flat, study.grid.label).replace('E = ', 'mu = ')}. A level or "
             "a band edge lies on mu or very near it. A level right on mu counts as half filled. "
-            "Move mu, or raise the temperature.",
+            'Move mu or raise the temperature, and use method="auto".',
             AccuracyWarning,
         )
     return values.reshape(*study.shape, *potentials.shape, len(rows))
