@@ -151,52 +151,41 @@ for name, side in [("ours", report.ours), ("kwant's", report.kwant)]:
 assert abs(report.ours.selfenergy - nearby).max() < 1e-7
 
 # %% [markdown]
-# ## Where FLA alone gives up
+# ## Where FLA gives up
 #
 # Our own method has a weakness too. The Faddeev-LeVerrier algorithm (FLA) packs a matrix into the
 # coefficients of a polynomial, and the roots of a long polynomial are very sensitive to rounding
-# in those coefficients.
+# in those coefficients. `bgf.paper`, the method as printed, shows it.
 #
-# The package therefore checks every point. With `method="fla"` a point that fails gives an
-# `AccuracyWarning`. With the default, `method="auto"`, it goes to a slower, stable solver based on
-# the Schur decomposition, and large blocks go there directly. `diagnose` tells which method served.
-# Here are random leads of growing size.
+# The package corrects each point by a Newton step, and checks it. For large cells it also leaves
+# the coefficients aside, and interpolates the polynomial between its values near the roots. A point
+# that still fails goes to a slower solver, based on the Schur decomposition; with `method="fla"` it
+# gives an `AccuracyWarning` instead. `diagnose` tells which method served. Here are random leads of
+# growing size.
 
 # %%
 rng = np.random.default_rng(0)
-
-
-def random_lead(size):
-    h, v = (rng.normal(size=(2, size, size)) + 1j * rng.normal(size=(2, size, size))) / size**0.5
-    return make_lead((h + h.conj().T) / 2, v / 2)
-
-
-sizes = [2, 4, 8, 12, 16, 20, 24, 28, 32]
-energies = np.linspace(-1, 1, 10)
-errors, served = {"fla": [], "auto": []}, []
+sizes, energies = [2, 4, 8, 12, 16, 20, 24, 32], np.linspace(-1, 1, 100) + 0.01j
+errors = {"as printed": [], "the package": []}
 for size in sizes:
-    lead = random_lead(size)
-    reference = np.array(list(map(lead.finalized().selfenergy, energies)))
-    for method in errors:
-        ours = bgf.Lead(lead, method=method)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", bgf.AccuracyWarning)
-            difference = ours.selfenergy(energies) - reference
-        error = np.linalg.norm(difference, axis=(1, 2)) / np.linalg.norm(reference, axis=(1, 2))
-        errors[method].append(error)
-        # The promise: every point is right, or is flagged.
-        assert np.all((error < 1e-9) | ~ours.diagnose(energies).accurate)
-    served.append(np.mean(ours.diagnose(energies).method == "fla"))
-assert np.max(errors["auto"]) < 1e-9
+    h, v = (rng.normal(size=(2, size, size)) + 1j * rng.normal(size=(2, size, size))) / size**0.5
+    h, v = (h + h.conj().T) / 2, v / 2
+    lead = make_lead(h, v)
+    reference, ours = lead.finalized().selfenergy(energies[0]), bgf.Lead(lead)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bgf.AccuracyWarning)  # It knows that it loses digits.
+        printed = v.conj().T @ bgf.paper.boundary_green([v, h, v.conj().T], energies[0]) @ v
+    for name, sigma in zip(errors, (printed, ours.selfenergy(energies)[0]), strict=True):
+        errors[name].append(np.linalg.norm(sigma - reference) / np.linalg.norm(reference))
+print(f"{size} orbitals are served by", set(ours.diagnose(energies).method.tolist()))
+assert max(errors["the package"]) < 1e-10 < errors["as printed"][-1]
 
-fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-for method, style in [("fla", "x"), ("auto", ".")]:
-    left.semilogy(np.repeat(sizes, 10), np.ravel(errors[method]), style, label=f'"{method}"')
-left.axhline(1e-10, color="grey", linestyle=":", label="tolerance")
-left.set(xlabel="orbitals per cell", ylabel="relative difference from kwant")
-left.legend()
-right.plot(sizes, 100 * np.array(served), "o-", color="C1")
-right.set(xlabel="orbitals per cell", ylabel='points of "auto" served by FLA (%)')
+fig, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+for name, values in errors.items():
+    ax.semilogy(sizes, values, "o-", label=name)
+ax.axhline(1e-10, color="grey", linestyle=":", label="tolerance")
+ax.set(xlabel="orbitals per cell", ylabel="relative difference from kwant")
+ax.legend()
 plt.show()
 
 # %% [markdown]
@@ -211,7 +200,7 @@ plt.show()
 #
 # What counts is the size of the largest block that cannot be split. The standing waves across a
 # clean strip are independent chains, and the package finds that out by itself. A field couples
-# them.
+# them, and two energies do not repay the set-up of the interpolation.
 
 # %%
 WIDTH = 40
