@@ -91,8 +91,14 @@ def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
     before, after = sides(cell, basis)
     step = scipy.linalg.lstsq(after, before, check_finite=False, lapack_driver="gelsy")[0]
     allowed = TIE_BREAK / 4 * noise * rank * abs(step).max(initial=1.0)
-    if quickly and not np.linalg.norm(before - after @ step) <= allowed:
+    residual = np.linalg.norm(before - after @ step)
+    if quickly and not residual <= allowed:
         return _attempt(problem, eta, False)
+    if (
+        exact
+        and not residual <= SAFETY * allowed * (1 + eta / noise) * max(1, largest(inside)) ** 2
+    ):
+        return None  # The waves from a null space do not fit the others: it was no degeneracy.
     psi = inside @ np.vstack([alpha, beta @ step])
     leak = 0.0 if lift is None else float(largest(dagger(lift) @ psi))
     merged = Waves(np.concatenate([w.roots for w in waves]), np.hstack([w.psi for w in waves]))

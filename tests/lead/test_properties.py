@@ -153,7 +153,8 @@ def test_the_reference_itself():
     assert np.array_equal(reference.boundary(blocks, 0.3), reference.fast_boundary(blocks, 0.3))
 
 
-@pytest.mark.parametrize("seed", range(100))
+# In the last, two band edges lie 1e-11 apart, and their four roots are easily paired wrongly.
+@pytest.mark.parametrize("seed", [*range(100), 5410])
 def test_a_short_run_of_the_fuzzer(seed):
     rows = fuzz.score(seed)
     assert not [row for row in rows if row[1] in fuzz.FAULTS or row[:2] == ("auto", "warned")]
