@@ -94,10 +94,8 @@ def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
     residual = np.linalg.norm(before - after @ step)
     if quickly and not residual <= allowed:
         return _attempt(problem, eta, False)
-    if (
-        exact
-        and not residual <= SAFETY * allowed * (1 + eta / noise) * max(1, largest(inside)) ** 2
-    ):
+    allowed *= SAFETY * (1 + eta / noise) * abs(inside).max(initial=1.0) ** 2
+    if exact and not residual <= allowed:
         return None  # The waves from a null space do not fit the others: it was no degeneracy.
     psi = inside @ np.vstack([alpha, beta @ step])
     leak = 0.0 if lift is None else float(largest(dagger(lift) @ psi))
