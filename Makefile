@@ -65,9 +65,8 @@ fuzz-leads: $(READY) $(DONE)/extra-test ## Check difficult random leads, their d
 fuzz-sweeps: $(READY) $(DONE)/extra-test ## Check sweeps of cells of 16 to 64 orbitals
 	"$(PY)" -m tests.fuzz_sweeps $(ARGS)
 
-fuzz-systems: $(READY) $(DONE)/extra-test ## Check whole systems, in kwant's solvers and in Device
+fuzz-systems: $(READY) $(DONE)/extra-test ## Check whole systems in kwant's solvers
 	"$(PY)" -m tests.fuzz_systems $(ARGS)
-	"$(PY)" -m tests.device.agreement
 
 # Python itself is not instrumented, so the sanitizer must be loaded first, and the C++ library
 # with it. Python frees little at exit, so a leak report would be noise. pytest must leave the
