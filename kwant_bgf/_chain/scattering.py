@@ -19,10 +19,10 @@ from .._common.matrices import (
     fast_order,
     inverse,
     largest,
-    pivoted_inverse,
     plus_identity,
     product,
     scaled,
+    solve,
 )
 
 
@@ -71,15 +71,9 @@ def one_cell(v: np.ndarray, a: np.ndarray, w: np.ndarray, hermitian: bool) -> Sc
 
 def solved(matrices: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """``matrices^-1 sources`` by pivoted elimination; not finite where a matrix is singular."""
-    size = matrices.shape[-1]
-    if size == 1:
+    if matrices.shape[-1] == 1:
         return sources / matrices
-    try:
-        return fast_order(np.linalg.solve(matrices, sources))
-    except np.linalg.LinAlgError:
-        singular = np.isnan(pivoted_inverse(matrices)[..., :1, :1])
-        regular = np.where(singular, np.eye(size), matrices)
-        return np.where(singular, np.nan, np.linalg.solve(regular, sources))
+    return fast_order(solve(matrices, sources))
 
 
 def _bounced(left: np.ndarray, right: np.ndarray, waves: np.ndarray) -> np.ndarray:
