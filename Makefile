@@ -34,7 +34,7 @@ SOURCES := $(wildcard kwant_bgf tests tutorials benchmarks docs .ci Makefile LIC
 	README.md pyproject.toml setup.cfg setup.py)
 
 .PHONY: help demo test lint docs bench fuzz fuzz-leads fuzz-sweeps fuzz-systems sanitize
-.PHONY: test-matrix install-check clean always
+.PHONY: test-planted test-matrix install-check clean always
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -45,6 +45,9 @@ demo: $(READY) $(DONE)/extra-plot ## Sweep a device's conductance in one call, b
 
 test: $(READY) $(DONE)/extra-test ## Run the tests
 	"$(PY)" -m pytest $(ARGS)
+
+test-planted: $(READY) $(DONE)/extra-test ## Show that an error of 3e-9 in any result fails a test
+	"$(PY)" -m tests.planted
 
 lint: $(DONE)/requirements $(DONE)/extra-lint $(DONE)/extra-plot ## Run ruff, mypy and cython-lint
 	"$(PY)" -m ruff check .
@@ -86,8 +89,9 @@ sanitize: $(DONE)/kwant $(DONE)/extra-test ## Test the kernels with bounds check
 test_in = $(call copy_to,build/matrix/$(1)) && \
 	$(MAKE) -C build/matrix/$(1) test VENV=.venv PYTHON="$(2)" PINS='$(3)'
 
-test-matrix: ## Run the tests on Python 3.11, on 3.13, and with NumPy 1.26 and SciPy 1.11
+test-matrix: ## Test on Python 3.11 and 3.13, the portable kernels, and NumPy 1.26
 	$(call test_in,python3.11,$(PYTHON311),)
+	$(MAKE) -C build/matrix/python3.11 test VENV=.venv PYTHON="$(PYTHON311)" ARGS=--portable
 	$(call test_in,python3.13,$(PYTHON313),)
 	$(call test_in,numpy1.26,$(PYTHON311),numpy==1.26.* scipy==1.11.*)
 

@@ -104,8 +104,6 @@ def score(seed):
                 retarded = np.s_[:, modes.count :]
                 ratio = modes.after[retarded] @ np.linalg.pinv(modes.before[retarded], 0)
                 sigma = modes.coupling @ ratio @ modes.coupling.conj().T
-                if modes.moved:  # They are those of 1e-12 beside an edge, not of EPS beside it.
-                    sigma = truth.values[0] + (sigma - truth.values[0]) * np.sqrt(EPS / 1e-12)
                 verdict = truth.judge(0, sigma, 1.0, GOOD)
             rows.append(("modes", verdict, place))
     return rows

@@ -1,14 +1,18 @@
-"""Score kwant's solvers with our leads: ``python -m tests.fuzz_systems --systems 5000``.
+"""Score whole systems: ``python -m tests.fuzz_systems --systems 5000``.
 
-No solver of ours judges. S must be unitary and have the declared symmetries, a clean wire must
-transmit as many channels as kwant finds a little below or above the energy, and ``smatrix``,
-``greens_function``, ``ldos`` and ``wave_function`` must agree. Anything else needs a warning.
+`Device.smatrix` is scored, and so are kwant's solvers with our leads. No solver of ours judges.
+S must be unitary and have the declared symmetries, and its channels must be those that kwant finds
+a little below or above the energy. A clean wire must transmit them all. Any other system must have
+the transmission that kwant, with its own leads, approaches from that side. Anything else needs a
+warning.
 """
 
 import argparse
 import collections
 import concurrent.futures
+import contextlib
 import faulthandler
+import functools
 import sys
 import time
 import warnings
@@ -23,45 +27,137 @@ from kwant_bgf._common.threads import serial_blas
 from .support import systems
 
 FAULTS = ("silently wrong", "crashed", "stalled")
-LIMIT = 1e-5  # A lead is solved up to 3e-11 beside a band edge, and results change by its root.
-STALL = 5.0  # Seconds of CPU for one system, about a hundred times the usual.
+STALL = 10.0  # Seconds of CPU for one system, about fifty times the usual.
+EPS = np.finfo(float).eps
+LIMIT = 1e-8
+LOOSE_LIMIT = 1e-6  # Where a marginal channel stays open, and for kwant's other solvers.
 
 
-def channels_beside(case, energy):
-    """The numbers of channels a little below and above the energy, by kwant's mode solver."""
-    lead = case.system.leads[0]
-    cell, hopping = lead.cell_hamiltonian(), lead.inter_cell_hopping() / case.unit
-    cell, one = (cell - energy * np.eye(len(cell))) / case.unit, np.eye(len(cell))
-    return [kwant.physics.modes(cell - shift * one, hopping)[1].nmodes for shift in (-1e-5, 1e-5)]
+class Truth:
+    """What kwant knows of one energy of a case, from the plain system and in its units."""
 
+    def __init__(self, case, index):
+        self.case, self.lead = case, case.plain.leads[0]
+        self.given_energy = case.energies[index]
+        self.energy = self.given_energy / case.unit - case.offset
+        self.detuning = case.detunings[index]
+        self.limit_from = functools.cache(self._limit_from)
+        #: The numbers of channels a little below and above the energy.
+        self.below, self.above = (self.lead.modes(self.energy + x)[1].nmodes for x in (-1e-5, 1e-5))
 
-def crossings(case, energy):
-    """The channels that a grid of momenta shows. A narrow band may lie between the steps."""
-    bands = kwant.physics.Bands(case.system.leads[0])
-    filled = [np.count_nonzero(bands(k) < energy) for k in np.linspace(-np.pi, np.pi, 129)]
-    return abs(np.diff(filled)).sum() // 2
+    def crossings(self):
+        """The channels that a grid of momenta shows. A narrow band may lie between the steps."""
+        bands, momenta = kwant.physics.Bands(self.lead), np.linspace(-np.pi, np.pi, 129)
+        filled = [np.count_nonzero(bands(k) < self.energy) for k in momenta]
+        return abs(np.diff(filled)).sum() // 2
 
+    def all_close(self):
+        """Whether tops and bottoms close together: on a flat band, or for BdG bands at zero."""
+        levels = [*kwant.physics.Bands(self.lead)(1.0), *[0] * self.case.paired]
+        return min(abs(level - self.energy) for level in levels) < 1e-12 + self.detuning
 
-def all_close(case, energy):
-    """Whether tops and bottoms close together: on a flat band, or for electrons and holes at 0."""
-    levels = [*kwant.physics.Bands(case.system.leads[0])(1.0), *[0] * case.paired]
-    return min(abs(level - energy) for level in levels) < 1e-12 * max(case.unit, abs(energy))
+    def is_split_by_wall(self):
+        """Whether bands meet or turn round here. A wall splits and moves them by 1 / wall."""
+        if not 0 < self.case.wall < 1e20:
+            return False
+        for shift in -1e-8, 1e-8:
+            try:
+                momenta = self.lead.modes(self.energy + shift)[0].momenta
+            except RuntimeError:  # kwant cannot tell the roots apart.
+                return True
+            incoming, outgoing = np.exp(1j * momenta).reshape(2, -1)
+            if (abs(incoming[:, None] - outgoing) < 1e-2).any():
+                return True
+        return False
 
+    def channel_defect(self, count):
+        if self.is_split_by_wall():
+            return 0
+        if count < min(self.below, self.above):
+            return not self.all_close()
+        return 0 if count in (self.below, self.above) else abs(count - self.crossings())
 
-def has_compact_state(case, energy):
-    """Whether a state at the energy is confined to the system, whatever the leads do.
+    def kwants_transmission(self, shift):
+        """T beside the energy. It is NaN where kwant fails, which it may do silently."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found = kwant.smatrix(self.case.plain, self.energy + shift)
+        except (RuntimeError, ValueError):
+            return np.nan
+        channels = {-1: self.below, 0: self.below, 1: self.above}[np.sign(shift)]
+        is_whole = found.num_propagating(0) == found.num_propagating(1) == channels
+        defect = abs(found.data.conj().T @ found.data - np.eye(len(found.data))).max(initial=0)
+        return found.transmission(1, 0) if is_whole and defect < LOOSE_LIMIT else np.nan
 
-    Then the linear system of kwant's solvers is singular. Flat bands have such states.
-    """
-    system = case.system
-    hamiltonian, norbs, _ = system.hamiltonian_submatrix(return_norb=True)
-    orbitals = np.arange(len(hamiltonian)).reshape(len(norbs), -1)
-    rows = [hamiltonian - energy * np.eye(len(hamiltonian))]
-    for lead, interface in zip(system.leads, system.lead_interfaces, strict=True):
-        rows.append(
-            lead.inter_cell_hopping() @ np.eye(len(hamiltonian))[orbitals[interface].ravel()]
-        )
-    return scipy.linalg.svdvals(np.vstack(rows))[-1] < 1e-11 * case.unit
+    def _limit_from(self, side):
+        """Return T, its uncertainty, and its slope in the root of the distance from the energy."""
+        best = np.nan, np.inf, np.inf
+        for nearest in 1e-4, 1e-5, 1e-3:
+            best = min(best, self._extrapolated(side, nearest), key=lambda found: found[1])
+            if best[1] < LIMIT / 10:
+                break
+        return best
+
+    def _extrapolated(self, side, nearest):
+        """T is a series in that root. A term in 1 / root makes up for a threshold's rounding."""
+        roots = nearest * np.geomspace(1, 16, 8)
+        values = np.array([self.kwants_transmission(side * root**2) for root in roots])
+        if np.isnan(values).any():
+            return np.nan, np.inf, np.inf
+        x = roots / roots[-1]
+        fits = [
+            np.linalg.solve(x[some, None] ** np.arange(-1.0, len(x[some]) - 1), values[some])
+            for some in (np.s_[:], np.s_[1:], np.s_[:-1])
+        ]
+        _, value, slope, *_ = fits[0]
+        return value, 10 * max(abs(fit[1] - value) for fit in fits), abs(slope) / roots[-1]
+
+    def transmission_defect(self, found, count, root=0.0):
+        """How far T is from the truth, beyond what is uncertain in that.
+
+        `root` is that of a further distance from a threshold that is excused.
+        """
+        if self.case.clean:
+            return abs(found - count)
+        if self.is_split_by_wall():
+            return 0.0
+        sides = [-1] if count == self.below else [1] if count == self.above else [-1, 1]
+        limits = [self.limit_from(side) for side in sides]
+        if abs(limits[0][0] - limits[-1][0]) > LOOSE_LIMIT:
+            return 0.0  # Neither side is taken, and they differ.
+        value, uncertainty, slope = limits[0]
+        if self.detuning:  # The energy's own rounding then adds to it.
+            root += 2 * np.sqrt(self.detuning + 4 * EPS * (4 + self.case.offset))
+        excused = uncertainty + slope * root + 1e3 * self.detuning
+        defect = abs(found - value) - excused if np.isfinite(excused) else 0.0
+        if 0 < defect < LOOSE_LIMIT:
+            # The uncertainty is only an estimate. As a rule both sides have the same limit, and
+            # kwant is often exact on a crossing beside which it is noisy.
+            defect = np.fmin(defect, abs(found - self.kwants_transmission(0.0)))
+            for other, uncertainty, _ in map(self.limit_from, (-1, 1)):
+                if uncertainty < LOOSE_LIMIT:
+                    defect = min(defect, abs(found - other) - uncertainty)
+        return defect
+
+    def has_bound_state(self, ours):
+        """Whether a state is bound at the energy, as flat bands and holes cause.
+
+        Then the linear system of kwant's solvers is singular, whoever solves the leads.
+        """
+        system, unit = self.case.system, self.case.unit
+        hamiltonian, norbs, _ = system.hamiltonian_submatrix(return_norb=True)
+        orbitals, one = np.arange(len(hamiltonian)).reshape(len(norbs), -1), np.eye(sum(norbs))
+        closed, couplings = hamiltonian - self.given_energy * one, []
+        opened = closed.copy()
+        for lead, sites in zip(ours.leads, system.lead_interfaces, strict=True):
+            interface = orbitals[sites].ravel()
+            couplings.append(lead.inter_cell_hopping() @ one[interface])
+            with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                opened[np.ix_(interface, interface)] += lead.selfenergy(self.given_energy)
+        free = abs(closed.diagonal()) < 1e9 * unit  # Not in the wall.
+        matrices = np.vstack([closed[free], *couplings])[:, free], opened[free][:, free]
+        least = min(scipy.linalg.svdvals(matrix)[-1] for matrix in matrices)
+        return least < (1e-11 + self.detuning) * unit
 
 
 def _actions(unitary, direction, modes):
@@ -96,70 +192,100 @@ def symmetry_defects(case, energy, smatrix):
         yield f"{name} of S", abs(left - right).max(initial=0)
 
 
-def smatrix_defects(case, ours, energy, solved):
-    """The scattering matrix is left in the list `solved`."""
-    solved.append(smatrix := kwant.smatrix(ours, energy))
-    s, count = smatrix.data, smatrix.num_propagating(0)
-    yield "unitarity", abs(s.conj().T @ s - np.eye(len(s))).max(initial=0)
-    yield "channels of the reversed lead", abs(count - smatrix.num_propagating(1))
+def slowest_speed(case, smatrix):
+    return min(abs(x.velocities).min(initial=np.inf) for x in smatrix.lead_info) / case.unit
+
+
+def limit_for(case, smatrix):
+    """A marginal channel that stays open has a speed of some 1e-8, and costs as many digits."""
+    return LOOSE_LIMIT if slowest_speed(case, smatrix) < LOOSE_LIMIT else LIMIT
+
+
+def smatrix_defects(truth, energy, smatrix):
+    """Yield (name, size, limit) for one of kwant's ``SMatrix``."""
+    case, s, count = truth.case, smatrix.data, smatrix.num_propagating(0)
+    limit = limit_for(case, smatrix)
+    # Rounding the Hamiltonian reflects a slow mode, with an amplitude that goes as 1 / v^2.
+    rounding = min(4 * EPS / slowest_speed(case, smatrix) ** 2, 1e-2) if truth.detuning else 0
+    yield "unitarity", abs(s.conj().T @ s - np.eye(len(s))).max(initial=0), limit + rounding
+    yield "channels of the reversed lead", abs(count - smatrix.num_propagating(1)), 0
     if count != smatrix.num_propagating(1):
         return
-    below, above = channels_beside(case, energy)
-    if count < min(below, above):
-        yield "channels", not all_close(case, energy)
-    elif count not in (below, above):
-        yield "channels", abs(count - crossings(case, energy))
-    # Rounding the Hamiltonian reflects a slow mode, with an amplitude that goes as 1 / v^2.
-    slowest = abs(smatrix.lead_info[0].velocities).min(initial=np.inf) / case.unit
-    rounding = min(4 * np.finfo(float).eps / slowest**2, 1e-2)
-    if case.clean:
-        yield "whole transmission", abs(smatrix.transmission(1, 0) - count) - rounding**2
+    yield "channels", truth.channel_defect(count), 0
+    defect = truth.transmission_defect(smatrix.transmission(1, 0), count)
+    yield "transmission", defect, limit + rounding**2
     for name, defect in symmetry_defects(case, energy, smatrix):
-        yield name, defect - rounding
+        yield name, defect, limit + rounding
 
 
-def green_defects(ours, energy, solved):
+def kwant_defects(truth, ours, energy, solved):
+    """The scattering matrix is left in the list `solved`."""
+    solved.append(kwant.smatrix(ours, energy))
+    yield from smatrix_defects(truth, energy, solved[0])
+
+
+def device_defects(truth, energy):
+    """The energy is one of a sweep, so that its neighbours share its pivots at first."""
+    case = truth.case
+    found = bgf.Device(case.system).smatrix(energy + case.unit * np.array([0, 0.0123, -0.0456]))
+    smatrix, transmission = found.at(0), found.transmission(1, 0)[0]
+    yield from smatrix_defects(truth, energy, smatrix)
+    yield "transmission of at", abs(smatrix.transmission(1, 0) - transmission), LIMIT
+    defect = truth.transmission_defect(transmission, found.num_propagating(0)[0])
+    yield "visible error", defect, LOOSE_LIMIT
+    yield "error that is not reported", defect, 1e-9 + 10 * found.error[0]
+
+
+def green_defects(truth, ours, energy, solved):
     (smatrix,), green = solved, kwant.greens_function(ours, energy)
     for pair in (1, 0), (0, 0):
-        yield f"T{pair} by G", abs(green.transmission(*pair) - smatrix.transmission(*pair))
+        difference = abs(green.transmission(*pair) - smatrix.transmission(*pair))
+        yield f"T{pair} by G", difference, loose_limit(truth, smatrix, difference)
 
 
-def density_defects(case, ours, energy, solved):
+def loose_limit(truth, smatrix, difference):
+    """For the solvers whose marginal waves decay as fast as rounding could make them."""
+    rounding = 4 * EPS / slowest_speed(truth.case, smatrix) ** 2 if truth.detuning else 0
+    limit = LOOSE_LIMIT + min(rounding, 1e-2) ** 2
+    if difference > limit and not truth.case.clean:
+        # Weak disorder amplifies the root of a threshold's rounding, beyond any fixed limit.
+        limit += 2 * np.sqrt(EPS) * max(truth.limit_from(side)[2] for side in (-1, 1))
+    return limit
+
+
+def density_defects(truth, ours, energy, solved):
     """The current that each wave function carries into the other lead is its transmission."""
     waves = kwant.wave_function(ours, energy)
     left, right = waves(0), waves(1)
     density = (abs(left) ** 2).sum(axis=0) + (abs(right) ** 2).sum(axis=0)
     ldos = kwant.ldos(ours, energy)
-    yield "ldos", abs(2 * np.pi * ldos - density).max() / (density.max() or 1)
-    if case.cells > 1:
-        cell = ours.leads[0].symmetry.which
-        cut = [
-            (ours.sites[i], ours.sites[j])
-            for i, j in ours.graph
-            if (cell(ours.sites[i])[0], cell(ours.sites[j])[0]) == (0, 1)
-        ]
+    yield "ldos", abs(2 * np.pi * ldos - density).max() / (density.max() or 1), LIMIT
+    cell = [ours.leads[0].symmetry.which(site)[0] for site in ours.sites]
+    cut = [(ours.sites[i], ours.sites[j]) for i, j in ours.graph if (cell[i], cell[j]) == (0, 1)]
+    if truth.case.cells > 1 and cut:
         current = kwant.operator.Current(ours, where=cut, sum=True)
-        yield "current", abs(sum(map(current, left)) - solved[0].transmission(1, 0))
+        defect = abs(sum(map(current, left)) - solved[0].transmission(1, 0))
+        yield "current", defect, loose_limit(truth, solved[0], defect)
 
 
-def judge(case, energy, defects):
-    """Return the verdict on an iterator of (name, size), and what is wrong."""
-    found, crash = {}, None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def judge(truth, ours, solver, defects):
+    """Return the verdict on an iterator of (name, size, limit), and what is wrong."""
+    found, crash = [], None
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            found.update(defects)
+            found.extend(defects)
         except Exception as error:
             crash = error
-    wrong = ", ".join(f"{name} {size:.1e}" for name, size in found.items() if not size <= LIMIT)
+    wrong = ", ".join(f"{name} {size:.1e}" for name, size, limit in found if not size <= limit)
     if isinstance(crash, ValueError) and "self-energy has a pole" in str(crash):
         return "refused: the self-energy has a pole", ""
-    if isinstance(crash, RuntimeError) and has_compact_state(case, energy):
-        return "refused by kwant: a state is confined to the system", ""
+    if crash is None and any(issubclass(x.category, bgf.AccuracyWarning) for x in caught):
+        return "warned", f"{wrong} {caught[0].message}"
+    has_failed = isinstance(crash, RuntimeError) or (crash is None and wrong)
+    if has_failed and solver != "Device" and truth.has_bound_state(ours):
+        return "kwant's own linear system is singular", wrong
     if crash is not None:
         return "crashed", repr(crash)
-    if any(issubclass(warning.category, bgf.AccuracyWarning) for warning in caught):
-        return "warned", f"{wrong} {caught[0].message}"
     return "silently wrong" if wrong else "right", wrong
 
 
@@ -168,17 +294,20 @@ def score(seed):
     case, rows = systems.case(seed), []
     ours = bgf.replace_leads(case.system)
     for i in (0, 1 + seed % 2):
-        energy, solved = case.energies[i], []
-        checks = {"smatrix": smatrix_defects(case, ours, energy, solved)}
-        checks["greens_function"] = green_defects(ours, energy, solved)
+        energy, truth, solved = case.energies[i], Truth(case, i), []
+        checks = {"Device": device_defects(truth, energy)}
+        checks["smatrix"] = kwant_defects(truth, ours, energy, solved)
+        checks["greens_function"] = green_defects(truth, ours, energy, solved)
         if seed % 5 == i:
-            checks["wave_function"] = density_defects(case, ours, energy, solved)
+            checks["wave_function"] = density_defects(truth, ours, energy, solved)
         for solver, defects in checks.items():
-            verdict, details = judge(case, energy, defects)
+            verdict, details = judge(truth, ours, solver, defects)
             place = f"seed {seed} ({case.name}), E[{i}] = {energy!r}: {details}"
             rows.append((solver, verdict, place))
             if solver == "smatrix" and verdict != "right":
                 break  # The others are judged by it.
+        if not case.clean and not any(truth.limit_from(x)[1] < LIMIT for x in (-1, 1)):
+            rows.append(("reference", "is not sharp", place))
     return rows
 
 
@@ -198,15 +327,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", type=int, default=5000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", help="these systems alone")
     parser.add_argument("--processes", type=int)
     parser.add_argument("--verbose", action="store_true", help="list the warned energies too")
     args = parser.parse_args()
-    seeds, counts = range(args.first_seed, args.first_seed + args.systems), collections.Counter()
+    seeds = args.seeds or range(args.first_seed, args.first_seed + args.systems)
+    counts = collections.Counter()
     with concurrent.futures.ProcessPoolExecutor(args.processes) as pool:
         for rows in pool.map(_timed_score, seeds, chunksize=10):
             for solver, verdict, place in rows:
                 counts[solver, verdict] += 1
-                if verdict in FAULTS or (args.verbose and verdict != "right"):
+                if verdict in FAULTS or (args.verbose and verdict == "warned"):
                     print(f"{verdict}: {solver}: {place}", flush=True)
     for (solver, verdict), count in sorted(counts.items()):
         print(f"{solver:>15} {count:>7} {verdict}")

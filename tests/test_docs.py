@@ -1,10 +1,13 @@
 """The examples in the README, the manual and the docstrings work as they are printed."""
 
+import ast
 import doctest
 import importlib
 import inspect
+import io
 import re
 import runpy
+import tokenize
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,6 +15,9 @@ import numpy as np
 import pytest
 
 import kwant_bgf as bgf
+
+from .support import public
+from .support.checks import assert_close
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,15 +61,50 @@ def test_examples_of_a_page(page, scratch):
         for name in re.findall(r'"(\w+_hr\.dat)"', example[1]):
             write_stand_in(scratch / name)
         padding = "\n" * text.count("\n", 0, example.start(1))  # For the page's line numbers.
-        exec(compile(padding + example[1], str(page), "exec"), names)
+        run_example(padding + example[1], str(page), names)
 
 
-def test_readme_example_prints_what_it_says(capsys):
-    example = EXAMPLE.search(read(ROOT / "README.md"))[1]
-    exec(example, {})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", example, re.MULTILINE)
-    assert promised
-    assert capsys.readouterr().out.splitlines() == promised
+def run_example(source, filename, names):
+    """Run it, and hold each statement to its comment, if that has a digit and is not a sentence."""
+    tokens = tokenize.generate_tokens(io.StringIO(source).readline)
+    comments = {x.start[0]: x.string[1:].strip() for x in tokens if x.type == tokenize.COMMENT}
+    for statement in ast.parse(source).body:
+        claim = comments.get(statement.end_lineno, "").partition(": ")[0]
+        is_remark = not re.search(r"\d", claim) or (claim[0].isupper() and claim.endswith("."))
+        if is_remark:
+            exec(compile(ast.Module([statement], []), filename, "exec"), names)
+            continue
+        expression = statement.value
+        if isinstance(expression, ast.Call) and getattr(expression.func, "id", "") == "print":
+            (expression,) = expression.args
+        names["_value"] = eval(compile(ast.Expression(expression), filename, "eval"), names)
+        for target in getattr(statement, "targets", []):
+            exec(f"{ast.unparse(target)} = _value", names)
+        check_claim(claim, names["_value"])
+
+
+def check_claim(claim, value):
+    """A claim is a shape, what the value prints as, or numbers. A colon may add an explanation."""
+    if claim.startswith("shape "):
+        assert np.shape(value) == ast.literal_eval(claim.removeprefix("shape "))
+    elif claim != str(value):
+        expected = eval(claim, {"pi": np.pi, "sin": np.sin})
+        assert_close(value, expected, atol=1e-6 if "pi" in claim else 1e-10)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "x = 1 / 3  # 0.33",
+        "print([1, 2])  # [1, 3]: a list",
+        "[[0, 0]]  # shape (2, 1)",
+        "x = 2  # about 2 or so",
+    ],
+)
+def test_a_wrong_or_unreadable_claim_is_noticed(line):
+    run_example("x = 1 / 4  # 0.25: right", "example", {})
+    with pytest.raises((AssertionError, SyntaxError)):
+        run_example(line, "example", {})
 
 
 def test_readme_picture_can_be_made_again(scratch):
@@ -99,6 +140,22 @@ def test_docstring_examples(name, scratch):
 
 
 def test_reference_lists_every_public_name():
-    listed = re.findall(r"^\.\. auto\w+:: (\S+)$", read(ROOT / "docs" / "reference.md"), re.M)
-    assert {f"kwant_bgf.{name}" for name in bgf.__all__} <= set(listed)
+    entries = public.reference_entries()
+    assert {f"kwant_bgf.{name}" for name in bgf.__all__} <= set(entries)
     assert all(inspect.getdoc(getattr(bgf, name)) for name in bgf.__all__)
+    for module, name in public.functions():
+        assert inspect.getdoc(getattr(module, name)), name
+        assert module is bgf or entries[module.__name__] == {"members": ""}
+
+
+@pytest.mark.parametrize("name", public.classes())
+def test_reference_lists_every_public_method(name):
+    """Sphinx leaves out a member that has no docstring, and by default one that is inherited."""
+    cls, options = public.classes()[name], public.reference_entries()[name]
+    for member, owner in public.members(cls).items():
+        assert inspect.getdoc(getattr(cls, member)), member
+        assert "members" in options, member
+        if options["members"]:
+            assert member in options["members"].split(", ")
+        else:
+            assert owner is cls or "inherited-members" in options, member

@@ -4,11 +4,10 @@ import kwant
 import numpy as np
 import pytest
 from numpy import cos, exp, pi, sin
-from numpy.testing import assert_allclose
 
 from kwant_bgf import models
 
-from .support.checks import SX, SY, SZ
+from .support.checks import SX, SY, SZ, assert_close
 
 MOMENTA = np.random.default_rng(0).uniform(-pi, pi, (5, 2))
 CHECKERBOARD = {"t": 1.3, "t1": 0.4, "t2": -0.15, "t3": 0.22, "phi": 0.6}
@@ -35,13 +34,13 @@ def edge_levels(model, axis, k, cells=40):
 @pytest.mark.parametrize(("kx", "ky"), MOMENTA)
 def test_chern_insulator_is_the_papers(kx, ky):
     expected = (0.7 - cos(kx) - cos(ky)) * SZ + sin(kx) * SX + sin(ky) * SY
-    assert_allclose(bloch(models.chern_insulator(mass=0.7), kx, ky)[0], expected, atol=1e-14)
+    assert_close(bloch(models.chern_insulator(mass=0.7), kx, ky)[0], expected, atol=1e-14)
 
 
 @pytest.mark.parametrize(("kx", "ky"), MOMENTA)
 def test_kitaev_square_is_the_papers(kx, ky):
     expected = (0.7 - cos(kx) - cos(ky)) * SZ - 0.4 * (sin(kx) + sin(ky)) * SY
-    assert_allclose(bloch(models.kitaev_square(mu=0.7, delta=0.4), kx, ky)[0], expected, atol=1e-14)
+    assert_close(bloch(models.kitaev_square(mu=0.7, delta=0.4), kx, ky)[0], expected, atol=1e-14)
 
 
 @pytest.mark.parametrize(("kx", "ky"), MOMENTA)
@@ -56,7 +55,7 @@ def test_checkerboard_has_the_documented_bloch_hamiltonian(kx, ky):
     hamiltonian, sites = bloch(models.checkerboard(**CHECKERBOARD), kx, ky)
     assert [site.family.name for site in sites] == ["A", "B"]
     phases = np.array([exp(1j * np.dot(site.pos, (kx, ky))) for site in sites])
-    assert_allclose(phases.conj()[:, None] * hamiltonian * phases, expected, atol=1e-14)
+    assert_close(phases.conj()[:, None] * hamiltonian * phases, expected, atol=1e-14)
 
 
 @pytest.mark.parametrize(("kx", "ky"), MOMENTA)
@@ -69,7 +68,7 @@ def test_doubled_checkerboard_has_the_papers_blocks(kx, ky):
 
     hamiltonian, sites = bloch(models.checkerboard(**CHECKERBOARD, doubled=True), kx, ky)
     inwards = np.argsort([-site.pos[1] for site in sites])
-    assert_allclose(
+    assert_close(
         hamiltonian[np.ix_(inwards, inwards)], np.block([[a, b], [b.conj().T, a]]), atol=1e-14
     )
 
@@ -77,18 +76,18 @@ def test_doubled_checkerboard_has_the_papers_blocks(kx, ky):
 @pytest.mark.parametrize("k", [-0.6, 0.0, 0.3])
 def test_chern_edge_state(k):
     levels = edge_levels(models.chern_insulator(), 0, k)
-    assert_allclose(levels[abs(levels) < 0.9], [-sin(k)], atol=1e-10)
+    assert_close(levels[abs(levels) < 0.9], [-sin(k)], atol=1e-10)
 
 
 def test_kitaev_flat_band_ends_at_a_third_of_pi():
-    assert_allclose(edge_levels(models.kitaev_square(), 0, 0.5), [0], atol=1e-7)
+    assert_close(edge_levels(models.kitaev_square(), 0, 0.5), [0], atol=1e-7)
     assert np.all(abs(edge_levels(models.kitaev_square(), 0, 1.3)) > 0.1)
 
 
 @pytest.mark.parametrize("doubled", [False, True])
 def test_checkerboard_edge_state(doubled):
     levels = edge_levels(models.checkerboard(doubled=doubled), 1, 0.0)
-    assert_allclose(levels[abs(levels) < 1.9], [1.496], atol=5e-4)
+    assert_close(levels[abs(levels) < 1.9], [1.496], atol=5e-4)
 
 
 def test_checkerboard_flat_band():
@@ -99,7 +98,7 @@ def test_checkerboard_flat_band():
         for kx in grid
         for ky in grid
     ]
-    assert_allclose([min(band), max(band)], [2.000, 2.088], atol=5e-4)
+    assert_close([min(band), max(band)], [2.000, 2.088], atol=5e-4)
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,11 @@ import sys
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 from kwant_bgf import plot
+
+from .support.checks import assert_close
 
 ENERGIES = np.linspace(-0.9, 0.9, 61)
 
@@ -51,7 +52,7 @@ def test_the_map_shows_the_chiral_edge_state(chern):
     ax = pyplot.figure().add_subplot()
     assert plot.spectral_map(chern, ENERGIES, k, ax=ax) is ax
     mesh, density = drawn(ax)
-    assert_allclose(ENERGIES[density.argmax(axis=0)], -np.sin(k), atol=0.016)
+    assert_close(ENERGIES[density.argmax(axis=0)], -np.sin(k), atol=0.016)
     assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$k_\parallel$", "energy")
     assert mesh.colorbar.ax.get_ylabel().endswith(f"= {2 * 1.8 / 61:.2g}")
     assert len(pyplot.get_fignums()) == 1
@@ -60,13 +61,13 @@ def test_the_map_shows_the_chiral_edge_state(chern):
 def test_a_signed_density_gets_a_symmetric_scale(chern):
     mesh, density = drawn(plot.spectral_map(chern, 3 * ENERGIES, [0, 1], operator=np.diag([1, -1])))
     assert density.min() < 0 < density.max()
-    assert mesh.norm(0) == pytest.approx(0.5)
+    assert_close(mesh.norm(0), 0.5)
 
 
 def test_a_gap_without_broadening_has_a_colour():
     edge = bgf.SemiInfinite.from_blocks(lambda k: chain(5 + np.cos(k)))
     mesh, density = drawn(plot.spectral_map(edge, ENERGIES, [0, 1], eta=0))
-    assert_allclose(density, 0, atol=1e-14)
+    assert_close(density, 0, atol=1e-14)
     assert np.all(mesh.to_rgba(density)[..., 3] == 1)
 
 
@@ -80,7 +81,7 @@ def test_a_gap_without_broadening_has_a_colour():
 def test_a_path_on_a_surface(path, points, limits):
     ax = plot.spectral_map(cubic(), ENERGIES + 0.1j, path)
     onsite = np.array([np.cos(a) + 0.5 * np.sin(b) for a, b in points])
-    assert_allclose(drawn(ax)[1], chain_densities(ENERGIES[:, None] + 0.1j - onsite)[1])
+    assert_close(drawn(ax)[1], chain_densities(ENERGIES[:, None] + 0.1j - onsite)[1])
     assert ax.get_xlim() == limits
 
 
@@ -89,7 +90,7 @@ def test_ldos_of_a_chain(eta):
     ax = plot.ldos(bgf.SemiInfinite.from_blocks(chain()), ENERGIES, eta=eta)
     assert [line.get_label() for line in ax.lines] == ["bulk", "boundary"]
     for line, expected in zip(ax.lines, chain_densities(ENERGIES + 1j * eta), strict=True):
-        assert_allclose(line.get_data(), (ENERGIES, expected))
+        assert_close(line.get_data(), (ENERGIES, expected))
 
 
 def test_the_papers_figure(chern):
@@ -99,7 +100,7 @@ def test_the_papers_figure(chern):
     # In the gap the bulk is empty, and the edge state has weight 1 and speed 1 at E = 0.
     bulk, boundary = (line.get_xdata()[1] for line in right.lines)
     assert bulk < 0.005
-    assert boundary == pytest.approx(1 / (2 * np.pi), abs=0.005)
+    assert_close(boundary, 1 / (2 * np.pi), atol=0.005)
 
 
 @pytest.mark.parametrize(
@@ -126,9 +127,9 @@ def test_complex_bands_of_a_chain():
     chain = bgf.SemiInfinite.from_blocks([-1, 0, -1])
     running, decaying, _ = plot.complex_bands(chain, np.linspace(-2.9, 2.9, 30)).lines
     q, energy = running.get_data()
-    assert_allclose(energy, -2 * np.cos(q), atol=1e-12)
+    assert_close(energy, -2 * np.cos(q), atol=1e-12)
     kappa, beyond = decaying.get_data()
-    assert_allclose(abs(beyond), 2 * np.cosh(kappa), atol=1e-12)
+    assert_close(abs(beyond), 2 * np.cosh(kappa), atol=1e-12)
     assert (len(q), len(kappa)) == (20, 10) and kappa.max() < 0
 
 
@@ -137,7 +138,7 @@ def test_complex_bands_are_drawn_at_one_k(chern):
         plot.complex_bands(chern, [0, 1], [0.1, 0.2])
     assert not pyplot.get_fignums()
     decaying = plot.complex_bands(chern, [-np.sin(0.3), 0], 0.3).lines[1].get_xdata()
-    assert_allclose(decaying[0], np.log(1 - np.cos(0.3)))  # that of the edge state
+    assert_close(decaying[0], np.log(1 - np.cos(0.3)))  # that of the edge state
 
 
 def test_a_map_needs_momenta():

@@ -30,8 +30,8 @@ import kwant_bgf as bgf
 hop = np.array([[0, 1], [0, 0]])
 ssh = bgf.SemiInfinite.from_blocks([hop, (hop + hop.T) / 2, hop.T])
 print("gap:", ssh.gap(0), " roots:", ssh.complex_bands(0).real)
-np.testing.assert_allclose(ssh.gap(0), [-0.5, 0.5])
-np.testing.assert_allclose(ssh.complex_bands(0), [-0.5, 0])
+np.testing.assert_allclose(ssh.gap(0), [-0.5, 0.5], rtol=1e-10)
+np.testing.assert_allclose(ssh.complex_bands(0), [-0.5, 0], rtol=1e-10)
 
 bgf.plot.complex_bands(ssh, np.linspace(-2, 2, 800)).set_title("SSH chain")
 plt.show()

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.matrices import generic
 from .._device.contacts import OpaqueLead, PeriodicLead, Stabilized
 from .._device.elimination import Pattern
 from .._device.regions import Regions
@@ -19,7 +18,8 @@ from . import internals
 from .availability import require_kwant
 from .cells import Blocks
 from .device_terms import DeviceTerms
-from .foreign import own_methods
+from .foreign import has_plain_terms, own_methods
+from .foreign_terms import ForeignTerms
 from .grid import Grid, Params
 from .lead_sweeps import SweptLead, batches, parameters_of
 from .leads import CachedLead, adopted
@@ -39,19 +39,26 @@ class Setup:
             )
         if not fsyst.graph.num_nodes:
             raise ValueError("fsyst has no sites. Add some before you finalize it.")
-        self.system = fsyst
-        self.leads = [adopted(lead, method) or lead for lead in fsyst.leads]
-        self.periodic = [isinstance(x, CachedLead) and not own_methods(x) for x in self.leads]
+        self.system, self._method = fsyst, method
+        self._given: list[Any] = []
+        self.leads: list[Any] = []
+        self.periodic: list[bool] = []
+        self.follow_leads()
         #: That of the latest Hamiltonian, whose analysis the next one may share.
         self.pattern: Pattern | None = None
+
+    def follow_leads(self) -> None:
+        """Take up the leads that are in the system now, as kwant's solvers do at each call."""
+        given = list(self.system.leads)
+        if list(map(id, given)) != list(map(id, self._given)):
+            self.leads = [adopted(lead, self._method) or lead for lead in given]
+            self.periodic = [isinstance(x, CachedLead) and not own_methods(x) for x in self.leads]
+            self._given = given
 
     def parameters(self) -> set[str] | None:
         """The names that the value functions take, or None if that cannot be told."""
         syst = self.system
-        built = isinstance(syst, kwant.builder.FiniteSystem)
-        lists: list[Any] = [
-            syst.parameters if built and not own_methods(syst, ["hamiltonian"]) else None
-        ]
+        lists: list[Any] = [syst.parameters if has_plain_terms(syst) else None]
         for lead, periodic in zip(self.leads, self.periodic, strict=True):
             lists.append(
                 parameters_of(lead) if periodic else () if is_precalculated(lead) else None
@@ -71,7 +78,8 @@ class Study:
             sites = getattr(setup.system, "sites", ())
             self.offsets = np.cumsum([0, *(site.family.norbs or 1 for site in sites)])
             return
-        self._terms = DeviceTerms(setup.system, grid)
+        read = DeviceTerms if has_plain_terms(setup.system) else ForeignTerms
+        self._terms = read(setup.system, grid)
         #: The first orbital of each site, and the total last.
         self.offsets = self._terms.offsets
         self._interfaces = [orbitals_of(x, self.offsets) for x in setup.system.lead_interfaces]
@@ -120,10 +128,7 @@ class Study:
         orbitals, bases = self._interfaces[number], []
         _check_interface(number, cell.interface, len(orbitals))
         if declared is not None:
-            # A symmetry of a generic sum of the sets is one of them all.
-            weights = generic(len(solver.blocks), real=True)
-            mixture = np.tensordot(weights / np.linalg.norm(weights), solver.blocks, 1)
-            found = validate(declared, cell._replace(blocks=mixture))
+            found = validate(declared, cell._replace(blocks=solver.blocks))
             bases = [basis[cell.rows[: cell.interface]] for basis in found.bases]
             warn_of_broken([name for name in found.broken if name not in self._broken])
             self._broken.update(found.broken)

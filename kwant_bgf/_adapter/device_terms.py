@@ -1,6 +1,5 @@
-"""The Hamiltonian of a finalized finite system, as lists of entries for the sets of a sweep."""
+"""The Hamiltonian of a finalized Builder, as lists of entries for the sets of a sweep."""
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -10,14 +9,10 @@ from numpy.typing import NDArray
 from .._common.tolerances import NEGLIGIBLE
 from .._device.elimination import Pattern
 from .._device.regions import Hamiltonians
-from .availability import require_kwant
-from .foreign import own_methods
 from .grid import Grid
 from .internals import edges, stored_lists
 from .swept_calls import SweptCalls, not_finite
 from .values import Calls, as_matrix, count_orbitals, describe
-
-kwant = require_kwant()
 
 _NUMBERS = {int, float, complex, np.float64, np.complex128}
 
@@ -46,14 +41,9 @@ class _Entries(NamedTuple):
         return values
 
 
-def _graph(syst: Any, grid: Grid) -> _Graph:
+def _graph(syst: Any) -> _Graph:
     count = syst.graph.num_nodes
     tails, heads = (np.concatenate([np.arange(count), ends]) for ends in edges(syst.graph))
-    if not isinstance(syst, kwant.builder.FiniteSystem) or own_methods(syst, ["hamiltonian"]):
-        tails, heads = (each[tails <= heads] for each in (tails, heads))
-        names = (*(grid.params or ()), *grid.axes)
-        functions = [(functools.partial(_element, syst, names, n), names) for n in (1, 2)]
-        return _Graph(tails, heads, (tails != heads).astype(int), functions, range(count))
     onsites, hoppings, implied = stored_lists(syst)
     stored = [*onsites, *hoppings]
     # Terms that were given one object share one record.
@@ -65,12 +55,6 @@ def _graph(syst: Any, grid: Grid) -> _Graph:
     return _Graph(tails[terms], heads[terms], given.cumsum()[kinds[terms]] - 1, values, syst.sites)
 
 
-def _element(syst: Any, names: tuple[str, ...], sites: int, *arguments: Any) -> Any:
-    """A term of a system that only its method `hamiltonian` can tell."""
-    params = dict(zip(names, arguments[sites:], strict=True)) if names else None
-    return syst.hamiltonian(arguments[0], arguments[sites - 1], params=params)
-
-
 class DeviceTerms:
     """A system's terms. `offsets` has the first orbital of each site, and the total last.
 
@@ -78,7 +62,7 @@ class DeviceTerms:
     """
 
     def __init__(self, syst: Any, grid: Grid) -> None:
-        self._graph = graph = _graph(syst, grid)
+        self._graph = graph = _graph(syst)
         self._grid = grid
         # Each constant is one matrix, and so is each call of a function.
         is_constant = np.array([names is None for _, names in graph.values])

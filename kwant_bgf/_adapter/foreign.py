@@ -1,4 +1,4 @@
-"""Leads that a Builder did not make, or whose class changes what kwant's would do."""
+"""Systems and leads that a Builder did not make, or whose class changes what kwant's would do."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -38,6 +38,12 @@ def is_foreign(lead: Any) -> bool:
     return isinstance(lead, kwant.system.InfiniteSystem) and (
         not isinstance(lead, kwant.builder.InfiniteSystem) or bool(own_methods(lead, DESCRIBING))
     )
+
+
+def has_plain_terms(syst: Any) -> bool:
+    """Whether the Hamiltonian of a finite system is just what its Builder stored."""
+    is_built = isinstance(syst, require_kwant().builder.FiniteSystem)
+    return is_built and not own_methods(syst, ["hamiltonian", "hamiltonian_submatrix"])
 
 
 def attributes(lead: Any) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The parameters of a sweep: those that stay, and all combinations of those that are swept."""
 
+import collections
 import contextlib
+import enum
 import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -8,10 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._common.report import AccuracyWarning, emit
 from .availability import require_kwant
-from .values import check_params
+from .values import IMMUTABLE_VALUES, check_params
 
 Params = Mapping[str, Any] | None
+
+_IMMUTABLE = *IMMUTABLE_VALUES, np.generic, str, bytes, tuple, frozenset, enum.Enum, type(None)
 
 
 class Grid:
@@ -100,4 +105,24 @@ def _as_values(name: Any, values: Any) -> list[Any]:
             f'sweep["{name}"] must be a sequence of values, not {values!r:.60}. A single value '
             "belongs in params."
         )
-    return list(values)
+    listed = list(values)
+    _warn_of_one_object(name, listed)
+    return listed
+
+
+def _warn_of_one_object(name: str, values: list[Any]) -> None:
+    """A loop that updates one object and lists it each time leaves only its last state."""
+    mutable = {kind for kind in set(map(type, values)) if not issubclass(kind, _IMMUTABLE)}
+    if not mutable:
+        return
+    counts = collections.Counter(id(value) for value in values if type(value) in mutable)
+    ((address, count),) = counts.most_common(1)
+    # A sweep up and down again lists each of its objects twice.
+    if count > 2 or count == len(values) == 2:
+        kind = next(type(value).__name__ for value in values if id(value) == address)
+        emit(
+            f'sweep["{name}"] lists one and the same {kind} {count} times, so all those points '
+            "get its present state. If you change it from point to point, list copies of it, "
+            "such as copy.deepcopy(value).",
+            AccuracyWarning,
+        )

@@ -1,5 +1,6 @@
 """All that relies on how kwant stores things. If a release of kwant breaks us, look here."""
 
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from .._common.tolerances import EPS
 from .availability import require_kwant
+
+_SOLVERS = "smatrix", "greens_function", "ldos", "wave_function", "precalculate"
 
 
 class _CopyOnAccess(dict):
@@ -93,3 +96,12 @@ def holds_modes(precalculated: Any) -> bool:
 def least_counted_rate(sigma: np.ndarray) -> float:
     """``GreensFunction.transmission`` takes each eigenvalue of Gamma above this for a channel."""
     return 1e6 * EPS * abs(sigma).sum(axis=1).max(initial=0)
+
+
+def calling_solver() -> str | None:
+    """Which of kwant's functions is asking a lead in this thread, if any is."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_globals.get("__name__") in ("kwant.solvers.common", "kwant.system"):
+            if frame.f_code.co_name in _SOLVERS:
+                return frame.f_code.co_name
+    return None

@@ -15,7 +15,7 @@ from .._lead.solver import LeadSolver
 from .cells import Blocks, Cell
 from .grid import Grid, Params
 from .internals import declared_values
-from .leads import CachedLead, EvaluatedLead, declared_symmetries, evaluated
+from .leads import CachedLead, EvaluatedLead, current_cell, declared_symmetries, evaluated
 from .swept_calls import SweptCalls
 from .values import parameter_names
 
@@ -39,8 +39,8 @@ class SweptLead:
         self._names = grid.among(parameters_of(lead, declared=False))
         self._latest: tuple[bytes, Stack] | None = None
         self._calls = None
-        if self._names and isinstance(lead._cell, Cell):
-            self._calls = [SweptCalls(calls, grid) for calls in lead._cell.terms.calls]
+        if self._names and isinstance(cell := current_cell(lead), Cell):
+            self._calls = [SweptCalls(calls, grid) for calls in cell.terms.calls]
         #: The complex numbers that each set takes.
         self.width = 4 * self.stack(range(1)).solver.blocks.size if self._names else 0
 

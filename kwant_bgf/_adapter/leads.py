@@ -61,15 +61,21 @@ def _selfenergy(among: np.ndarray | None, solver: LeadSolver, energies: np.ndarr
 
 
 class CachedLead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
-    """A copy of a finalized lead, or a Builder finalized on a long enough cell."""
+    """A copy of a finalized lead, or a Builder finalized on a long enough cell.
+
+    A finalized lead shares its constants with a system, in which kwant sees an array that is
+    changed in place. So a copy of one sees that too.
+    """
 
     def __init__(self, lead: Any, method: str, eta: float = 0.0) -> None:
-        if not isinstance(lead, kwant.system.InfiniteSystem):
+        is_finalized = isinstance(lead, kwant.system.InfiniteSystem)
+        if not is_finalized:
             check_lead(lead)  # before enlarging, which an absurd range would never finish
             lead = enlarged(lead).finalized()
         foreign = is_foreign(lead)
         self.__dict__.update(lead.__dict__, **(attributes(lead) if foreign else {}))
         self._cell = ForeignCell(lead) if foreign else Cell(lead)
+        self._follows_changes = is_finalized and not foreign
         self._method, self._eta, self._declarations = method, eta, Declarations(lead)
         # Replaced whole and never locked, so that threads and forks need no care.
         self._latest: EvaluatedLead | None = None
@@ -78,14 +84,24 @@ class CachedLead(kwant.builder.InfiniteSystem):  # type: ignore[name-defined]
         return {**self.__dict__, "_latest": None}
 
 
+def current_cell(lead: CachedLead) -> Cell | ForeignCell:
+    """The lead's cell, read again if one of its constants has changed."""
+    cell = lead._cell
+    if lead._follows_changes and cell.terms.is_outdated():  # type: ignore[union-attr]
+        lead._cell = cell = Cell(lead)
+    return cell
+
+
 def evaluated(
     lead: CachedLead, params: Mapping[str, Any] | None, args: Sequence[Any] = ()
 ) -> EvaluatedLead:
     """Call the value functions, and keep the set-up for as long as the numbers stay the same."""
     latest: Any = lead._latest
-    key, cell = lead._cell.evaluate(args, params, latest and latest.key)
-    if cell is not None:
-        lead._latest = latest = EvaluatedLead(key, cell, lead._method)
+    cell = current_cell(lead)
+    known = latest.key[1] if latest is not None and latest.key[0] is cell else None
+    key, blocks = cell.evaluate(args, params, known)
+    if blocks is not None:
+        lead._latest = latest = EvaluatedLead((cell, key), blocks, lead._method)
     return latest
 
 

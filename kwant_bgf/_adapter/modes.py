@@ -6,34 +6,62 @@ from typing import Any
 import numpy as np
 
 from .._chain.modes import selfenergy_of
+from .._common.matrices import dagger
 from .._common.report import AccuracyWarning, emit
-from .._common.solution import GOOD, POLE, Solution
-from .._common.tolerances import LARGE, NEAR_CIRCLE, TOLERANCE
-from .._lead.channels import Open
+from .._common.solution import GOOD, Solution
+from .._common.tolerances import LARGE, TOLERANCE
+from .._lead.channels import Channels, Open
+from .._lead.thresholds import DECAY_IN_SELFENERGY, DECAY_IN_WAVES
 from . import internals
 from .availability import require_kwant
 from .leads import EvaluatedLead
 
 physics = require_kwant().physics
 
+#: Beside a band edge, kwant.greens_function loses more than 1e-6 to a rate of this many hoppings.
+_LARGEST_RATE = 1e3
+
 
 class _StabilizedModes(physics.StabilizedModes):  # type: ignore[name-defined]
     """``precalculate(what="all")`` takes the self-energy from here, and not from the lead."""
 
+    #: On a band edge, the lead and the energy: a self-energy needs a faster decay than modes do.
+    edge: tuple[Channels, float] | None = None
+
     def selfenergy(self) -> np.ndarray:
-        sigma = selfenergy_of(self.vecs, self.vecslmbdainv, self.nmodes, self.sqrt_hop)
+        if self.edge is None:
+            sigma = selfenergy_of(self.vecs, self.vecslmbdainv, self.nmodes, self.sqrt_hop)
+        else:
+            channels, energy = self.edge
+            sigma = channels(energy, DECAY_IN_SELFENERGY).modes.selfenergy()
         for complaint in _too_large(sigma, self.nmodes, np.inf, "this energy"):
             emit(complaint, AccuracyWarning)
         return sigma
 
 
-def kwant_modes(found: Open) -> tuple[Any, Any]:
-    """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
-    modes = found.modes
+def propagating_modes(found: Open) -> Any:
+    """kwant's ``PropagatingModes``, with a warning for each doubt about them."""
     for doubt in found.doubts:
         emit(doubt, AccuracyWarning)
+    modes = found.modes
     propagating = physics.PropagatingModes(modes.wave_functions, modes.velocities, modes.momenta)
     propagating.block_nmodes = found.counts
+    return propagating
+
+
+def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple[Any, Any]:
+    """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
+    found = channels(energy)
+    if found.modes.edges and internals.calling_solver() in ("ldos", "wave_function"):
+        found = channels(energy, DECAY_IN_WAVES)
+    modes, propagating = found.modes, propagating_modes(found)
+    # kwant's own leads refuse here, since each clean cell makes its linear system singular.
+    if modes.count and lead.flat_bands.fit_in_a_cell(energy):
+        _warn_in_solver(
+            f"The lead has a flat band at energy {energy!r}, with a state in each cell. If the "
+            "system has such cells too, kwant's solvers fail or go wrong. Use Device.smatrix, or "
+            "move the energy."
+        )
     if len(modes.coupling) and not len(modes.after):
         # kwant's solvers misnumber the leads after one with no unknowns: add a decoupled one.
         coupling = np.zeros((len(modes.coupling), 1))
@@ -44,63 +72,61 @@ def kwant_modes(found: Open) -> tuple[Any, Any]:
     root = abs(coupling).max(initial=0) or 1.0
     if not 1 / LARGE < root < LARGE:
         after, before, coupling = after / root, before * root, coupling * root
-    return propagating, _StabilizedModes(after, before, modes.count, coupling)
-
-
-def warn_of_confined_states(lead: EvaluatedLead, energy: float) -> None:
-    """Where kwant's own leads refuse, since each clean cell makes its linear system singular."""
-    if lead.flat_bands.fit_in_a_cell(energy):
-        emit(
-            f"The lead has a flat band at energy {energy!r}, with a state in each cell. If the "
-            "system has such cells too, kwant's solvers fail or go wrong. Move the energy.",
-            AccuracyWarning,
-        )
+    stabilized = _StabilizedModes(after, before, modes.count, coupling)
+    if modes.edges:
+        stabilized.edge = channels, energy
+    return propagating, stabilized
 
 
 def kwant_selfenergy(
     lead: EvaluatedLead, declared: Callable[[], tuple[Any, Any]], energy: float, exact: Solution
-) -> np.ndarray | None:
-    """What ``kwant.greens_function`` needs in place of the `exact` self-energy, or else None.
+) -> np.ndarray:
+    """The finite self-energy at a real energy, in a form that ``kwant.greens_function`` can use.
 
-    That is the self-energy of the modes, wherever the energy may be on a band edge, or kwant may
-    miscount the channels. `declared` gives the arguments of `EvaluatedLead.channels`.
+    As a rule that is the `exact` one. But on a band edge it would make a clean device singular,
+    and kwant finds the channels in Sigma - Sigma^H, which must not hold noise. In such cases it is
+    the self-energy of the modes. `declared` gives the arguments of `EvaluatedLead.channels`.
     """
+    sigma, is_sharp = exact.values[0, 0], exact.error[0, 0] <= TOLERANCE
     if not lead.solver.hermitian:
-        return None
+        return sigma
     if lead.solver.method in ("fla", "recursive"):  # These find no modes at such points.
-        if exact.status[0, 0] == GOOD and exact.error[0, 0] > TOLERANCE:
-            emit(
+        if exact.status[0, 0] == GOOD and not is_sharp:
+            _warn_in_solver(
                 f"The energy {energy!r} may lie on a band edge of the lead, where "
-                f'kwant.greens_function goes wrong with method="{lead.solver.method}". Use "auto".',
-                AccuracyWarning,
+                f'kwant.greens_function goes wrong with method="{lead.solver.method}". Use "auto".'
             )
-        return None
-    pole, size = exact.status[0, 0] == POLE, abs(exact.values).max(initial=0)
-    flat = lead.flat_bands.lie_at(energy)
-    usual = lead.hopping / LARGE**2 <= size <= lead.hopping * LARGE
-    if usual and exact.error[0, 0] <= TOLERANCE and not flat:
-        return None
-    found = lead.channels(*declared())[0](energy)
+        return sigma
+    is_usual = lead.hopping / LARGE**2 <= abs(sigma).max(initial=0) <= lead.hopping * LARGE
+    on_flat_band = lead.flat_bands.lie_at(energy)
+    if is_sharp and (is_usual and not on_flat_band or np.array_equal(sigma, dagger(sigma))):
+        return sigma
+
+    found = lead.channels(*declared())[0](energy, DECAY_IN_SELFENERGY)
     try:
         sigma = found.modes.selfenergy()
     except np.linalg.LinAlgError:
-        return None
+        return sigma
     # Beside an edge, where two roots meet, G is as large as a rate, and T has two of each.
     incoming, outgoing = np.exp(1j * found.modes.momenta).reshape(2, -1)
-    near_edge = found.moved or (abs(incoming[:, None] - outgoing) < NEAR_CIRCLE).any()
-    limit = LARGE**2 * lead.hopping if near_edge else np.inf
+    near_edge = found.modes.edges or (abs(incoming[:, None] - outgoing) < 1 / _LARGEST_RATE).any()
+    limit = _LARGEST_RATE * lead.hopping if near_edge else np.inf
     doubts = [*found.doubts, *_too_large(sigma, found.modes.count, limit, f"energy {energy!r}")]
-    if flat and found.modes.count:
+    if on_flat_band and found.modes.count:
         doubts.append(
             f"The lead has a flat band at energy {energy!r}. If its states reach into the system, "
             "the Green's function is infinite, and the transmissions of kwant.greens_function are "
             "wrong. Use kwant.smatrix, or move the energy."
         )
-    if pole and (doubts or not found.moved):
-        return None
     if doubts:
-        emit(" ".join(doubts), AccuracyWarning)
-    return sigma
+        _warn_in_solver(" ".join(doubts))
+    return sigma if found.modes.status == GOOD else exact.values[0, 0]
+
+
+def _warn_in_solver(message: str) -> None:
+    """Warn of what one of kwant's solvers will make of a result that is itself right."""
+    if internals.calling_solver():
+        emit(message, AccuracyWarning)
 
 
 def _too_large(sigma: np.ndarray, count: int, limit: float, where: str) -> Iterator[str]:

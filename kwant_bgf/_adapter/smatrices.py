@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._common.matrices import dagger
 from .._common.report import AccuracyWarning, emit
+from .._common.tolerances import VISIBLE
 from .._device.ports import rotations
 from .._device.terminals import stabilized
 from .._device.transport import Sweep
 from .._lead.channels import Open
 from .availability import require_kwant
-from .modes import kwant_modes
+from .modes import propagating_modes
 
 kwant = require_kwant()
 
@@ -33,17 +35,19 @@ def kwant_smatrix(sweep: Sweep, point: int, number: int, energy: float) -> Any:
                 infos.append(info[row].copy())
                 continue
             info = channels(energy)
-            if info.modes.count != len(used):
+            left, right = rotations(mouth.couplings[row] @ used.T, stabilized(info))
+            defect = abs(left @ dagger(left) - np.eye(len(left))).max(initial=0)
+            if len(left) != len(used) or not defect <= VISIBLE:
                 emit(
-                    f"At energy {energy!r} lead {lead} has {info.modes.count} open modes, but only "
-                    f"{len(used)} channels were resolved. Move the energy.",
+                    f"At energy {energy!r} the {info.modes.count} open modes of lead {lead} do not "
+                    f"fit the {len(used)} channels of its self-energy, so the elements of S are "
+                    "inaccurate. Move the energy.",
                     AccuracyWarning,
                 )
-            left, right = rotations(mouth.couplings[row] @ used.T, stabilized(info))
             left, right = left @ used, used.T @ right
         lefts.append(left)
         rights.append(right)
-        infos.append(kwant_modes(info)[0] if isinstance(info, Open) else info)
+        infos.append(propagating_modes(info) if isinstance(info, Open) else info)
         leads.append(lead)
     data = scipy.linalg.block_diag(*lefts) @ part.values[row] @ scipy.linalg.block_diag(*rights)
     conserving = bool(part.closed[row]) and len(leads) == len(infos)

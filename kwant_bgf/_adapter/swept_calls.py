@@ -63,13 +63,14 @@ class SweptCalls:
         """Call the function once at each place. None unless it gives what plain calls give."""
         calls, grid, count = self._calls, self._grid, len(sets)
         params = dict(grid.params or {})
-        for name in self.swept:
-            values = np.array(grid.axes[name])[grid.index(name, np.array(sets))]
-            values.flags.writeable = False
-            params[name] = values.reshape(count, 1, 1)
-        arguments, starts = calls.arguments(params), np.cumsum([0, *map(_area, self.shapes)])
+        starts = np.cumsum([0, *map(_area, self.shapes)])
         rows = np.empty((count, starts[-1]), complex)
         try:
+            for name in self.swept:
+                values = _as_array(grid.axes[name])[grid.index(name, np.array(sets))]
+                values.flags.writeable = False
+                params[name] = values.reshape(count, 1, 1)
+            arguments = calls.arguments(params)
             with np.errstate(all="ignore"):
                 for sites, shape, start in zip(calls.places, self.shapes, starts, strict=False):
                     value = calls.function(*sites, *arguments)
@@ -78,18 +79,46 @@ class SweptCalls:
                     rows[:, start : start + _area(shape)] = value.reshape(len(value), _area(shape))
         except Exception:
             return None  # If the fault is not the arrays', a plain call will tell of it.
-        if not np.isfinite(rows).all():
-            return None
-        # No one value would show up both a function that takes the first and one that takes the
-        # largest. The arithmetic of arrays may round differently.
-        sizes = np.maximum.reduceat(abs(rows).max(axis=0), starts[:-1])
+        return rows if np.isfinite(rows).all() and self._is_confirmed(sets, rows, starts) else None
+
+    def _is_confirmed(self, sets: list[int], rows: NDArray, starts: NDArray) -> bool:
+        """Whether plain calls give these rows, whose places begin at the columns `starts`.
+
+        Every place is checked at three sets, and every set at one place.
+        """
+        calls, count = self._calls, len(sets)
+        # The arithmetic of arrays may round differently, also where terms cancel.
+        sizes = np.maximum.reduceat(abs(rows), starts[:-1], axis=1)
+        limits = 4 * ZERO * np.maximum(sizes, np.median(sizes, axis=0))
+
         for index in 0, count // 3, count - 1:
             plain = self._plain(sets[index]) if sets[index] else self.first
-            if (
-                np.maximum.reduceat(abs(rows[index] - plain), starts[:-1]) > 4 * ZERO * sizes
-            ).any():
-                return None
-        return rows
+            if (np.maximum.reduceat(abs(rows[index] - plain), starts[:-1]) > limits[index]).any():
+                return False
+
+        # The places take turns. Those at which the function ignores the sweep would tell nothing.
+        varies = np.logical_or.reduceat((rows != rows[0]).any(axis=0), starts[:-1])
+        places = np.resize(np.flatnonzero(varies if varies.any() else ~varies), count)
+        matrices = []
+        for number, place in zip(sets, places.tolist(), strict=True):
+            sites = calls.places[place]
+            try:
+                value = calls.function(*sites, *calls.arguments(self._grid.at(number)))
+                matrices.append(as_matrix(value, sites))
+            except Exception:
+                return False  # The plain calls that follow will tell of it.
+        if [matrix.shape for matrix in matrices] != [self.shapes[i] for i in places.tolist()]:
+            return False
+        areas = np.diff(starts)[places]
+        owners = np.arange(count).repeat(areas)
+        columns = np.arange(len(owners)) + (starts[places] - (areas.cumsum() - areas))[owners]
+        plain = np.frombuffer(b"".join(matrices), complex)
+        return bool((abs(rows[owners, columns] - plain) <= limits[owners, places[owners]]).all())
+
+
+def _as_array(values: list[numbers.Number]) -> NDArray:
+    """Python's integers never overflow, and its booleans add up, so they become floats."""
+    return np.array([float(value) if isinstance(value, int) else value for value in values])
 
 
 def _area(shape: tuple[int, int]) -> int:

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._chain.blocks import enlarge
 from .._chain.gauge import CHIRAL, PARTICLE_HOLE, TIME_REVERSAL, Symmetry
+from .._common.matrices import entry_sizes, largest, orbital_sizes
 from .._common.report import emit
-from .._common.tolerances import ROUNDING, TOLERANCE
+from .._common.tolerances import SYMMETRIC
 from .cells import Blocks
 from .foreign import is_foreign
 from .internals import declared_values
@@ -54,20 +55,18 @@ def _fingerprint(matrix: Any) -> tuple[Any, ...]:
 def validate(declared: Any, lead: Blocks) -> Symmetries:
     """Sort the declared symmetries into those that the lead has and those that it breaks.
 
-    kwant's own test has an absolute threshold, which every Hamiltonian in joules passes.
+    Its blocks may be a stack, all of which must have a symmetry. kwant's own test has an absolute
+    threshold, which every Hamiltonian in joules passes.
     """
-    hopping, cell = both = enlarge(lead.blocks)[:2]
-    traceless = cell - np.trace(cell) / len(cell) * np.eye(len(cell))
-    spread = max(abs(traceless).max(), abs(hopping).max())
-    limit = TOLERANCE * spread + 4 * ROUNDING * abs(cell).max()
+    terms = enlarge(lead.blocks)[..., :2, :, :]  # The hopping and the cell.
     order, bases, discrete, broken = np.argsort(lead.rows), [], [], []
 
     if declared.projectors is not None:
         bases = [_basis(projector, lead)[order] for projector in declared.projectors]
         basis = np.hstack(bases)
-        block = np.repeat(np.arange(len(bases)), [part.shape[1] for part in bases])
-        mixing = (basis.conj().T @ both @ basis)[:, block[:, None] != block]
-        if abs(mixing).max(initial=0) > limit:
+        numbers = np.repeat(np.arange(len(bases)), [part.shape[1] for part in bases])
+        law = basis * numbers @ basis.conj().T
+        if not _is_rounding(terms @ law - law @ terms, terms, law):
             bases = []
             broken.append("Conservation law")
     for kind, name in _NAMES.items():
@@ -75,11 +74,21 @@ def validate(declared: Any, lead: Blocks) -> Symmetries:
         if operator is None:
             continue
         symmetry = Symmetry(kind, operator.toarray()[order[:, None], order])
-        if abs(both @ symmetry.unitary - symmetry.sign * symmetry(both)).max() > limit:
-            broken.append(name)
-        else:
+        violation = terms @ symmetry.unitary - symmetry.sign * symmetry(terms)
+        if _is_rounding(violation, terms, symmetry.unitary):
             discrete.append(symmetry)
+        else:
+            broken.append(name)
     return Symmetries(bases, discrete, broken)
+
+
+def _is_rounding(violation: np.ndarray, terms: np.ndarray, operator: np.ndarray) -> bool:
+    """Whether each entry of a commutator is within the rounding of the entries that it relates."""
+    sizes = orbital_sizes(terms)
+    related = np.maximum(sizes, sizes @ abs(operator).T)
+    # An entry that should vanish, such as t cos(pi / 2), keeps the rounding of the hopping.
+    hopping = largest(terms[..., :1, :, :])[..., None, None]
+    return bool((abs(violation) <= SYMMETRIC * (entry_sizes(related) + hopping)).all())
 
 
 def warn_of_broken(names: Sequence[str]) -> None:

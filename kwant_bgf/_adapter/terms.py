@@ -9,7 +9,15 @@ from .._common.arguments import check_result_size, check_size
 from .availability import require_kwant
 from .foreign import is_foreign
 from .internals import stored_values
-from .values import Calls, as_matrix, check_params, count_orbitals, describe, parameter_names
+from .values import (
+    IMMUTABLE_VALUES,
+    Calls,
+    as_matrix,
+    check_params,
+    count_orbitals,
+    describe,
+    parameter_names,
+)
 
 
 class Hoppings(NamedTuple):
@@ -53,6 +61,7 @@ class Terms:
         self.symmetry = model.symmetry
         self.periods = np.array(getattr(self.symmetry, "periods", [[]]), dtype=float)
         constants, self.calls, ordered = _group(terms)
+        self._mutable = _mutable_constants(ordered[: len(constants)])
         self.constant = not self.calls
         names = [calls.names for calls in self.calls]
         self.parameters = None if None in names else frozenset(n for ns in names for n in ns or ())
@@ -64,6 +73,13 @@ class Terms:
         self._check_size(len(self.sites))
         self._constant_data = self._elements(constants, 0)
         self._layout = self._lay_out([]) if self.constant else None
+
+    def is_outdated(self) -> bool:
+        """Whether one of the constants has been changed in place since the snapshot."""
+        for value, contents in self._mutable:
+            if _contents(value) != contents:
+                return True
+        return False
 
     def evaluate(
         self, args: Sequence[Any] = (), params: Mapping[str, Any] | None = None
@@ -154,6 +170,18 @@ class Terms:
         for array in constants:
             array.flags.writeable = False
         return _Layout(function_shapes, constants, direct[split:].copy(), adjoint[split:].copy())
+
+
+def _mutable_constants(terms: list[_Term]) -> list[tuple[Any, Any]]:
+    """Each array, list or sparse matrix among the terms' values, once, with its contents."""
+    values = {id(term.value): term.value for term in terms}
+    return [(x, _contents(x)) for x in values.values() if not isinstance(x, IMMUTABLE_VALUES)]
+
+
+def _contents(value: Any) -> tuple[Any, bytes]:
+    if type(value) is not np.ndarray:
+        value = np.asarray(value.toarray() if hasattr(value, "toarray") else value, complex)
+    return value.shape, value.tobytes()
 
 
 def _place(matrices: np.ndarray, data: np.ndarray, direct: np.ndarray, adjoint: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """The values of a Builder, constants and functions, as small complex matrices."""
 
 import inspect
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,14 @@ import numpy as np
 import tinyarray
 
 from .availability import require_kwant
+
+IMMUTABLE_VALUES = (
+    numbers.Number,
+    tinyarray.ndarray_int,
+    tinyarray.ndarray_float,
+    tinyarray.ndarray_complex,
+)
+"""The numbers and matrices that cannot be changed in place."""
 
 
 def check_params(params: Any) -> None:

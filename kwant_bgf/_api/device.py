@@ -49,7 +49,12 @@ class Device(Equilibrium):
     def __init__(self, fsyst: Any, *, method: str = "auto") -> None:
         check_method(method)
         self._setup = Setup(fsyst, method)
-        self._syst, self._leads = fsyst, self._setup.leads
+        self._syst = fsyst
+
+    @property
+    def _leads(self) -> list[Any]:
+        self._setup.follow_leads()
+        return self._setup.leads
 
     def __repr__(self) -> str:
         return f"<Device of {self._syst.graph.num_nodes} sites and {len(self._leads)} leads>"
@@ -217,6 +222,7 @@ class Device(Equilibrium):
         return find(region, ends, None if embedded is None else bool(embedded))
 
     def _study(self, params: Params, sweep: Params, vectorized: bool) -> Study:
+        self._setup.follow_leads()
         return Study(self._setup, Grid(params, sweep, vectorized))
 
     def _energies(self, energy: ArrayLike) -> NDArray:

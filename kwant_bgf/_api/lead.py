@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from .._adapter.foreign import describe_own
 from .._adapter.lead_sweeps import swept_selfenergy
 from .._adapter.leads import CachedLead, EvaluatedLead, declared_symmetries, evaluated
-from .._adapter.modes import kwant_modes, kwant_selfenergy, warn_of_confined_states
+from .._adapter.modes import kwant_modes, kwant_selfenergy
 from .._adapter.symmetries import warn_of_broken
 from .._common.arguments import as_energies
-from .._common.report import Diagnostics, warn
+from .._common.report import Diagnostics, diagnostics, warn
 from .._common.solution import GOOD, POLE, Solution
 from .._common.sweep import Resources, sweep
-from .lead_arguments import NO_ARGS, check_options, real_energy
+from .lead_arguments import check_options, real_energy
 
 
 class _UnlessBroadened:
@@ -91,7 +91,7 @@ class Lead(CachedLead):
     def selfenergy(
         self,
         energy: ArrayLike = 0,
-        args: Sequence[Any] = NO_ARGS,
+        args: Sequence[Any] = (),
         *,
         params: Mapping[str, Any] | None = None,
         sweep: Mapping[str, ArrayLike] | None = None,
@@ -108,9 +108,7 @@ class Lead(CachedLead):
             A real energy means ``E + i0``. A complex one is taken as it is: below the real axis,
             the result is the advanced self-energy.
         args : sequence
-            Positional arguments of the value functions, as kwant's solvers pass them. A call
-            that passes `args`, even none, with one real energy counts as theirs: on a band edge it
-            gets the self-energy of `modes`, from just beside the edge. Other calls are exact.
+            Positional arguments of the value functions, as kwant's solvers pass them.
         params : dict, optional
             Their arguments by name.
         sweep : dict, optional
@@ -136,13 +134,18 @@ class Lead(CachedLead):
         ValueError
             If a single `energy` is a pole. In an array a pole gives NaN, and one
             `SingularEnergyWarning`.
+
+        Notes
+        -----
+        The result for a single real energy is fit for ``kwant.greens_function``. On a band edge it
+        therefore differs from the exact value by about 2e-9, which is less than the rounding of
+        the energy causes there. An array of energies is exact on the edge.
         """
         if sweep is not None:
             if len(args):
                 raise TypeError("args and sweep exclude each other. Pass the others as params.")
             resources = Resources(threads, executor, progress)
             return swept_selfenergy(self, as_energies(energy), params, sweep, vectorized, resources)
-        for_kwant, args = args is not NO_ARGS, () if args is NO_ARGS else args
         single = (
             isinstance(energy, (float, complex, int))
             and abs(energy.real) < 1e308
@@ -156,20 +159,17 @@ class Lead(CachedLead):
         else:
             resources = Resources(threads, executor, progress)
             energies, shape, solution = self._sweep(energy, lead, resources)
-        if for_kwant and not shape and not energies[0].imag:
-            declared = functools.partial(declared_symmetries, self, params, args)
-            sigma = kwant_selfenergy(lead, declared, float(energies[0].real), solution)
-            if sigma is not None:
-                return sigma
-        if not shape and solution.status[0, 0] == GOOD:
-            return solution.values[0, 0]
         if not shape and solution.status[0, 0] == POLE:
             raise ValueError(
                 f"The lead's self-energy has a pole at energy {energy!s}: a state is bound to the "
                 "lead's end. Move the energy or give it an imaginary part (eta), or use "
                 "kwant.smatrix, whose modes stay finite there."
             )
-        warn(solution, energies, "self-energy")
+        if shape or solution.status[0, 0] != GOOD:
+            warn(solution, energies, "self-energy")
+        if not shape and not energies[0].imag:
+            declared = functools.partial(declared_symmetries, self, params, args)
+            return kwant_selfenergy(lead, declared, float(energies[0].real), solution)
         return solution.values.reshape(shape + solution.values.shape[2:])
 
     def diagnose(
@@ -194,13 +194,13 @@ class Lead(CachedLead):
         resources = Resources(threads, executor, progress)
         lead = evaluated(self, params, args)
         _, shape, solution = self._sweep(energy, lead, resources, diagnose=True)
-        return Diagnostics.of(solution, shape)
+        return diagnostics(solution, shape)
 
     @_UnlessBroadened
     def modes(
         self,
         energy: Any = 0,
-        args: Sequence[Any] = NO_ARGS,
+        args: Sequence[Any] = (),
         *,
         params: Mapping[str, Any] | None = None,
     ) -> tuple[Any, Any]:
@@ -224,19 +224,15 @@ class Lead(CachedLead):
         at zero energy only). Otherwise their phases are smooth in the energy, but for isolated
         jumps.
 
-        On a band edge they are those from about 1e-12 beside it, on the side where the marginal
-        channel is closed. If bands both begin and end there, they are those from below.
+        On a band edge they are the limit from the side on which the marginal channel is closed. If
+        bands both begin and end there, they are the limit from below.
         """
         if not (isinstance(energy, float) and cmath.isfinite(energy)):
             energy = real_energy(energy)
-        for_kwant, args = args is not NO_ARGS, () if args is NO_ARGS else args
         lead = evaluated(self, params, args)
         channels, broken = lead.channels(*declared_symmetries(self, params, args))
         warn_of_broken(broken)
-        found = channels(float(energy))
-        if for_kwant and found.modes.count:
-            warn_of_confined_states(lead, float(energy))
-        return kwant_modes(found)
+        return kwant_modes(lead, channels, float(energy))
 
     def _sweep(
         self,

@@ -8,13 +8,6 @@ from numpy.typing import ArrayLike
 from .._common.arguments import as_energies, check_method
 
 
-class _NoArgs(tuple):
-    """An empty `args` that the caller did not pass. kwant's solvers always pass theirs."""
-
-
-NO_ARGS = _NoArgs()
-
-
 def check_options(method: str, eta: float) -> float:
     """Check the options that all leads take, and return `eta` as a float."""
     check_method(method)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common.arguments import as_energies, as_integer, check_method, check_result_size
-from .._common.report import Diagnostics
+from .._common.report import Diagnostics, diagnostics
 from .._halfspace.sampling import Solvers
 from . import surface_arguments as arguments
 from .surface_models import BlocksSource, BuilderSource
@@ -233,7 +233,7 @@ class SemiInfinite(SurfaceSpectrum):
         surface, observables = self._prepare(params, threads, executor, progress)
         observable = observables.selfenergy("nothing")
         found = surface.grid(observable, points, energies.ravel(), diagnose=True)
-        return Diagnostics.of(found, shape + energies.shape)
+        return diagnostics(found, shape + energies.shape)
 
     def green(
         self,

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._adapter.smatrices import kwant_smatrix
 from .._common.arguments import as_integer
+from .._common.report import AccuracyWarning, emit
 from .._device.transport import Amplitudes, Sweep
 
 _Channels = tuple[int, int | None]
@@ -24,8 +25,9 @@ class SMatrices:
     shape : tuple of int
         The axes of the sweep, in its order, and then those of the energy.
     error : ndarray
-        Each point's estimated error in the elements of S. It includes what the rounding of the
-        input allows, which on a very narrow resonance is more than 1e-10.
+        Each point's estimated error in the elements of S, or on and beside a threshold in the
+        transmissions. It includes what the rounding of the input allows, which on a very narrow
+        resonance is more than 1e-10. Above 1e-6 there is an `AccuracyWarning`.
     """
 
     def __init__(self, sweep: Sweep, shape: tuple[int, ...], energies: NDArray, leads: int) -> None:
@@ -79,9 +81,26 @@ class SMatrices:
         """Return ``dI_out / dV_in = N_e delta - T_ee + T_he``, in units of e^2/h.
 
         The leads need a conservation law whose block 0 holds the electrons and block 1 the holes.
+        If it has further blocks, as for spin, an `AccuracyWarning` shows the sum to use instead.
         """
         out, in_ = (self._lead(lead) for lead in (lead_out, lead_in))
         holes, electrons = (self.transmission((out, block), (in_, 0)) for block in (1, 0))
+        for lead in {out, in_}:
+            blocks = max((len(part.mouths[lead].widths) for part in self._sweep.parts), default=0)
+            if blocks > 2:
+                emit(
+                    f"The conservation law of lead {lead} has {blocks} blocks, but "
+                    "andreev_conductance counts only block 0 as electrons and block 1 as holes. "
+                    "With the lists of blocks `electrons` and `holes`, the whole conductance is\n"
+                    "    sum("
+                    + f"s.num_propagating(({in_}, e)) + "
+                    * (out == in_)
+                    + f"sum(s.transmission(({out}, h), ({in_}, e)) for h in holes) - "
+                    f"sum(s.transmission(({out}, f), ({in_}, e)) for f in electrons) "
+                    "for e in electrons)",
+                    AccuracyWarning,
+                )
+                break
         return (out == in_) * self.num_propagating((in_, 0)) - electrons + holes
 
     def at(self, index: Any = ()) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.tolerances import EPS, SAFETY
+from .._common.tolerances import CLEAR, EPS, LARGE, SAFETY
 from .blocks import at_energy
 
 # Generic points off the unit circle, about which the companion pencil is inverted.
@@ -24,6 +24,8 @@ class Bands:
         #: The bands on a uniform grid of momenta, shape (momenta, N).
         self.samples = self._at(self._grid)
         self._noise = SAFETY * EPS * np.abs(self.samples).max()
+        #: This far from a flat band, the roots of the other bands are accurate.
+        self._clearance = max(CLEAR * np.ptp(self.samples, axis=0).max(), LARGE * self._noise)
 
     def gaps(self, low: float = -np.inf, high: float = np.inf) -> list[tuple[float, float]]:
         """Return the gaps that reach into ``(low, high)``, the two infinite ones included."""
@@ -81,15 +83,22 @@ class Bands:
             best = self._climb(band, sign, momentum, width)
             if best >= enough:
                 return best
-            cuts = self._cuts(sign * (best + 16 * self._noise))
-            if not len(cuts):
+            # Beside a flat band the roots are noise. Higher up they are not, and those that a peak
+            # sends towards the unit circle still have its momentum as their phase.
+            heights = [16 * self._noise]
+            if (np.abs(sign * self.samples - best).max(axis=0) < self._clearance).any():
+                heights.append(2 * self._clearance)
+            cuts = [self._cuts(sign * (best + height)) for height in heights]
+            halves = [np.diff(each, append=each[:1] + 2 * np.pi) / 2 for each in cuts]
+            widths = np.concatenate(halves)
+            if not len(widths):
                 return best
-            halves = np.diff(cuts, append=cuts[0] + 2 * np.pi) / 2
-            values = sign * self._at(cuts + halves)[:, band]
+            middles = np.concatenate(cuts) + widths
+            values = sign * self._at(middles)[:, band]
             peak = values.argmax()
             if values[peak] <= best + 4 * self._noise:
                 return best
-            momentum, width = cuts[peak] + halves[peak], halves[peak]
+            momentum, width = middles[peak], widths[peak]
 
     def _climb(self, band: int, sign: int, momentum: float, width: float) -> float:
         """Zoom in on a local maximum, which is a kink where two bands cross."""

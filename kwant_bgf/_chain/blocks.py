@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from .._common.matrices import dagger, is_adjoint
+from .._common.matrices import dagger, entry_sizes, is_adjoint, orbital_sizes
 from .._common.tolerances import ZERO
 
 
@@ -75,15 +75,24 @@ def is_hermitian(blocks: np.ndarray) -> bool:
     """Whether the Hamiltonian is Hermitian to rounding."""
     if (blocks == adjoint(blocks)).all():
         return True
-    # The largest entry in the stack sets the scale, since a sum over k can cancel in a block.
-    m, sizes = (
-        blocks.shape[-3] // 2,
-        abs(blocks).reshape(-1, *blocks.shape[-3:]).max(axis=(0, 2, 3)),
-    )
-    ordinary = np.full(len(sizes), np.delete(sizes, m).max())
-    ordinary[m] = sizes.max()
-    pairs = zip(*(np.moveaxis(x, -3, 0) for x in (blocks, adjoint(blocks))), ordinary, strict=True)
-    return all(is_adjoint(*pair) for pair in pairs)
+    # The largest in the stack set the scale, since a sum over k can cancel in a block.
+    m, sizes = blocks.shape[-3] // 2, abs(blocks).reshape(-1, *blocks.shape[-3:]).max(axis=0)
+    ordinary = np.full(sizes.shape, np.delete(sizes, m, axis=0).max())
+    ordinary[m] = np.maximum(ordinary[m], entry_sizes(orbital_sizes(sizes[m])))
+    return is_adjoint(blocks, adjoint(blocks), ordinary)
+
+
+def wall_height(blocks: np.ndarray) -> np.ndarray:
+    """How many times the terms of the other orbitals those of the largest are, for each set."""
+    m, sizes = blocks.shape[-3] // 2, abs(blocks)
+    hopping = sizes[..., :m, :, :].max(axis=(-3, -2, -1))
+    # Levels count from that of a middling orbital. Their mean would be far from them all.
+    levels = blocks[..., m, :, :].diagonal(axis1=-2, axis2=-1)
+    middle = np.sort(levels.real)[..., (levels.shape[-1] - 1) // 2, None]
+    np.einsum("...ii->...i", sizes[..., m, :, :])[...] = abs(levels - middle)
+    orbitals = orbital_sizes(sizes).max(axis=-2)
+    ordinary = np.maximum(orbitals.min(axis=-1), hopping)
+    return orbitals.max(axis=-1) / np.where(hopping > 0, ordinary, np.inf)
 
 
 def passive_sides(blocks: np.ndarray) -> np.ndarray:

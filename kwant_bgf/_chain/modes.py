@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from .._common.matrices import dagger, times
 from .._common.tolerances import NO_DIGIT, SAME_BAND, TOLERANCE
 from .cell import groups
 
-BOTTOM, TOP = 1, 2
+BOTTOM, TOP, ON_FLAT_BAND = 1, 2, 4
+"""Bits of `Modes.edges`: a band begins at the energy, one ends, and they touch a flat band."""
 
 
 class Modes(NamedTuple):
@@ -36,10 +36,8 @@ class Modes(NamedTuple):
     method: int
     status: int
     error: float
-    moved: bool = False  # The energy is on a band edge, and these are the modes from beside it.
-    flat: bool = False  # That edge is so flat that the results are only roughly those beside it.
-    clearance: float = 0.0  # The energy is known to be this far from any edge or crossing.
-    closed: int = 0  # Bits: the solver itself has closed a band's BOTTOM or TOP.
+    edges: int = 0  # The parabolic band edges that lie at the energy.
+    blurred: bool = False  # The energy lies on a much flatter edge, whose waves rounding blurs.
 
     def placed(self, basis: np.ndarray) -> Modes:
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""
@@ -69,19 +67,6 @@ def selfenergy_of(
     return (sigma + dagger(sigma)) / 2 - 0.25j * (rates + dagger(rates))
 
 
-def may_be_on_edge(modes: Modes) -> bool:
-    """Rounding turns into its square root on a band edge, so accurate modes are not on one."""
-    return modes.error > TOLERANCE and not modes.moved
-
-
-def is_off_edges(parts: Collection[Modes]) -> bool:
-    """Whether these parts of a lead have no edge, or only closed ones that one side would close."""
-    closed = 0
-    for part in parts:
-        closed |= part.closed
-    return closed != BOTTOM | TOP and not any(map(may_be_on_edge, parts))
-
-
 def joined(parts: list[Modes]) -> Modes:
     """Join the modes of sectors: incoming, outgoing, then decaying, each in the parts' order."""
     if len(parts) == 1:
@@ -108,10 +93,8 @@ def joined(parts: list[Modes]) -> Modes:
         functools.reduce(operator.or_, (part.method for part in parts)),
         max(part.status for part in parts),
         max(part.error for part in parts),
-        any(part.moved for part in parts) and is_off_edges(parts),
-        any(part.flat for part in parts),
-        min((x.clearance for x in parts if x.closed or may_be_on_edge(x)), default=np.inf),
-        functools.reduce(operator.or_, (part.closed for part in parts)),
+        functools.reduce(operator.or_, (part.edges for part in parts)),
+        any(part.blurred for part in parts),
     )
 
 

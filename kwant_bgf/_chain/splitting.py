@@ -12,7 +12,8 @@ import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
 from .._common.matrices import dagger, generic, rough_norms
-from .._common.tolerances import DEGENERATE, EPS, LEFT_OUT, TOLERANCE
+from .._common.tolerances import DEGENERATE, EPS, HARD_WALL, LEFT_OUT, TOLERANCE
+from .blocks import wall_height
 from .sectors import Sectors
 
 
@@ -212,7 +213,8 @@ def split(blocks: np.ndarray, overlap: np.ndarray | None, hermitian: bool) -> li
         else:
             shift = float((levels / part[:, count + m].diagonal(axis1=1, axis2=2).real).mean())
             part[:, :count] -= shift * part[:, count:]
-        found = _rotate(part)
+        # A rotation would spread the rounding of a hard wall over the other orbitals.
+        found = None if wall_height(part[:, :count]).max() > HARD_WALL else _rotate(part)
         if found is not None:
             basis, floor = (
                 np.zeros((size, len(members)), found[0].dtype),

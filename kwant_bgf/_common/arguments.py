@@ -28,16 +28,26 @@ def check_size(orbitals: int, reach: int) -> None:
         )
 
 
-_MEMORY = usable_memory()
+_SURELY_FITS = 1 << 20  # Bytes. Asking the system would slow a small call down.
+
+
+def room_for_a_result() -> float:
+    """In bytes. The rest is for the work."""
+    return 0.8 * usable_memory()
+
+
+def too_large(what: str, size: float, room: float) -> ValueError:
+    """The error for a result of `size` bytes."""
+    return ValueError(
+        f"{what} needs {size / 1e9:.3g} GB, and this process has room for {room / 1e9:.3g} GB. "
+        "Ask for fewer points at a time, or for less at each."
+    )
 
 
 def check_result_size(shape: tuple[int, ...], dtype: Any = complex) -> None:
     size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
-    if size > 0.8 * _MEMORY:
-        raise ValueError(
-            f"A result of shape {tuple(shape)} needs {size / 1e9:.3g} GB, and this process may "
-            f"use {_MEMORY / 1e9:.3g} GB. Ask for fewer points at a time, or for a trace."
-        )
+    if size > _SURELY_FITS and size > (room := room_for_a_result()):
+        raise too_large(f"A result of shape {tuple(shape)}", size, room)
 
 
 def as_numbers(value: Any, name: str) -> np.ndarray:

@@ -23,12 +23,28 @@ def hermitian_part(matrices: np.ndarray) -> np.ndarray:
     return (matrices + dagger(matrices)) / 2
 
 
-def is_adjoint(matrix: Any, adjoint: Any, ordinary: float) -> bool:
+def orbital_sizes(matrices: np.ndarray) -> np.ndarray:
+    """The largest entry in each orbital's row and column, with the shape (..., n)."""
+    sizes = abs(matrices)
+    return np.maximum(sizes.max(axis=-1), sizes.max(axis=-2))
+
+
+def entry_sizes(orbitals: np.ndarray) -> np.ndarray:
+    """The size of the terms whose rounding each entry may carry, given the `orbital_sizes`.
+
+    It is the smaller of its two orbitals', so a hard wall excuses nothing among the others.
+    """
+    return np.minimum(orbitals[..., :, None], orbitals[..., None, :])
+
+
+def is_adjoint(matrix: Any, adjoint: Any, ordinary: Any) -> bool:
     """The one test of Hermiticity, dense or sparse: equal but for rounding, entry by entry.
 
-    An entry's rounding is that of its own size plus the `ordinary` size of an entry.
+    An entry's rounding is that of its own size plus the `ordinary` size, of all entries or each.
     """
     excess = abs(matrix - adjoint) - NEGLIGIBLE * abs(matrix)
+    if np.ndim(ordinary):
+        return bool((excess <= NEGLIGIBLE * ordinary).all())
     return bool(excess.max() <= NEGLIGIBLE * ordinary)
 
 

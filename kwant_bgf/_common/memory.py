@@ -1,7 +1,9 @@
-"""How much memory this process may use: the machine's, or less in a container or a batch job."""
+"""How much memory this process may use: the machine's, or less under a limit of any kind."""
 
+import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -36,7 +38,27 @@ def _limit_files(root: Path) -> Iterator[Path]:
                 yield top / controllers / folder / "memory.limit_in_bytes"
 
 
-def usable_memory(root: Path = Path("/")) -> float:
-    """In bytes. `root` is that of the file system."""
+@functools.cache
+def _allotted(root: Path) -> float:
     limits = map(_read, _limit_files(root))
     return min([_physical(), *(int(limit) for limit in limits if limit.isdecimal())])
+
+
+def _left_by_ulimit(root: Path) -> float:
+    """What ``ulimit -v`` and ``ulimit -d`` leave. Libraries and threads take much of those."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    left = math.inf
+    for kind, column in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            pages = _read(root / "proc/self/statm").split()
+            left = min(left, limit - (int(pages[column]) * resource.getpagesize() if pages else 0))
+    return max(left, 0)
+
+
+def usable_memory(root: Path = Path("/")) -> float:
+    """In bytes. `root` is that of the file system."""
+    return min(_allotted(root), _left_by_ulimit(root))

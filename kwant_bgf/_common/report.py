@@ -47,18 +47,18 @@ class Diagnostics:
     accurate: np.ndarray
     pole: np.ndarray
 
-    @classmethod
-    def of(cls, solution: Solution, shape: tuple[int, ...]) -> "Diagnostics":
-        """Make the record from a solver's result (for the package's own use)."""
-        names = np.full(8, "mixed", dtype="U9")
-        names[[FLA, SCHUR, RECURSIVE]] = "fla", "schur", "recursive"
-        status = solution.status.reshape(shape)
-        return cls(
-            np.asarray(names[solution.method.reshape(shape)]),
-            solution.error.reshape(shape),
-            np.asarray(status == GOOD),
-            np.asarray(status == POLE),
-        )
+
+def diagnostics(solution: Solution, shape: tuple[int, ...]) -> Diagnostics:
+    """The record of a solver's result."""
+    names = np.full(8, "mixed", dtype="U9")
+    names[[FLA, SCHUR, RECURSIVE]] = "fla", "schur", "recursive"
+    status = solution.status.reshape(shape)
+    return Diagnostics(
+        method=np.asarray(names[solution.method.reshape(shape)]),
+        error=solution.error.reshape(shape),
+        accurate=np.asarray(status == GOOD),
+        pole=np.asarray(status == POLE),
+    )
 
 
 def emit(message: str, category: type[Warning]) -> None:

@@ -15,6 +15,17 @@ GOOD, INACCURATE, POLE = 0, 1, 2
 """Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows."""
 
 
+class Marginal(NamedTuple):
+    """How `Modes` treat the wave at rest on a band edge. All three numbers are energies."""
+
+    window: float = 0.0  # An edge or a crossing this near to the energy lies on it.
+    outside: float = 0.0  # A closed wave decays as if the energy were this far outside its band.
+    inside: float = 0.0  # If not zero, the tops of bands are open, as if it were this far inside.
+
+
+AT_REST = Marginal()
+
+
 class Request(NamedTuple):
     """A quantity of the half space, on the enlarged cell, at some complex energies.
 
@@ -34,6 +45,7 @@ class Request(NamedTuple):
     energies: np.ndarray
     tolerance: float = TOLERANCE
     backward_stable: bool = False
+    marginal: Marginal = AT_REST
 
 
 class Solution(NamedTuple):

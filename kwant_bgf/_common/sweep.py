@@ -84,7 +84,11 @@ def _on_executor(executor: Any, tasks: Iterable[tuple], limit: int) -> Results:
             if not pending:
                 return
             # The timeout lets Ctrl-C through on every platform.
-            for future in futures.wait(pending, 0.2, futures.FIRST_COMPLETED).done:
+            done = futures.wait(pending, 0.2, futures.FIRST_COMPLETED).done
+            # A future that is cancelled before a worker has taken it never counts as done.
+            if any(future.cancelled() for future in done or pending):
+                raise futures.CancelledError("The executor has cancelled a part of the sweep.")
+            for future in done:
                 yield pending.pop(future), future.result()
     finally:
         for future in pending:

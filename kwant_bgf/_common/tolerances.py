@@ -42,6 +42,10 @@ ZERO = 2 * ROUNDING
 NEGLIGIBLE = 3 * ZERO
 #: Energies this close cannot be told apart: a pole or a band edge that near lies at the energy.
 UNRESOLVED = 8 * ROUNDING
+#: A declared symmetry holds if it is broken by less than this, beside the entries that it relates.
+SYMMETRIC = 2 * UNRESOLVED
+#: A state that a device's equations hold this weakly is confined: rounding has grown this large.
+CONFINED = 8 * UNRESOLVED
 #: A step of the energy whose effect stands well clear of rounding.
 RESOLVED = 512 * UNRESOLVED
 
@@ -56,6 +60,8 @@ EDGE_ERROR = 50.0
 
 # Accuracy, from TOLERANCE.
 
+#: An error this large can be seen in a result, so no rounding of the input excuses it in a device.
+VISIBLE = 1e4 * TOLERANCE
 #: The promise for an occupation, which is a sum over many energies. It is absolute.
 OCCUPATION = 100 * TOLERANCE
 #: What a lead is asked for, so that a device may amplify its error and still keep the promise.
@@ -66,6 +72,8 @@ SHARP = TOLERANCE / 1000
 DEGENERATE = TOLERANCE / 100
 #: Roots this close are one root, and currents between modes this small keep S unitary.
 COINCIDENT = TOLERANCE / 10
+#: An orbital with terms this many times those of the others is a hard wall, and is kept apart.
+HARD_WALL = COINCIDENT / LEFT_OUT
 #: An amplitude, a current, a broadening or a stretch of energies that is too faint to matter.
 FAINT = 10 * TOLERANCE
 #: About EPS / TOLERANCE. A root or a velocity closer than this to a crossing or a band edge turns

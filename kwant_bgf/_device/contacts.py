@@ -10,11 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._chain.blocks import enlarge
+from .._chain.blocks import enlarge, wall_height
 from .._common.matrices import dagger, is_adjoint, largest
 from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
 from .._common.sparse import Matrix, ordinary_size
-from .._common.tolerances import BACKWARD, LARGE, LEAD_TOLERANCE, ROUNDING, SHARP, TOLERANCE
+from .._common.tolerances import (
+    BACKWARD,
+    EPS,
+    HARD_WALL,
+    LARGE,
+    LEAD_TOLERANCE,
+    ROUNDING,
+    SHARP,
+    TOLERANCE,
+)
 from .._lead.channels import Channels
 from .._lead.solver import LeadSolver
 
@@ -131,6 +140,18 @@ class PeriodicLead(NamedTuple):
     def _hopping(self) -> NDArray:
         return np.abs(np.delete(self.solver.blocks, self.solver.reach, axis=1)).max(axis=(1, 2, 3))
 
+    @property
+    def blur(self) -> NDArray:
+        """For each member, the rounding of its cell's largest terms, relative to the hopping.
+
+        A wall on the diagonal is kept apart, so its cost has a limit. One that mixes orbitals
+        drowns the hopping.
+        """
+        couplings = np.abs(self.solver.blocks[:, self.solver.reach])
+        np.einsum("pii->pi", couplings)[...] = 0
+        mixing = couplings.max(axis=(1, 2)) / np.where(self._hopping > 0, self._hopping, np.inf)
+        return EPS * np.maximum(mixing, np.minimum(wall_height(self.solver.blocks), HARD_WALL))
+
     def _status_at_pole(self, energy: complex, error: float) -> int:
         """Judge the solutions themselves, of whose accuracy a pole says nothing."""
         if error <= TOLERANCE:
@@ -162,6 +183,11 @@ class OpaqueLead(NamedTuple):
     def size(self) -> int:
         """The size of the matrices that are held for each point."""
         return len(self.orbitals)
+
+    @property
+    def blur(self) -> NDArray:
+        """As that of a `PeriodicLead`."""
+        return np.zeros(len(self.members))
 
     def part(self, members: NDArray) -> "OpaqueLead":
         """The lead with some of its members."""

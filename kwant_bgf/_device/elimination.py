@@ -117,9 +117,18 @@ class Plan:
         return single * (1 if real and task == REMAINDER else 2.5 if task == REMAINDER else 6)
 
     def run(
-        self, task: int, points: Points, pieces: Sequence[Piece], threshold: float = LENIENT_PIVOT
+        self,
+        task: int,
+        points: Points,
+        pieces: Sequence[Piece],
+        threshold: float = LENIENT_PIVOT,
+        null: float = ROUNDING,
     ) -> Outcome:
-        """Solve at least one point. The pieces' recorded rows follow each other in the result."""
+        """Solve at least one point. The pieces' recorded rows follow each other in the result.
+
+        A pivot is at least `threshold` times its row and column. If those are all below `null`
+        times the point's scale, they belong to a state that couples to nothing.
+        """
         extra, placed = sum(piece.extra for piece in pieces), []
         unknown, recorded = self.size, 0
         for values, orbitals, own in pieces:
@@ -141,7 +150,7 @@ class Plan:
         kernel.widest.run(
             *(task, self._tree, self._hamiltonian, self._wanted, fixed, varying),
             *(placed, extra, recorded, sets.astype(np.intc), np.array(energies, complex)),
-            *(np.array(scales, float), threshold, ROUNDING, factors, self.widest),
+            *(np.array(scales, float), threshold, null, factors, self.widest),
             *(real, in_lanes, values, gauges),
         )
         return Outcome(values, *gauges.T)

@@ -47,7 +47,7 @@ def occupations(
         value, error = at(regions.part(slice(i, i + 1)), stages[1])
         if error[0] < errors[i] / 2:  # A level right on mu is half filled only at the first.
             values[i], errors[i] = value[0], error[0]
-    return values, errors
+    return values, errors + regions.blur()
 
 
 def _norm(regions: Regions) -> float:

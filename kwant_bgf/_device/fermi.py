@@ -5,6 +5,7 @@ scale of the frequency its terms are smooth, whatever x is. So Gauss's rule for 
 variable, needs about eight frequencies for each decade between the temperature and the band width.
 """
 
+import bisect
 import functools
 import math
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from .._common.tolerances import TOLERANCE
 
 # Beyond this many frequencies, the sum differs from an integral by less than the tolerance.
 _DISCRETE = 2**14
+# The widest spectrum, in units of the temperature. Its rule takes a second or two to find.
+_WIDEST = 1e48
 
 
 class Poles(NamedTuple):
@@ -43,6 +46,12 @@ class Poles(NamedTuple):
 
 def fermi_poles(temperature: float, width: float) -> Poles:
     """The sum that is within the tolerance for all levels up to `width` away from mu."""
+    if not width <= _WIDEST * temperature:
+        raise ValueError(
+            f"The Hamiltonian has terms of the size {width:.3g}, and the occupations must resolve "
+            f"energies of {temperature:.3g}. Their ratio may be at most {_WIDEST:g}. Lower the "
+            "hard walls, remove their sites, or raise the temperature."
+        )
     ratio = 2.0 ** math.ceil(math.log2(max(width / temperature, 1.0)))
     return Poles(*(temperature * part for part in _reduced_poles(ratio)))
 
@@ -55,13 +64,19 @@ def _reduced_poles(width: float) -> Poles:
     variable = -0.5 * np.log1p((width / frequencies) ** 2)
     diagonal, links, total = _lanczos(variable, weights * _envelope(frequencies, width), width)
     x = np.geomspace(1e-3 * min(width, 1), width, 20 * len(diagonal))
-    for count in range(4, len(diagonal) + 1):
+
+    def rule(count: int) -> Poles:
         nodes, vectors = eigh_tridiagonal(diagonal[:count], links[: count - 1])
         frequencies = width / np.sqrt(np.expm1(-2 * nodes))
-        poles = Poles(frequencies, total * vectors[0] ** 2 / _envelope(frequencies, width))
-        if abs(poles.occupation(x) - expit(-x)).max() <= TOLERANCE:
-            return poles
-    raise ValueError(f"The spectrum is {width:.3g} times as wide as the temperature: too wide.")
+        return Poles(frequencies, total * vectors[0] ** 2 / _envelope(frequencies, width))
+
+    def passes(count: int) -> bool:
+        return bool(abs(rule(count).occupation(x) - expit(-x)).max() <= TOLERANCE)
+
+    count = bisect.bisect_left(range(len(diagonal) + 1), True, lo=4, key=passes)
+    if count > len(diagonal):
+        raise ValueError(f"The spectrum is {width:.3g} times as wide as the temperature: too wide.")
+    return rule(count)
 
 
 def _envelope(frequencies: np.ndarray, width: float) -> np.ndarray:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._common.threads import once
-from .._common.tolerances import LEAD_TOLERANCE
+from .._common.tolerances import EPS, LEAD_TOLERANCE
 from .contacts import OpaqueLead, PeriodicLead, Region, Response
 from .elimination import Pattern, Points
 
@@ -104,6 +104,19 @@ class Regions:
             scales = np.where(scales > 0, scales, each)
         scales = np.where(scales > 0, scales, np.where(energies == 0, 1, abs(energies)))
         return Points(own.fixed, own.varying, sets, energies, scales)
+
+    def lead_blur(self) -> NDArray:
+        """For each set, the relative error that the leads' `blur` causes."""
+        blurs = (lead.blur[own] for lead, own in zip(self.leads, self.members, strict=True))
+        return sum(blurs, np.zeros(len(self)))
+
+    def blur(self) -> NDArray:
+        """The same, with that of the device's own couplings."""
+        own = self.hamiltonians
+        is_fixed, is_varying = np.split(own.rows != own.columns, [len(own.fixed)])
+        couplings = abs(own.varying[:, is_varying]).max(axis=1, initial=0)
+        couplings = np.maximum(couplings, abs(own.fixed[is_fixed]).max(initial=0))
+        return self.lead_blur() + EPS * couplings / np.where(own.scales > 0, own.scales, np.inf)
 
     def places(self, number: int, count: int) -> NDArray | slice:
         """Where each point lies among a lead's own, with `count` energies."""

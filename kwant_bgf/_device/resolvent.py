@@ -16,7 +16,16 @@ from .._common.real_axis import is_pole, limit
 from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
 from .._common.sweep import DEFAULT, Resources
 from .._common.threads import checkpoint
-from .._common.tolerances import FAINT, LENIENT_PIVOT, ROUNDING, SAFETY, STRICT_PIVOT, TOLERANCE
+from .._common.tolerances import (
+    BACKWARD,
+    FAINT,
+    LENIENT_PIVOT,
+    ROUNDING,
+    SAFETY,
+    STRICT_PIVOT,
+    TOLERANCE,
+    VISIBLE,
+)
 from .chunks import Job, solved_chunks
 from .contacts import Border, Exact, OpaqueLead
 from .elimination import ENTRIES, Outcome, Piece, Points
@@ -28,6 +37,8 @@ class Quantity:
 
     dtype: Any = complex
     task = ENTRIES
+    #: A point with a larger relative error is inaccurate, even if rounding the input causes that.
+    limit = VISIBLE
 
     def __init__(self, regions: Regions, wanted: tuple[NDArray, NDArray]) -> None:
         self.plan = regions.hamiltonians.pattern.plan(regions.contacts, wanted)
@@ -62,15 +73,20 @@ class Quantity:
         found = self.evaluate(points, pieces, LENIENT_PIVOT, [x.noise for x in responses], closed)
         values = found.values
         status: NDArray = np.full(len(closed), GOOD, np.uint8)
-        doubtful = self._near_level(found)
+        doubtful, is_sensitive = self._near_level(found), np.zeros(len(closed), bool)
         for response in responses:
             status = np.maximum(status, response.status)
             doubtful |= response.large
             doubtful |= response.rough & (response.noise > TOLERANCE * found.smallest)
-        for point in np.flatnonzero(doubtful).tolist():
+            # Beside a threshold, G amplifies an error of Sigma that is itself amplified.
+            error = np.minimum(response.error, 1) * response.scale
+            is_sensitive |= error / self.limit > found.smallest
+        for point in np.flatnonzero(doubtful | is_sensitive).tolist():
             checkpoint()
             part = regions.part(slice(point // count, point // count + 1))
-            values[point], status[point] = self._with_care(part, points.energies[point])
+            energy = points.energies[point]
+            values[point], status[point] = self._with_care(part, energy, is_sensitive[point])
+        status[(regions.blur()[points.sets] > self.limit) & (status == GOOD)] = INACCURATE
         values[status == POLE] = NAN if self.dtype is complex else np.nan
         status = status.reshape(-1, count)
         values = values.reshape(*status.shape, self.count)
@@ -80,40 +96,50 @@ class Quantity:
         """Far more than an ordinary point gives, and a millionth of what a pole gives."""
         return ~(found.resonance < 1e7 + 1e3 * self.plan.size)
 
-    def _with_care(self, part: Regions, energy: complex) -> tuple[Any, int]:
+    def _with_care(self, part: Regions, energy: complex, is_sensitive: bool) -> tuple[Any, int]:
         """One point, with borders for leads near their poles, and a test for the device's own."""
         leads = [lead.exactly(energy) for lead in part.leads]
         status = max([GOOD, *(lead.status for lead in leads)])
         if status == POLE:
             return np.nan, POLE
         points = part.points(np.array([energy]), [lead.scale for lead in leads])
-        pieces, noise = _pieces(part, leads), [np.array([lead.noise]) for lead in leads]
+        noise = [np.array([lead.noise]) for lead in leads]
         closed = part.hamiltonians.hermitian & (not energy.imag)
-        found = self.evaluate(points, pieces, STRICT_PIVOT, noise, closed)
-        if not self._near_level(found)[0]:
+        found = self.evaluate(points, _pieces(part, leads), STRICT_PIVOT, noise, closed)
+        if not (is_sensitive or self._near_level(found)[0]):
             return found.values[0], status
+
+        def beside(step: complex) -> tuple[Points, list[Piece]]:
+            """The point with its energy moved. A lead's own function is not asked again."""
+            moved = [
+                known if isinstance(lead, OpaqueLead) else lead.exactly(energy + step)
+                for lead, known in zip(part.leads, leads, strict=True)
+            ]
+            return points._replace(energies=np.array([energy + step])), _pieces(part, moved)
 
         # A pole is where a step that rounding cannot resolve leaves no digit. A level whose state
         # avoids the entries makes none, and nor does a flat band that is merely close.
         scale = points.scales[0]
         step = 1j * ROUNDING * (scale + abs(energy)) * (-1 if energy.imag < 0 else 1)
-        samples = []
-        for moved in energy + step, energy + 2 * step:
-            beside = [
-                known if isinstance(lead, OpaqueLead) else lead.exactly(moved)
-                for lead, known in zip(part.leads, leads, strict=True)
-            ]
-            there = points._replace(energies=np.array([moved]))
-            samples.append(self.entries(there, _pieces(part, beside), STRICT_PIVOT).values[0])
+        samples = [self.entries(*beside(n * step), STRICT_PIVOT).values[0] for n in (1, 2)]
         entries, change = limit(samples)
         size, change = max(abs(samples[0]).max(), 1 / scale), abs(change).max()
         if is_pole(np.inf, change / size, 0):
             # Just off the axis there is no pole, but rounding has hidden the distance from one.
             hidden = 0 < abs(energy.imag) < FAINT * scale
             return (found.values[0], INACCURATE) if hidden else (np.nan, POLE)
-        if abs(found.values[0] - self.of(entries)).max() <= SAFETY * change + TOLERANCE * size:
-            return found.values[0], status
-        return self.of(entries), status if change <= TOLERANCE * size else INACCURATE
+        values = found.values[0]
+        if not abs(values - self.of(entries)).max() <= SAFETY * change + TOLERANCE * size:
+            return self.of(entries), status if change <= TOLERANCE * size else INACCURATE
+
+        # Rounding moves a level along the axis, which need not affect a density as a width does.
+        allowed = self.limit * max(abs(values).max(), 1 / scale)
+        if change > allowed:
+            there = beside(BACKWARD * (scale + abs(energy)))
+            other = self.evaluate(*there, STRICT_PIVOT, noise, closed).values[0]
+            if not abs(other - values).max() <= allowed:
+                return values, INACCURATE
+        return values, status
 
 
 def _pieces(part: Regions, leads: list[Exact]) -> list[Piece]:
@@ -154,6 +180,12 @@ def evaluate(
     return total
 
 
+class _Summands(Quantity):
+    """Entries for a sum over energies, which weighs their errors itself."""
+
+    limit = np.inf
+
+
 def entries(
     regions: Regions,
     energies: NDArray,
@@ -162,6 +194,6 @@ def entries(
     resources: Resources = DEFAULT,
 ) -> Solution:
     """Return ``<rows[n]|G|columns[n]>``, with the shape (sets, energies, entries)."""
-    quantity = functools.partial(Quantity, wanted=(rows, columns))
+    quantity = functools.partial(_Summands, wanted=(rows, columns))
     energies = np.asarray(energies, complex)
     return evaluate(quantity, [regions], (len(regions), len(rows)), complex, energies, resources)

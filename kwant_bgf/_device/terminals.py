@@ -48,7 +48,7 @@ class Terminal:
     def __init__(self, regions: Regions, number: int, energies: NDArray) -> None:
         self._lead = lead = regions.leads[number]
         self._members, self._energies = regions.members[number], energies
-        self._known: dict[tuple[int, complex], tuple[Port, Response]] = {}  # Made of modes.
+        self._known: dict[tuple[int, complex, bool], tuple[Port, Response]] = {}  # Made of modes.
         self.orbitals, count = lead.orbitals, len(regions) * len(energies)
         self.port: Port | None = None
         self.scale, self.doubtful = np.zeros(count), np.zeros(count, bool)
@@ -87,20 +87,25 @@ class Terminal:
         assert isinstance(self._lead, PeriodicLead)
         return Members(self._lead)
 
-    def at(self, point: int, careful: bool) -> tuple[Port, Response]:
-        """The port at one point: of the modes, if they are all there is or `careful` is set."""
+    def at(self, point: int, careful: bool, disturbed: bool = False) -> tuple[Port, Response]:
+        """The port at one point: of the modes, if they are all there is or `careful` is set.
+
+        Our own modes can be `disturbed` by a rounding error.
+        """
         lead, (row, column) = self._lead, divmod(point, len(self._energies))
-        key = member, energy = int(self._members[row]), self._energies[column]
+        member, energy = int(self._members[row]), self._energies[column]
         if self.port is not None and not (careful and self._has_modes[member]):
             one = slice(point, point + 1)
             return self.port.take(one), self.response.take(one)
+        key = member, energy, disturbed and not isinstance(lead, OpaqueLead)
         if key not in self._known:
             if isinstance(lead, OpaqueLead):
                 modes, error, status = lead.ask(lead.modes, member, energy), 0.0, GOOD
             else:
                 channels = self._kept.channels(member)
                 assert channels is not None
-                found = channels(float(energy.real))
+                # The elimination can take a singular system, so marginal waves stay at rest.
+                found = channels(float(energy.real), decay=0.0, disturbed=disturbed)
                 modes, error = stabilized(found), found.modes.error
                 status = INACCURATE if found.doubts else GOOD
             zero, no = np.zeros(1), np.zeros(1, bool)

@@ -1,34 +1,44 @@
-"""The scattering matrices of a device over a sweep, each point checked."""
+"""The scattering matrices of a device over a sweep, each point checked.
+
+All the points of a chunk are first solved together, from the leads' self-energies and with lenient
+pivots. A point that this leaves in doubt is solved again by itself, from the leads' modes and with
+strict pivots.
+
+The linear system may be singular: a state may be confined to the device, and a clean device has a
+wave at rest on each threshold. Such a state carries no current, so it has no amplitude in any open
+channel. All the solutions then give the same S, and the elimination takes one of them.
+"""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._common.arguments import room_for_a_result, too_large
 from .._common.matrices import dagger
 from .._common.solution import GOOD, INACCURATE, NAN, POLE
 from .._common.sweep import Resources
 from .._common.threads import checkpoint
 from .._common.tolerances import (
-    CLEAR,
     COINCIDENT,
+    CONFINED,
     EPS,
     FAINT,
     LENIENT_PIVOT,
-    NO_DIGIT,
     ROUNDING,
     SAFETY,
     STRICT_PIVOT,
     TOLERANCE,
+    VISIBLE,
 )
 from .chunks import Job, solved_chunks
-from .contacts import PeriodicLead
+from .contacts import PeriodicLead, Response
 from .elimination import REMAINDER, Points
-from .ports import Mouth
+from .ports import Mouth, Port
 from .regions import Regions
 from .terminals import Members, Terminal
 
@@ -44,6 +54,44 @@ class Amplitudes(NamedTuple):
     closed: NDArray  #: where nothing absorbs, so that S is unitary
 
 
+def unitarity_defect(smatrix: NDArray, signs: NDArray) -> NDArray:
+    """Return max |S^H S - 1| over the open channels, at each point.
+
+    `smatrix` has the shape (points, rows, rows), with zeros where `signs` says a row is unused.
+    """
+    defect = dagger(smatrix) @ smatrix
+    np.einsum("pii->pi", defect)[...] -= signs
+    return abs(defect).max(axis=(1, 2), initial=0)
+
+
+def _transmissions(found: Amplitudes) -> NDArray:
+    """Those between all the leads, at a single point. They do not depend on the modes' gauge."""
+    leads = np.arange(len(found.mouths))
+    owners = leads.repeat([sum(mouth.widths) for mouth in found.mouths])
+    in_lead = (owners[:, None] == leads).astype(float)
+    return in_lead.T @ abs(found.values[0]) ** 2 @ in_lead
+
+
+class _Attempt(NamedTuple):
+    """S at some points, before the error of the leads' channels is added."""
+
+    amplitudes: Amplitudes
+    lead_error: NDArray  #: what the errors of the leads' channels cause, as a rule
+    lead_bound: NDArray  #: what they cause at most
+    defect: NDArray  #: of unitarity, or zero where the device absorbs
+    needs_care: NDArray  #: where strict pivots or the leads' modes may give more digits
+
+    def judged(self, lead_error: NDArray) -> Amplitudes:
+        """The amplitudes with their whole error, and the status that follows from it."""
+        error, status = self.amplitudes.error + lead_error, self.amplitudes.status
+        is_accurate = (self.defect <= TOLERANCE + SAFETY * error) & (error <= VISIBLE)
+        is_accurate &= self.defect <= VISIBLE
+        status = np.maximum(status, np.where(is_accurate, GOOD, INACCURATE).astype(np.uint8))
+        error = np.where(status == POLE, np.inf, np.maximum(error, self.defect))
+        self.amplitudes.values[status == POLE] = NAN
+        return self.amplitudes._replace(error=error, status=status)
+
+
 class Scattering:
     """Solves a chunk. Later `Amplitudes` in its result replace earlier ones."""
 
@@ -54,67 +102,87 @@ class Scattering:
         leads = [Terminal(regions, number, energies) for number in range(len(regions.leads))]
         points = regions.points(energies, [lead.scale for lead in leads])
         everywhere = np.arange(len(points.sets))
-        closed = regions.hamiltonians.hermitian[points.sets]
-        doubtful = np.zeros(len(closed), bool)
-        for lead in leads:
-            doubtful |= lead.doubtful
-        results, remaining = [], everywhere
-        if all(lead.port is not None for lead in leads) and not doubtful.all():
-            ports = [(lead.port, lead.response) for lead in leads]
-            first, suspect = self._solve(leads, ports, points, everywhere, closed, LENIENT_PIVOT)
-            doubtful |= suspect
-            results, remaining = [first], np.flatnonzero(doubtful)
-        for point in remaining.tolist():
-            checkpoint()
+        is_hermitian = regions.hamiltonians.hermitian[points.sets]
+        blur = regions.lead_blur()[points.sets]
+
+        def attempt(some: slice, ports: list[tuple[Port, Response]], threshold: float) -> _Attempt:
+            place = points.take(some), everywhere[some], is_hermitian[some], blur[some]
+            return self._attempt(leads, ports, *place, threshold)
+
+        def with_care(point: int) -> Amplitudes:
             one = slice(point, point + 1)
-            for careful in (True,) if doubtful[point] else (False, True):
-                ports = [lead.at(point, careful) for lead in leads]
-                arguments = points.take(one), everywhere[one], closed[one]
-                found, suspect = self._solve(
-                    leads, ports, *arguments, STRICT_PIVOT if careful else LENIENT_PIVOT
-                )
-                if not suspect[0]:
-                    break
-            results.append(found)
+            found = attempt(one, [lead.at(point, careful=True) for lead in leads], STRICT_PIVOT)
+            if found.lead_bound[0] <= FAINT:
+                return found.judged(found.lead_bound)
+            # The bound is far too high beside a threshold or a crossing, so measure the error.
+            ports = [lead.at(point, careful=True, disturbed=True) for lead in leads]
+            other = attempt(one, ports, STRICT_PIVOT)
+            change = abs(_transmissions(other.amplitudes) - _transmissions(found.amplitudes))
+            return found.judged(SAFETY * change.max(keepdims=True)[0])
+
+        needs_care = np.zeros(len(everywhere), bool)
+        for lead in leads:
+            needs_care |= lead.doubtful
+        # A lead that gives only its own modes has to be asked point by point.
+        is_stacked = all(lead.port is not None for lead in leads)
+        stacks = [slice(None)] if is_stacked else [slice(i, i + 1) for i in everywhere.tolist()]
+        results = []
+        for some in stacks:
+            checkpoint()
+            if needs_care[some].all():
+                continue
+            if is_stacked:
+                ports: list[Any] = [(lead.port, lead.response) for lead in leads]
+            else:
+                ports = [lead.at(some.start, careful=False) for lead in leads]
+            found = attempt(some, ports, LENIENT_PIVOT)
+            needs_care[some] |= found.needs_care
+            results.append(found.judged(found.lead_error))
+        for point in np.flatnonzero(needs_care).tolist():
+            checkpoint()
+            results.append(with_care(point))
         return results
 
-    def _solve(
+    def _attempt(
         self,
         leads: list[Terminal],
-        ports: list,
+        ports: list[tuple[Port, Response]],
         points: Points,
         numbers: NDArray,
-        closed: NDArray,
+        is_hermitian: NDArray,
+        blur: NDArray,
         threshold: float,
-    ) -> tuple[Amplitudes, NDArray]:
-        """Return the amplitudes, and where more care may improve them."""
+    ) -> _Attempt:
+        """Eliminate the device with one port for each lead, at the points with these `numbers`."""
         pieces = [port.piece(x.orbitals) for x, (port, _) in zip(leads, ports, strict=True)]
-        found = self.plan.run(REMAINDER, points, pieces, threshold)
+        found = self.plan.run(REMAINDER, points, pieces, threshold, null=CONFINED)
         signs = np.hstack([port.mouth.signs for port, _ in ports])
         values = found.values.reshape(len(signs), len(signs.T), len(signs.T))
-        closed = closed & (signs >= 0).all(axis=1)
+        is_unitary = is_hermitian & (signs >= 0).all(axis=1)
+        defect = np.where(is_unitary, unitarity_defect(values, signs), 0)
+
         # The time that a wave spends in the device turns the rounding of E - H into a phase.
         rounding = ROUNDING + EPS * found.dwell
-        error, status = rounding, np.full(len(signs), GOOD, np.uint8)
-        suspect = ~closed & (rounding > FAINT)
+        # A large estimate is no excuse: an elimination that has failed gives one too.
+        needs_care = ~(rounding <= FAINT) | ~(defect <= COINCIDENT + rounding / SAFETY)
+
+        error, status = rounding + blur, np.full(len(signs), GOOD, np.uint8)
+        lead_error = np.zeros(len(signs))
         for port, response in ports:
+            # An error of Sigma acts on the waves at the contacts, or at most on all of them.
             amplified = response.noise / np.maximum(found.smallest, ROUNDING * points.scales)
             amplified = np.minimum(amplified, response.noise * found.dwell / points.scales)
-            error = error + np.maximum(port.error, amplified)
-            suspect |= response.rough & (amplified > TOLERANCE)
+            needs_care |= (amplified > VISIBLE) | response.rough & (amplified > TOLERANCE)
+            error = error + np.maximum(amplified, response.error)
+            lead_error = lead_error + port.error
             status = np.maximum(status, response.status)
-        defect = dagger(values) @ values
-        np.einsum("pii->pi", defect)[...] -= signs
-        defect = np.where(closed, abs(defect).max(axis=(1, 2), initial=0), 0)
-        suspect |= ~(defect <= COINCIDENT + rounding / SAFETY)
-        # Rounding the input may excuse lost digits, but not an S that is visibly not unitary.
-        allowed = np.minimum(TOLERANCE + SAFETY * error, CLEAR)
-        broken = ~((defect <= allowed) & (rounding <= NO_DIGIT))
-        status = np.maximum(status, np.where(broken, INACCURATE, GOOD).astype(np.uint8))
-        values[status == POLE] = NAN
-        error = np.where(status == POLE, np.inf, np.maximum(error, defect))
+
         mouths = [port.mouth for port, _ in ports]
-        return Amplitudes(numbers, values, mouths, error, status, closed), suspect
+        amplitudes = Amplitudes(numbers, values, mouths, error, status, is_unitary)
+        # The dwell time counts in units that include the energy, and a lead's error does not.
+        weight = found.dwell * points.scales / (points.scales + abs(points.energies))
+        lead_bound = lead_error * np.maximum(weight, 1)
+        return _Attempt(amplitudes, lead_error, lead_bound, defect, needs_care)
 
 
 class Batch(NamedTuple):
@@ -143,6 +211,37 @@ class Sweep(NamedTuple):
         return result
 
 
+def _bytes_per_point(regions: Regions, energies: NDArray, affordable: float) -> float:
+    """What a result keeps of a point: S, and each lead's channels on its interface.
+
+    If all the orbitals of the interfaces are `affordable` as channels, that bound will do.
+    Otherwise the channels are counted at some points that are spread over the sweep.
+    """
+    orbitals = np.array([len(lead.orbitals) for lead in regions.leads])
+    channels = orbitals[None]
+
+    def mean_bytes() -> float:
+        return 16 * float(np.mean(channels.sum(axis=1) ** 2 + channels @ orbitals))
+
+    if mean_bytes() > affordable:
+        shares = (np.arange(8) + 0.5) / 8
+        sample = np.unique(np.quantile(energies.real, shares, method="nearest")) + 0j
+        counts = []
+        for number in np.unique((shares[1::3] * len(regions)).astype(int)).tolist():
+            part = regions.part(slice(number, number + 1))
+            ports = [Terminal(part, lead, sample).port for lead in range(len(orbitals))]
+            none = np.zeros(len(sample))  # Such a lead's own modes are counted as they come.
+            counts.append([none if x is None else abs(x.mouth.signs).sum(axis=1) for x in ports])
+        channels = np.hstack(counts).T
+    return mean_bytes()
+
+
+def _bytes_held(part: Amplitudes) -> int:
+    """Roughly. Equal leads, and the sets that leave a lead alone, may share its channels."""
+    couplings = (mouth.couplings for mouth in part.mouths if mouth.couplings is not None)
+    return part.values.nbytes + sum(each.nbytes for each in couplings)
+
+
 def scatter(
     batches: Iterable[Regions], sets: int, energies: NDArray, resources: Resources
 ) -> Sweep:
@@ -150,8 +249,13 @@ def scatter(
     count = len(energies)
     part_of, row_of = np.empty((2, sets * count), np.intc)
     result = Sweep([], part_of, row_of, [], set())
+    room, held, name = room_for_a_result(), 0, f"The scattering matrix at {len(part_of)} points"
 
     def prepare(regions: Regions) -> Job:
+        if not result.batches:
+            size = len(part_of) * _bytes_per_point(regions, energies, room / len(part_of))
+            if size > room:
+                raise too_large(name, size, room)
         leads = [
             (Members(lead), members) if isinstance(lead, PeriodicLead) else None
             for lead, members in zip(regions.leads, regions.members, strict=True)
@@ -169,4 +273,7 @@ def scatter(
                 own = points[part.points]
                 result.part_of[own], result.row_of[own] = len(result.parts), np.arange(len(own))
                 result.parts.append(part._replace(points=own))
+                held += _bytes_held(part)
+            if held > room:  # The sample has missed the sets with the most channels.
+                raise too_large(f"A part of {name.lower()}", held, room)
     return result

@@ -76,7 +76,7 @@ class FLASolver:
         return kernel.Kernel(*self._polynomials)
 
     def _boundary(self, best: Solution, request: Request) -> None:
-        sectors, (quantity, energies, tolerance, _) = self._sectors, request
+        sectors, (quantity, energies, tolerance, *_) = self._sectors, request
         if sectors.overlap is None:
             self._kernel.run(energies, quantity, tolerance, best.values, best.error, best.status)
             return

@@ -1,18 +1,19 @@
-"""A lead's scattering channels: its modes by conserved block, off any band edge, in their gauge."""
+"""A lead's scattering channels: its modes by conserved block, and in their gauge."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._chain.blocks import bloch, enlarge, hermitian_blocks
 from .._chain.gauge import TIME_REVERSAL, NoGauge, Symmetry, image, real_gauge, symmetric
-from .._chain.modes import Modes, is_off_edges, joined
+from .._chain.modes import Modes, joined
+from .._common.matrices import entry_sizes, hermitian_part, orbital_sizes, plus_identity
 from .._common.solution import GOOD
 from .._common.threads import blas_for
 from .._common.tolerances import NO_DIGIT, ROUNDING, TOLERANCE
 from .solver import LeadSolver
-from .thresholds import beside_edges
+from .thresholds import DECAY_IN_MODES, Thresholds
 
 
 class Open(NamedTuple):
@@ -20,7 +21,6 @@ class Open(NamedTuple):
 
     modes: Modes  # In the caller's order of orbitals. `coupling` has the interface's rows only.
     counts: list[int]  # The channels in each block of the conservation law.
-    moved: bool  # Whether the energy is on a band edge, so that the modes are from beside it.
     doubts: tuple[str, ...]  # What the user must be warned of.
 
 
@@ -50,38 +50,33 @@ class Channels:
     ) -> None:
         self._whole, self._rows, self._interface = solver, rows, rows[:interface]
         self._bases = bases
-        #: Whether nothing is declared, so that away from edges the modes are just the solver's.
-        self.plain = not bases and not symmetries
+        self._plain = not bases and not symmetries
         solvers = _block_solvers(solver, bases) if bases else [solver]
         # Particle-hole and chiral symmetry take only zero energy to itself.
         everywhere = [symmetry for symmetry in symmetries if symmetry.kind == TIME_REVERSAL]
         self._plans = [_plan(solvers, bases, some) for some in (everywhere, symmetries)]
-        #: The distinct solvers of the blocks.
-        self.solvers = list(dict.fromkeys(solvers))
-        self._mirrored = len(symmetries) > len(everywhere)
-        self._real = not self._mirrored and _real_electrons_and_holes(self.solvers)
-        self._mirrored |= self._real
+        mirrored = len(symmetries) > len(everywhere)
+        self._real = not mirrored and _real_electrons_and_holes(list(dict.fromkeys(solvers)))
+        self._thresholds = Thresholds(solver.blocks[0], mirrored or self._real)
 
-    def __call__(self, energy: float, solved: Mapping[LeadSolver, Modes] | None = None) -> Open:
-        """The channels at a real energy. `solved` holds any of `solvers`' modes already known."""
-        plan, found, gauged = self._plans[energy == 0], {}, True
-        for solver, _, source in plan:
-            if source is None and solver not in found:
-                found[solver] = (solved and solved.get(solver)) or solver.modes(energy)
-        if not is_off_edges(found.values()):
-            found = beside_edges(found, self._whole.blocks[0], energy, self._mirrored)
-        if self.plain:
+    def __call__(
+        self, energy: float, decay: float = DECAY_IN_MODES, disturbed: bool = False
+    ) -> Open:
+        """The channels at a real energy. The options are those of `Thresholds.modes`."""
+        plan, gauged = self._plans[energy == 0], True
+        solvers = dict.fromkeys(block.solver for block in plan if block.source is None)
+        found = self._thresholds.modes(solvers, energy, decay, disturbed)
+        if self._plain:
             parts = [found[self._whole]]
         else:
             with blas_for(self._whole.size):
                 parts, gauged = self._in_gauge(plan, found)
         modes = joined(parts)
-        doubts = (
-            () if gauged and not (modes.flat or modes.status) else _doubts(parts, gauged, energy)
-        )
+        is_sure = gauged and not (modes.blurred or modes.status)
+        doubts = () if is_sure else _doubts(parts, gauged, energy)
         waves, coupling = modes[0].take(self._rows, 0), modes.coupling.take(self._interface, 0)
         modes = modes._replace(wave_functions=waves, coupling=coupling)
-        return Open(modes, [x.count for x in parts], any(x.moved for x in parts), tuple(doubts))
+        return Open(modes, [x.count for x in parts], tuple(doubts))
 
     def _in_gauge(
         self, plan: list[_Block], found: dict[LeadSolver, Modes]
@@ -105,7 +100,7 @@ class Channels:
 
 
 def _doubts(parts: list[Modes], gauged: bool, energy: float) -> Iterator[str]:
-    if any(part.flat for part in parts):
+    if any(part.blurred for part in parts):
         yield (
             f"The energy {energy!r} lies on a very flat band edge of the lead, as zero does in a "
             "zigzag ribbon. The results are only roughly those beside it. Move the energy."
@@ -147,11 +142,18 @@ def _real_electrons_and_holes(solvers: list[LeadSolver]) -> bool:
     """Whether the blocks are real, and each one's bands are minus another's, as in a BdG lead."""
     if len(solvers) < 2 or any(solver.blocks.imag.any() for solver in solvers):
         return False
-    levels = [np.linalg.eigvalsh(bloch(enlarge(x.blocks[0]), np.exp(0.71j))) for x in solvers]
-    limit = TOLERANCE * max(abs(own).max() for own in levels)
+    # The inverse about a point off the axis is accurate for the bands, whatever walls there are.
+    hopping = max(abs(solver.blocks[0, 0]).max() for solver in solvers) or 1.0
+    levels = []
+    for solver in solvers:
+        matrix = bloch(enlarge(solver.blocks[0]), np.exp(0.71j)) / hopping
+        resolvent = np.linalg.inv(plus_identity(matrix, 1j))
+        levels.append(np.linalg.eigvalsh(hermitian_part(resolvent)))  # E / (E^2 + 1), which is odd.
     return all(
         any(
-            other is not own and other.shape == own.shape and abs(own + other[::-1]).max() <= limit
+            other is not own
+            and other.shape == own.shape
+            and abs(own + other[::-1]).max() <= TOLERANCE
             for other in levels
         )
         for own in levels
@@ -160,15 +162,14 @@ def _real_electrons_and_holes(solvers: list[LeadSolver]) -> bool:
 
 def _block_solvers(whole: LeadSolver, bases: Sequence[np.ndarray]) -> list[LeadSolver]:
     """A solver for each block of a conservation law. Equal blocks share one, and so their modes."""
-    limit = ROUNDING * abs(whole.blocks[0]).max(axis=(1, 2), keepdims=True)
     solvers: list[LeadSolver] = []
     for basis in bases:
         blocks = _project(whole.blocks[0], basis)
+        limit = ROUNDING * entry_sizes(orbital_sizes(blocks))
         twins = (
             solver
             for solver in solvers
             if solver.blocks[0].shape == blocks.shape
-            and len(blocks) == len(limit)
             and np.all(abs(solver.blocks[0] - blocks) <= limit)
         )
         solvers.append(next(twins, None) or LeadSolver(blocks, method=whole.method))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._chain.blocks import at_energy, bloch
-from .thresholds import step_size
+from .._common.tolerances import DEGENERATE, UNRESOLVED
 
 
 class FlatBands:
@@ -11,17 +11,21 @@ class FlatBands:
 
     def __init__(self, blocks: np.ndarray) -> None:
         first, second = np.linalg.eigvalsh(bloch(blocks, np.exp([0.71j, 2.03j])))
-        margin = step_size(blocks, abs(first).max())
-        flat = first[abs(first[:, None] - second).min(axis=1) <= margin]
         self._blocks = blocks
-        self._levels = [(level, step_size(blocks, level)) for level in flat.tolist()]
+        self._hopping = abs(blocks[: len(blocks) // 2]).max()
+        distances = abs(first[:, None] - second).min(axis=1)
+        self._levels = first[distances <= self._margin(abs(first).max())].tolist()
+
+    def _margin(self, energy: float) -> float:
+        """Levels this close to an energy lie at it."""
+        return DEGENERATE * self._hopping + UNRESOLVED * abs(energy)
 
     def lie_at(self, energy: float) -> bool:
-        return any(abs(energy - level) < margin for level, margin in self._levels)
+        return any(abs(energy - level) < self._margin(level) for level in self._levels)
 
     def fit_in_a_cell(self, energy: float) -> bool:
         """Whether one lies at the energy, and has a state that is confined to a single cell."""
         if not self.lie_at(energy):
             return False
         rows = np.vstack(list(at_energy(self._blocks, None, energy)))
-        return np.linalg.svd(rows, compute_uv=False)[-1] < step_size(self._blocks, energy)
+        return np.linalg.svd(rows, compute_uv=False)[-1] < self._margin(energy)

@@ -13,7 +13,7 @@ from .._chain.retarded import Subspace
 from .._chain.sectors import Sectors
 from .._chain.splitting import split
 from .._common.matrices import dagger
-from .._common.solution import NAN, Request, Solution
+from .._common.solution import AT_REST, NAN, Marginal, Request, Solution
 from .._common.threads import blas_for, once
 from .._common.tolerances import ROUNDING, SHARP, TOLERANCE
 from .attempts import Attempts
@@ -191,11 +191,11 @@ class LeadSolver:
         first, second = np.concatenate(columns, axis=-1)
         return Subspace(first, second, error)
 
-    def modes(self, energy: float) -> Modes:
+    def modes(self, energy: float, marginal: Marginal = AT_REST) -> Modes:
         """The modes of a single Hermitian set of blocks at a real energy."""
         if len(self.blocks) != 1 or not self.hermitian or complex(energy).imag:
             raise ValueError("Only a Hermitian lead at a real energy has modes.")
-        request = Request("modes", np.array([energy], complex))
+        request = Request("modes", np.array([energy], complex), marginal=marginal)
         with blas_for(self.size):
             solved = [attempts.solve(request).values for attempts in self._split(self.method)]
             parts = list({id(part): part for values in solved for part in values.flat}.values())

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.linalg
 
 from .._chain.cell import factor, waves_from
-from .._chain.modes import BOTTOM, TOP, Modes
+from .._chain.modes import Modes
 from .._chain.retarded import Retarded
 from .._common.matrices import dagger, generic, rough_norms
 from .._common.real_axis import is_pole, limit
-from .._common.solution import GOOD, INACCURATE, POLE
+from .._common.solution import GOOD, INACCURATE, POLE, Marginal
 from .._common.tolerances import (
+    CLEAR,
     EDGE_ERROR,
     EPS,
     LARGE,
@@ -22,11 +23,11 @@ from .._common.tolerances import (
     SAFETY,
     TIE_BREAK,
     TOLERANCE,
+    VISIBLE,
 )
 from . import flat_bands, qz
 from .choice import FlatStretch, Problem
-from .crossings import closing
-from .modes import clearance, from_retarded
+from .modes import from_retarded
 
 
 def frobenius(matrix: np.ndarray) -> float:
@@ -67,7 +68,7 @@ class Balanced:
 
     `floor` is the size of the matrices that these were computed from, whose rounding they carry.
     The solutions are those of the balanced cells: psi is `scale` times theirs, and a root is
-    `skew` times theirs.
+    `skew` times theirs. `marginal` is given if they are to become modes.
     """
 
     def __init__(
@@ -77,7 +78,9 @@ class Balanced:
         passive: bool,
         floor: float,
         sharp: bool = False,
+        marginal: Marginal | None = None,
     ) -> None:
+        self.marginal = marginal
         cells = cells if cells.imag.any() else cells.real
         forward, backward = abs(cells[0]).max(), abs(cells[2]).max()
         lopsided = not passive and forward and backward
@@ -100,6 +103,7 @@ class Balanced:
 
     def _solve(self, cells: np.ndarray, eta: float, sharp: bool = False) -> qz.Found | None:
         problem = Problem(cells, self.metric, self.hopping, self.passive, self.noise)
+        problem = problem._replace(marginal=self.marginal)
         states, stretch = flat_bands.flat_states(cells, NULL_SPACE * self.noise)
         if not states.size:
             if stretch and self.passive and len(self.hopping.v_right) >= qz.WIDE:
@@ -160,7 +164,8 @@ class Balanced:
         if not np.isfinite(change) or is_pole(size, change, LARGE * usual or np.inf):
             return np.array(np.nan), np.inf, POLE
         error = SAFETY * (change + self.noise * (1 + 1 / self.found.separation))
-        if self.found.edges:  # The energy was taken to lie on the edge; it may be just beside it.
+        # The energy was taken to lie on the edge, and may be just beside it. Modes are the edge's.
+        if self.found.edges and self.marginal is None:
             error = max(error, EDGE_ERROR * np.sqrt(self.noise))
         stable = self.found.eta <= TIE_BREAK / 2 * self.noise
         stable &= self.found.leak <= TIE_BREAK * self.noise
@@ -215,18 +220,10 @@ class Balanced:
         return np.r_[scale, self.skew * scale][:, None] * retarded.pairs(), error, status
 
     def modes(self, error: float, status: int) -> Modes:
-        """The modes. Where that saves much, a parabolic band edge is closed on the spot."""
-        retarded, found = self.retarded(), self.found
+        modes = from_retarded(self.retarded(), self.metric, self.scale, error, status)
+        found = self.found
         assert found is not None
-        # Orbitals in different units would close the edges in a way that breaks their symmetries.
-        closable = found.edges and not found.eta and (self.scale == self.scale[0]).all()
-        if closable and (found.lifted or len(retarded.a) >= qz.WIDE):
-            cells = found.lifted.cells if found.lifted else self.cells
-            turn, kinds = closing(cells, self.hopping, found.edges)
-            modes = from_retarded(retarded, self.metric, self.scale, error, status, turn)
-            return modes._replace(moved=kinds != BOTTOM | TOP, closed=kinds)
-        modes = from_retarded(retarded, self.metric, self.scale, error, status)
-        if found.edges or found.eta or found.flat:
-            return modes
-        noise = self.noise / self.weights.max()
-        return modes._replace(clearance=clearance(noise, found.separation, error))
+        # Rounding moves the roots of a very flat edge by about as much as they are apart, or leaves
+        # their choice in doubt. Those beside a crossing are much closer together, and not blurred.
+        is_scattered = found.eta > 0 or CLEAR < found.separation < LARGE * error
+        return modes._replace(edges=found.kinds, blurred=is_scattered and error > VISIBLE)

@@ -12,11 +12,11 @@ from .._chain.sectors import Sectors
 from .._common.matrices import dagger, some_of
 from .._common.solution import GOOD, NAN, POLE, Request
 from .._common.threads import checkpoint, once
-from .._common.tolerances import EPS
+from .._common.tolerances import EPS, SAFETY, TOLERANCE
 from . import cayley, doubling, halving
 from .cayley import RetardedSubspace
 from .check import Points, Result, checked
-from .modes import clearance, from_retarded
+from .modes import from_retarded
 from .point import Answer, Answers, PointSolver, orthonormal
 
 _STACK = 1 << 16  # The entries of the cells that are solved together.
@@ -39,19 +39,20 @@ class CayleySolver(PointSolver):
             checkpoint()
             for i, result in prepared.solve(rest, quantity).items():
                 energy = complex(request.energies[places[i]])
-                if result and (found := self._answer(index, energy, quantity, result, prepared)):
+                if not result or _may_be_on_edge(result, prepared, request):
+                    continue
+                if found := self._answer(index, energy, quantity, result, prepared):
                     yield places[i], found
 
     def _answer(
         self, index: int, energy: complex, quantity: str, result: Result, prepared: _Prepared
     ) -> Answer | None:
-        (retarded, value, error, separation), unit = result, prepared.unit
+        (retarded, value, error, _), unit = result, prepared.unit
         if quantity == "subspace":
             return Answer(orthonormal(retarded.pairs(), energy), error, GOOD)
         if quantity == "modes":
             scale = np.full(self.sectors.size, unit**-0.5)
             modes = from_retarded(retarded, self.metric(index) / unit, scale, error, GOOD)
-            modes = modes._replace(clearance=clearance(EPS * unit, separation, error))
             return Answer(modes, error, GOOD) if modes.status == GOOD else None
         if error == np.inf:
             return Answer(np.full(value.shape, NAN), error, POLE)
@@ -87,6 +88,18 @@ class CayleySolver(PointSolver):
             }
             self._prepared = {**kept, (index, below): prepared}
         return prepared
+
+
+def _may_be_on_edge(result: Result, prepared: _Prepared, request: Request) -> bool:
+    """Whether a band edge may lie within the request's window of the energy.
+
+    A change of the energy by its rounding causes the error. A change by its distance from an edge
+    would make two roots meet, and so cause as much as their separation.
+    """
+    if request.quantity != "modes" or result.error <= TOLERANCE:
+        return False
+    distance = EPS * prepared.unit * result.separation / result.error
+    return distance < SAFETY * request.marginal.window
 
 
 class _Prepared:

@@ -36,15 +36,18 @@ class Points(NamedTuple):
     onsite: np.ndarray
     cell: Scatterer
     inside: np.ndarray
-    size: np.ndarray  # Of H(z) - E.
+    size: np.ndarray  # Of H(z) - E, without its hard walls.
     noise: np.ndarray  # The rounding error of the cell's scattering matrix.
 
     @classmethod
     def of(cls, ends: np.ndarray, onsite: np.ndarray, hopping: Hopping, floor: float) -> Points:
-        size = _longest_row(ends).sum() + _longest_row(onsite) + floor
+        rows = _longest_row(ends).sum() + _row_lengths(onsite) + floor
         cell, inside = scatterer(onsite, hopping)
-        noise = EPS * (1 + size * np.einsum("pij,pij->pj", inside, inside.conj()).real.max(axis=1))
-        return cls(np.arange(len(onsite)), onsite, cell, inside, size, noise)
+        # Each orbital's equation is rounded, and counts with the wave's weight on that orbital. So
+        # a hard wall, which the wave does not enter, costs no digits.
+        rounded = np.minimum(rows.max(axis=1, keepdims=True), 2 * SAFETY * rows)
+        noise = EPS * (1 + (rounded[:, None] @ (inside.real**2 + inside.imag**2)).max(axis=(1, 2)))
+        return cls(np.arange(len(onsite)), onsite, cell, inside, rounded.min(axis=1), noise)
 
 
 class Result(NamedTuple):
@@ -54,9 +57,13 @@ class Result(NamedTuple):
     separation: float
 
 
-def _longest_row(matrices: np.ndarray) -> np.ndarray:
+def _row_lengths(matrices: np.ndarray) -> np.ndarray:
     parts = np.ascontiguousarray(matrices).view(float)
-    return np.sqrt(np.einsum("...j,...j->...", parts, parts).max(axis=-1))
+    return np.sqrt(np.einsum("...j,...j->...", parts, parts))
+
+
+def _longest_row(matrices: np.ndarray) -> np.ndarray:
+    return _row_lengths(matrices).max(axis=-1)
 
 
 def _norms(stack: np.ndarray) -> np.ndarray:

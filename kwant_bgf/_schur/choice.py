@@ -7,8 +7,18 @@ import numpy as np
 from .._chain.cell import Hopping, by_current, nearest
 from .._chain.retarded import Waves, as_waves, flow
 from .._common.matrices import dagger
-from .._common.tolerances import COINCIDENT, CONVERGED, NEAR_CIRCLE, NO_DIGIT, NULL_SPACE, TIE_BREAK
+from .._common.solution import Marginal
+from .._common.tolerances import (
+    CLEAR,
+    COINCIDENT,
+    CONVERGED,
+    NEAR_CIRCLE,
+    NO_DIGIT,
+    NULL_SPACE,
+    TIE_BREAK,
+)
 from . import flat_bands
+from .band_edges import Edge
 from .crossings import degeneracies, is_hermitian
 from .forms import Form
 
@@ -22,6 +32,12 @@ class Problem(NamedTuple):
     passive: bool
     noise: float
     lift: np.ndarray | None = None  # The u of `flat_bands`, if `cells` include u u^H.
+    marginal: Marginal | None = None  # For modes. Without it, the waves on an edge stay at rest.
+
+    @property
+    def window(self) -> float:
+        """A band edge or a crossing this near to the energy lies on it, in balanced units."""
+        return 0.0 if self.marginal is None else self.marginal.window * abs(self.metric).max()
 
 
 class Blurred(Exception):
@@ -38,6 +54,7 @@ class Choice(NamedTuple):
     exact: list[np.ndarray]  # The retarded waves of those that do.
     waves: list[Waves]
     edges: list[Waves]  # The waves at rest on each band edge.
+    kinds: int = 0  # Of those edges, as in `Modes.edges`, if modes are asked for.
 
 
 def _unpaired(roots: np.ndarray) -> np.ndarray:
@@ -49,7 +66,7 @@ def by_decay_and_current(
     problem: Problem, form: Form, inside: np.ndarray, eta: float
 ) -> Choice | None:
     """The choice of a passive lead, at E + i eta. None if it is in doubt."""
-    cells, metric, hopping, _, noise, _ = problem
+    cells, metric, hopping = problem.cells, problem.metric, problem.hopping
     roots, rank, distance = form.roots, len(hopping.v_right), abs(form.moduli - 1)
     mirrored = not eta and is_hermitian(cells)
     unpaired = _unpaired(roots) if mirrored else np.ones(len(roots), bool)
@@ -60,13 +77,26 @@ def by_decay_and_current(
     vectors = form.waves(near)
     psi = inside @ np.vstack([vectors[:rank] / roots[near], vectors[rank:]])
     chosen[near], moving = by_current(roots[near], flow(hopping, roots[near], psi))
-    for found in degeneracies(cells, metric, hopping, roots[near], vectors, NULL_SPACE * noise):
+    tolerance, kinds = max(NULL_SPACE * problem.noise, problem.window), 0
+    for found in degeneracies(cells, metric, hopping, roots[near], vectors, tolerance):
         chosen[near[found.members]] = apart[near[found.members]] = False
+        if problem.lift is not None and found.direction.any():
+            found = flat_bands.true_crossing(cells, metric, hopping, problem.lift, found)
         equal, travels = np.full(len(found.direction), found.root), found.direction != 0
-        exact.append(as_waves(hopping, equal, found.psi)[:, found.direction >= 0])
+        exact.append(as_waves(hopping, equal, found.psi)[:, found.direction > 0])
         waves.append(Waves(equal[travels], found.psi[:, travels]))
-        if not travels.all():
-            edges.append(Waves(equal[~travels], found.psi[:, ~travels]))
+        if travels.all():
+            continue
+        retarded = Waves(equal[~travels], found.psi[:, ~travels])
+        edges.append(retarded)
+        if problem.marginal is not None:
+            edge = Edge.of(cells, found)
+            if abs(edge.curvature).min() * abs(metric).max() < CLEAR:
+                raise Blurred
+            retarded, opened = edge.waves(problem.marginal)
+            waves.append(opened)
+            kinds |= edge.kinds
+        exact.append(as_waves(hopping, *retarded))
     simple = apart[near]
     # An edge that is flatter than a parabola can also leave many roots exactly equal.
     if mirrored and np.count_nonzero(nearest(roots[near], roots[near])[simple & ~moving] == 0) > 2:
@@ -85,7 +115,7 @@ def by_decay_and_current(
             )
 
         flat_bands.unfelt(roots, np.setdiff1d(np.flatnonzero(chosen), near[moving]), chosen, felt)
-    return Choice(chosen, apart, exact, waves, edges)
+    return Choice(chosen, apart, exact, waves, edges, kinds)
 
 
 def smaller_half(form: Form, inside: np.ndarray, eta: float) -> Choice | None:

@@ -4,15 +4,14 @@ There an incoming and an outgoing root coincide, and an eigensolver returns arbi
 the two waves. The null space of H(z) - E holds the true ones: those that diagonalise the velocity.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._chain.blocks import adjoint, bloch
 from .._chain.cell import Hopping, groups
-from .._chain.modes import BOTTOM, TOP
-from .._chain.retarded import Waves, as_waves, flow, velocity_basis
+from .._chain.retarded import flow, velocity_basis
 from .._common.matrices import dagger, generic, plus_identity
 from .._common.tolerances import (
     CLEAR,
@@ -22,6 +21,7 @@ from .._common.tolerances import (
     NEAR_CIRCLE,
     NEGLIGIBLE,
     NULL_SPACE,
+    SAFETY,
 )
 
 _FEW = 6
@@ -75,7 +75,9 @@ def _crossing(cells: np.ndarray, z: complex, tolerance: float) -> tuple[complex,
         level = dagger(psi) @ bloch(cells, z) @ psi
         z *= np.exp(-1j * np.vdot(slope, level).real / steepness)
         values, psi = null_space(cells, z, COINCIDENT)
-    return z, psi[:, values <= tolerance]
+    # The limit must not fall between two bands that rounding has split: one would pass for an edge.
+    is_reached = (values <= tolerance).any()
+    return z, psi[:, values <= SAFETY * tolerance * is_reached]
 
 
 def _resolve(
@@ -124,22 +126,3 @@ def degeneracies(
                 yield Degeneracy(members, *found)
             elif radius > NEGLIGIBLE:
                 pending.append((members, radius / 30, len(members)))
-
-
-def closing(cells: np.ndarray, hopping: Hopping, edges: Sequence[Waves]) -> tuple[np.ndarray, int]:
-    """A map of (alpha, beta) that keeps all currents, and makes the edges' waves decay a little.
-
-    A step of the energy to the closed side of each edge would do the same. But it would take two
-    more solutions, and beside a flat band or a crossing those are nearly singular, and slow.
-    The number tells the kinds of the edges, as `Modes.closed` does.
-    """
-    generator, kinds = np.zeros((2 * len(hopping.v_right),) * 2, complex), 0
-    for roots, psi in edges:
-        beside = bloch(cells, roots[0] * np.exp(1j * NEAR_CIRCLE))
-        masses, mixtures = np.linalg.eigh(dagger(psi) @ np.linalg.solve(beside, psi))
-        for sign, kind in ((1, BOTTOM), (-1, TOP)):
-            if (alike := sign * masses > 0).any():
-                waves = np.linalg.qr(as_waves(hopping, roots, psi) @ mixtures[:, alike])[0]
-                generator, kinds = generator + sign * waves @ dagger(waves), kinds | kind
-    signs = np.repeat([1j, -1j], len(generator) // 2)[:, None]
-    return plus_identity(CLEAR * signs * generator), kinds

@@ -15,9 +15,9 @@ import numpy as np
 from .._chain.blocks import bloch
 from .._chain.cell import Hopping, groups
 from .._chain.retarded import Retarded, Waves, flow, velocity_basis
-from .._common.matrices import dagger, generic, largest, plus_identity, solve
+from .._common.matrices import dagger, generic, hermitian_part, largest, plus_identity, solve
 from .._common.tolerances import CLEAR, COINCIDENT, DEGENERATE, EPS, LARGE, NODE, SAFETY, SHARP
-from .crossings import is_hermitian, null_space
+from .crossings import Degeneracy, is_hermitian, null_space
 
 # Generic and far apart. Two are near the centre and the edge of the zone, where flat stretches are.
 _PROBES = np.exp(1j * np.array([0.137, 2.991, 4.703]))
@@ -67,6 +67,25 @@ def unfelt(
     distinct, places = np.unique(images, return_inverse=True)
     swapped = sizes > LARGE * felt(distinct)[places]
     chosen[suspects[swapped]], chosen[images[swapped]] = False, True
+
+
+def true_crossing(
+    lifted: np.ndarray, metric: np.ndarray, hopping: Hopping, lift: np.ndarray, found: Degeneracy
+) -> Degeneracy:
+    """Recombine the waves of a crossing, so that each is one true wave plus flat-band states.
+
+    Which mixtures move outwards depends on their norm, to which those states must not count.
+    """
+    cells, z, travels = lifted.copy(), found.root, found.direction != 0
+    cells[1] -= hermitian_part(lift @ dagger(lift))
+    waves = velocity_basis(cells, metric, z, null_space(cells, z, COINCIDENT)[1])
+    waves = waves[:, abs(flow(hopping, np.asarray(z), waves)) >= CLEAR]
+    if waves.shape[1] != np.count_nonzero(travels):  # A new root of the lift meets its image.
+        return found
+    psi = found.psi.astype(complex)
+    shares = dagger(waves) @ bloch(metric, z) @ psi[:, travels]
+    psi[:, travels] = psi[:, travels] @ np.linalg.inv(shares)
+    return found._replace(psi=psi)
 
 
 def without_flat_parts(

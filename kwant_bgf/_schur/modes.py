@@ -102,32 +102,13 @@ def _orthogonalise(basis: np.ndarray, moving: np.ndarray) -> _Unitary | None:
     return _Unitary(mixing, rest @ mixing + decaying @ shared, decaying)
 
 
-def clearance(noise: float, separation: float, error: float) -> float:
-    """How far the energy is at least from a band edge or a crossing.
-
-    A change of it by the `noise` causes the `error`, and two roots that meet cause as much as their
-    `separation`.
-    """
-    return noise * separation / error if separation > CLEAR else 0.0
-
-
 def from_retarded(
-    retarded: Retarded,
-    metric: np.ndarray,
-    scale: np.ndarray,
-    error: float,
-    status: int,
-    closing: np.ndarray | None = None,
+    retarded: Retarded, metric: np.ndarray, scale: np.ndarray, error: float, status: int
 ) -> Modes:
-    """The unsorted modes of the Schur route's result, whose psi is `scale` times too small.
-
-    `closing` is a small map of (alpha, beta) that keeps all currents, and is applied to the modes.
-    """
+    """The unsorted modes of the Schur route's result, whose psi is `scale` times too small."""
     hopping, (roots, psi) = retarded.hopping, _diagonal(retarded, metric)
     a, b, moving = retarded.a, retarded.b, as_waves(hopping, roots, psi)
     basis = np.linalg.qr(waves_from(np.vstack([a, b])))[0] if a.size else moving
-    if closing is not None:
-        basis, moving = np.linalg.qr(closing @ basis)[0], closing @ moving
     flows = current(moving)
     fastest = np.argsort(-abs(flows), kind="stable")
     sides = [fastest[flows[fastest] < -NEGLIGIBLE], fastest[flows[fastest] > NEGLIGIBLE]]

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from .._chain.cell import Hopping, factor, nearest, scatterer, separation, sides
+from .._chain.modes import ON_FLAT_BAND
 from .._chain.reflection import Reflection
 from .._chain.retarded import Retarded, Waves
 from .._chain.scattering import Scatterer
@@ -36,6 +37,7 @@ class Found(NamedTuple):
     lifted: Problem | None = None  # What was solved instead, if flat bands were lifted.
     leak: float = 0.0  # What the solutions feel of a flat band's lift.
     scattering: tuple[Scatterer, np.ndarray, np.ndarray] | None = None  # Cell, inside, and basis.
+    kinds: int = 0  # Of the `edges`, as in `Modes.edges`.
 
 
 def _quick_form(problem: Problem, onsite: np.ndarray) -> Form | None:
@@ -54,7 +56,7 @@ def _with_b(hopping: Hopping, psi: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
     """Solve at E + i eta. Return None if the choice of the roots is in doubt."""
-    cells, _, hopping, passive, noise, lift = problem
+    cells, _, hopping, passive, noise, lift, _ = problem
     rank, onsite = len(hopping.v_right), cells[1]
     if eta:
         onsite = plus_identity(onsite.astype(complex), -1j * eta)
@@ -72,7 +74,7 @@ def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
     )
     if choice is None:
         return None
-    chosen, apart, exact, waves, edges = choice
+    chosen, apart, exact, waves, edges, kinds = choice
     if np.count_nonzero(chosen) + sum(x.shape[1] for x in exact) != rank:
         return None
     basis = np.hstack([form.span(chosen), *(x / np.linalg.norm(x, axis=0) for x in exact)])
@@ -90,7 +92,8 @@ def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
             return None  # Not causal: some solution carries current out of the lead.
     before, after = sides(cell, basis)
     step = scipy.linalg.lstsq(after, before, check_finite=False, lapack_driver="gelsy")[0]
-    allowed = TIE_BREAK / 4 * noise * rank * abs(step).max(initial=1.0)
+    allowed = (TIE_BREAK / 4 * noise + problem.window * bool(exact)) * rank
+    allowed *= abs(step).max(initial=1.0)
     residual = np.linalg.norm(before - after @ step)
     if quickly and not residual <= allowed:
         return _attempt(problem, eta, False)
@@ -102,7 +105,7 @@ def _attempt(problem: Problem, eta: float, quickly: bool) -> Found | None:
     merged = Waves(np.concatenate([w.roots for w in waves]), np.hstack([w.psi for w in waves]))
     gap = max(float(separation(form.roots[chosen], form.roots[apart & ~chosen])), noise)
     retarded = Retarded(cells[1], hopping, (alpha + beta) / 2, psi, merged)
-    return Found(retarded, eta, gap, edges, False, None, leak, (cell, inside, basis))
+    return Found(retarded, eta, gap, edges, False, None, leak, (cell, inside, basis), kinds)
 
 
 def solve(problem: Problem, eta: float = 0.0, sharp: bool = False) -> Found | None:
@@ -110,7 +113,7 @@ def solve(problem: Problem, eta: float = 0.0, sharp: bool = False) -> Found | No
 
     If `sharp`, raise `Blurred` where that `eta` would wash out a band edge.
     """
-    cells, _, hopping, passive, noise, _ = problem
+    cells, _, hopping, passive, noise, *_ = problem
     if not len(hopping.v_right):
         none = np.zeros((len(cells[1]), 0), complex)
         return Found(Retarded(cells[1], hopping, none[:0], none, Waves(none[0], none)), 0.0)
@@ -138,14 +141,17 @@ def solve_flat(problem: Problem, states: np.ndarray) -> Found | None:
         problem = problem._replace(hopping=factor(*0 * cells[::2]))
     term = lift @ dagger(lift)
     cells[1] += (term + dagger(term)) / 2
-    lifted, count = problem._replace(cells=cells, lift=lift), lift.shape[1]
+    # The lift has edges of its own, which must not become channels. So all of them stay closed.
+    marginal = problem.marginal and problem.marginal._replace(inside=0.0)
+    lifted, count = problem._replace(cells=cells, lift=lift, marginal=marginal), lift.shape[1]
     found = solve(lifted)
     if found is None or not found.leak < FAINT:
         return None
     waves = flat_bands.without_flat_parts(*problem[:3], found.retarded.waves, count)
     retarded = found.retarded._replace(onsite=problem.cells[1], waves=waves)
     edges = flat_bands.true_edges(problem.cells, found.edges, count)
-    return found._replace(retarded=retarded, edges=edges, flat=True, lifted=lifted)
+    kinds = found.kinds | ON_FLAT_BAND if edges else 0
+    return found._replace(retarded=retarded, edges=edges, flat=True, lifted=lifted, kinds=kinds)
 
 
 def disturbed(found: Found, noise: float, change: np.ndarray) -> tuple[Retarded, bool]:

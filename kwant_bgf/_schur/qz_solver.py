@@ -4,7 +4,8 @@ import numpy as np
 
 from .._chain.modes import Modes
 from .._chain.retarded import flow
-from .._common.solution import GOOD, INACCURATE, NAN, POLE, Request
+from .._common.matrices import orbital_sizes
+from .._common.solution import GOOD, INACCURATE, NAN, POLE, Marginal, Request
 from .._common.threads import checkpoint
 from .._common.tolerances import EDGE_ERROR, FAINT, NO_DIGIT, UNRESOLVED
 from .balanced import Balanced, frobenius
@@ -23,7 +24,7 @@ class QZSolver(PointSolver):
     def answer(self, index: int, energy: complex, request: Request) -> Answer:
         (cells, metric, passive), floor = self.equation(index, energy), self.sectors.floor
         if request.quantity == "modes":
-            modes = _modes(cells, metric, passive, floor)
+            modes = _modes(cells, metric, floor, request.marginal)
             return Answer(modes, modes.error, modes.status)
         try:
             point = Balanced(cells, metric, passive, floor, request.quantity != "subspace")
@@ -41,9 +42,14 @@ class QZSolver(PointSolver):
         return self.matrix(index, energy, found, point.retarded())
 
 
+def _ordinary_size(cells: np.ndarray, floor: float) -> float:
+    """The size of the terms whose rounding a wave feels. It does not enter a hard wall."""
+    return max(abs(cells[::2]).max(), orbital_sizes(cells[1]).min(), floor)
+
+
 def _diverges(cells: np.ndarray, metric: np.ndarray, floor: float, quantity: str) -> bool:
     """Whether the boundary sees the infinite density of states of a band's flat stretch."""
-    size = max(abs(cells).max(), floor)
+    size = _ordinary_size(cells, floor)
     point = Balanced(cells + UNRESOLVED * size * metric, metric, True, floor)
     if point.found is None:
         return False
@@ -55,32 +61,45 @@ def _diverges(cells: np.ndarray, metric: np.ndarray, floor: float, quantity: str
         return True
 
 
-def _modes(cells: np.ndarray, metric: np.ndarray, passive: bool, floor: float) -> Modes:
-    # At an inflection point of a band, a channel is open but has no velocity, and on a very flat
-    # edge the waves are blurred. Within the energy's rounding errors to either side, they are not.
-    step, stretch = UNRESOLVED * max(abs(cells).max(), floor), False
+def _modes(cells: np.ndarray, metric: np.ndarray, floor: float, marginal: Marginal) -> Modes:
+    """The modes of Hermitian (V, A, W).
+
+    At an inflection point of a band, a channel is open but has no velocity, and on a very flat edge
+    the waves are blurred. Within the energy's rounding errors to either side, they are not.
+    """
     tried: list[Modes] = []
-    for shift in (0, -step, step, -4 * step, 4 * step):
+    is_blurred = is_stretch = False
+
+    def modes_at(shift: float) -> list[Modes]:
+        """Those at the energy plus the shift, if they can be had."""
+        nonlocal is_blurred, is_stretch
         try:
-            point = Balanced(cells - shift * metric, metric, passive, floor, sharp=True)
+            point = Balanced(cells - shift * metric, metric, True, floor, True, marginal)
         except Blurred as blurred:
-            stretch |= isinstance(blurred, FlatStretch)
-            continue
-        retarded = point.retarded()
-        if stretch:  # If its channel is open, it is so slow that even the shift scatters it.
-            slow = bool((abs(flow(retarded.hopping, *retarded.waves)) < FAINT).any())
-            tried.append(point.modes(NO_DIGIT, GOOD)._replace(moved=True, flat=slow))
+            is_blurred, is_stretch = True, is_stretch or isinstance(blurred, FlatStretch)
+            return []
+        if is_stretch:  # If its channel is open, it is so slow that even the shift scatters it.
+            retarded = point.retarded()
+            is_slow = bool((abs(flow(retarded.hopping, *retarded.waves)) < FAINT).any())
+            modes = point.modes(NO_DIGIT, GOOD)._replace(blurred=is_slow)
         else:
-            error, status = point.reflection_error()
-            tried.append(point.modes(error, status))
-            if shift:
-                error = max(error, EDGE_ERROR * point.noise**0.5)
-                tried[-1] = tried[-1]._replace(error=error, clearance=0.0)
-            if status != GOOD and not shift:
-                break
-        if tried[-1].status == GOOD:
-            return tried[-1]
+            modes = point.modes(*point.reflection_error())
+            is_blurred |= modes.blurred
+            least = EDGE_ERROR * point.noise**0.5 if shift else 0.0
+            modes = modes._replace(error=max(modes.error, least), blurred=is_blurred)
+        tried.append(modes)
+        return [modes] if modes.status == GOOD else []
+
+    if modes_at(0.0) and not is_blurred:
+        return tried[0]
+    rounding = UNRESOLVED * _ordinary_size(cells, floor)
+    for distance in (rounding, 4 * rounding):
+        sides = modes_at(-distance)
+        if not (sides and is_stretch):  # A stretch has a channel on both sides, and is costly.
+            sides += modes_at(distance)
+        if sides:
+            return min(sides, key=lambda modes: modes.count)
     if tried:
         return tried[0]
-    point = Balanced(cells, metric, passive, floor)
-    return point.modes(*point.reflection_error())
+    point = Balanced(cells, metric, True, floor)
+    return point.modes(*point.reflection_error())._replace(blurred=True)

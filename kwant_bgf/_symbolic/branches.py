@@ -2,8 +2,12 @@
 
 A factor of the determinant comes as a table: ``table[..., i, j]`` multiplies ``z**i * E**j``. It is
 monic in E, and has `count` retarded roots: the smallest ones, at E + i0 if E is real.
+
+Floats are judged in floats, to within their rounding. Exact numbers may hold a gap far below that,
+so `precise_roots` judges them with as many digits as it is told.
 """
 
+import mpmath
 import numpy as np
 
 from .._common.tolerances import CLEAR, DEGENERATE, FAINT, NEAR_CIRCLE, NODE, ROUNDING, SAFETY
@@ -16,17 +20,30 @@ _NUDGES = 0.0, DEGENERATE, FAINT, CLEAR, NEAR_CIRCLE
 _ORIGIN = 1.3 * np.exp(0.913j)
 
 
+def _companion(coefficients: np.ndarray) -> np.ndarray:
+    """For each row of coefficients, a matrix with the eigenvalues 1 / (z - _ORIGIN)."""
+    shifted, degree = coefficients.copy(), coefficients.shape[1] - 1
+    for start in range(degree):  # Horner's scheme gives the powers of z - _ORIGIN.
+        for i in range(degree - 1, start - 1, -1):
+            shifted[:, i] += _ORIGIN * shifted[:, i + 1]
+    companion = np.tile(np.eye(degree, k=-1, dtype=shifted.dtype), (len(shifted), 1, 1))
+    companion[:, 0] = -shifted[:, 1:] / shifted[:, :1]
+    return companion
+
+
+def _upwards(table: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    """A step of the size of the spectrum, away from the real axis, for a list of points."""
+    bounds = abs(table).sum(axis=1)[:, :-1] ** (1 / np.arange(table.shape[-1] - 1, 0, -1))
+    sides = np.where(energy.astype(complex).imag < 0, -1j, 1j)
+    return sides * np.maximum(abs(energy), bounds.max(axis=1))
+
+
 def _all_roots(table: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the roots by rising modulus, and their rounding errors, for a list of points."""
     degree = table.shape[1] - 1
     terms = table * energy[:, None, None] ** np.arange(table.shape[2])
     coefficients = terms.sum(axis=2)
-    shifted = coefficients.copy()
-    for start in range(degree):  # Horner's scheme gives the powers of z - _ORIGIN.
-        for i in range(degree - 1, start - 1, -1):
-            shifted[:, i] += _ORIGIN * shifted[:, i + 1]
-    companion = np.tile(np.eye(degree, k=-1, dtype=complex), (len(table), 1, 1))
-    companion[:, 0] = -shifted[:, 1:] / shifted[:, :1]
+    companion = _companion(coefficients)
     solvable = np.isfinite(companion).all(axis=(1, 2))
     inverse = np.linalg.eigvals(np.where(solvable[:, None, None], companion, 0))
     z = _ORIGIN + 1 / np.where(inverse == 0, ROUNDING, inverse)
@@ -43,11 +60,10 @@ def _all_roots(table: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, np.nd
 @np.errstate(all="ignore")
 def retarded_roots(table: np.ndarray, energy: np.ndarray, count: int) -> np.ndarray:
     """Return them by falling modulus, with the shape ``energy.shape + (count,)``."""
-    shape, order = energy.shape, table.shape[-1] - 1
+    shape = energy.shape
     table, energy = table.reshape(-1, *table.shape[-2:]), energy.ravel()
     roots, errors = _all_roots(table, energy)
-    bounds = abs(table).sum(axis=1)[:, :-1] ** (1 / np.arange(order, 0, -1))
-    step = np.where(energy.imag < 0, -1j, 1j) * np.maximum(abs(energy), bounds.max(axis=1))
+    step = _upwards(table, energy)
 
     merged = _merged(roots, errors)
     chosen, tied = merged[:, :count].copy(), np.arange(len(energy) if count < roots.shape[1] else 0)
@@ -82,17 +98,44 @@ def _nearest(roots: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return found
 
 
+def precise_roots(
+    table: np.ndarray, energy: np.ndarray, count: int, bits: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The retarded roots and the coefficients of z, a step of 2^-bits from the energy.
+
+    All the arrays hold mpmath's numbers for a list of one point. Roots that coincide lose a
+    multiple of the bits, so the working precision must be several times as high.
+    """
+    energy = energy + _upwards(table, energy) * mpmath.ldexp(1, -bits)
+    coefficients = (table * energy[:, None, None] ** np.arange(table.shape[2])).sum(axis=2)
+    inverses = np.ravel(mpmath.eig(mpmath.matrix(_companion(coefficients)[0]), right=False))
+    # An infinite root becomes a huge one, and a vanishing root a tiny one.
+    roots = [_ORIGIN + 1 / (inverse or mpmath.eps) or mpmath.eps for inverse in inverses]
+    chosen = sorted(roots, key=abs)[:count]
+    return np.array([sorted(chosen, key=_size, reverse=True)]), coefficients
+
+
+def _size(z: np.ndarray) -> np.ndarray:
+    """The modulus, with its ties broken in a way that does not depend on rounding."""
+    return abs(z + CLEAR * _ORIGIN * abs(z))
+
+
 @np.errstate(all="ignore")
 def square_roots(table: np.ndarray, energy: np.ndarray, count: int) -> np.ndarray:
     """Return, along a last axis, what the square roots in `radicals.py` are on the right branch."""
-    z = np.moveaxis(retarded_roots(table, energy, count), -1, 0)
     terms = table * energy[..., None, None] ** np.arange(table.shape[-1])
-    c = np.moveaxis(terms.sum(axis=-1), -1, 0)
-    if count == 1:
+    return square_roots_of(retarded_roots(table, energy, count), terms.sum(axis=-1))
+
+
+def square_roots_of(roots: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The same, given the retarded roots and the coefficients of z along last axes."""
+    z, c = np.moveaxis(roots, -1, 0), np.moveaxis(coefficients, -1, 0)
+    if len(z) == 1:
         return (c[1] + 2 * c[2] * z[0])[..., None]
     w = z + 1 / z
-    swap = abs(w[0]) > abs(w[1])
+    swap = _size(w[0]) > _size(w[1])
     z, first = np.where(swap, z[::-1], z), np.where(swap, w[1], w[0])
     inner = c[3] + 2 * c[4] * first
     half = (c[3] + inner) / 2
-    return np.stack([inner, c[2] - 2 * c[4] + 2 * half * z[0], half + 2 * c[4] * z[1]], axis=-1)
+    outer = c[2] - 2 * c[4] + 2 * half * z[0], half + 2 * c[4] * z[1]
+    return np.stack([inner / 2, *outer], axis=-1)

@@ -14,10 +14,12 @@ import numpy as np
 import sympy
 from sympy.printing.pretty.stringpict import prettyForm
 
-from .._common.tolerances import SHARP
-from .branches import retarded_roots, square_roots
+from .._common.tolerances import NO_DIGIT, SHARP
+from .branches import precise_roots, retarded_roots, square_roots, square_roots_of
 
 _NEWTON_STEPS = 200  # A double root gains only one bit with each.
+_DOUBLE = 53  # Bits.
+_LEAST_BITS = 256  # A branch is chosen this finely even for input as simple as E = 1.
 
 
 def _evaluate(solve: Callable[..., np.ndarray], count: Any, width: Any, *values: Any) -> np.ndarray:
@@ -33,9 +35,34 @@ def _remembered(
     return solve(stack[..., 1:].reshape(*shape[:-1], -1, width), stack[..., 0], count)
 
 
-def _numbers(args: tuple[Any, ...]) -> list[complex] | None:
-    """Return the arguments' values, unless a symbol is left in them."""
-    return [complex(x) for x in args] if all(x.is_number for x in args) else None
+def _are_numbers(args: tuple[Any, ...]) -> bool:
+    return all(x.is_number for x in args)
+
+
+def _are_rounded(args: tuple[Any, ...]) -> bool:
+    """Whether an ordinary float has entered these numbers, so that they have no further digits."""
+    return any(number._prec <= _DOUBLE for x in args for number in x.atoms(sympy.Float))
+
+
+def _bits_for(factor: tuple[Any, ...], asked: int = 0) -> int:
+    """How finely to choose the branch: beyond every digit that is asked for or was given."""
+    given = [0]
+    for number in sympy.Tuple(*factor).atoms(sympy.Rational, sympy.Float):
+        fraction = sympy.Rational(number)
+        given.append(max(fraction.p.bit_length(), fraction.q.bit_length()))
+    return _LEAST_BITS * (1 + max(asked, 2 * max(given)) // _LEAST_BITS)
+
+
+@functools.lru_cache(maxsize=16)
+def _precisely(factor: tuple[Any, ...], bits: int) -> tuple[np.ndarray, Any]:
+    """The retarded roots of a factor, and the square roots in their formula if they have one."""
+    count, width = map(_integer, factor[:2])
+    with mpmath.workprec(6 * bits):
+        values = np.array([x._to_mpmath(6 * bits) + mpmath.mpc(0) for x in factor[2:]])
+        energy, table = values[:1], values[1:].reshape(1, -1, width)
+        roots, coefficients = precise_roots(table, energy, count, bits)
+        has_formula = count <= 2 and coefficients.size == 2 * count + 1
+        return roots[0], square_roots_of(roots, coefficients)[0] if has_formula else None
 
 
 def _integer(x: Any) -> int:
@@ -81,7 +108,7 @@ class nonzero(_Function):
         if not all(x.is_number for x in terms):
             return None
         total = sympy.Add(*terms)
-        if any(x.has(sympy.Float) for x in terms):
+        if _are_rounded(terms):
             return sympy.nan if np.isnan(cls._imp_(*map(complex, terms))) else total
         try:
             return total if total.evalf(2, strict=True) != 0 else sympy.nan
@@ -118,10 +145,20 @@ class retarded(_Function):
 
     @classmethod
     def eval(cls, root: Any, *args: Any) -> Any:
-        values = _numbers((root, *args))
-        if values is None:
+        if not _are_numbers((root, *args)):
             return None
-        return root * int(cls._sign(*values))
+        if _are_rounded(args):
+            return root * int(cls._sign(*map(complex, (root, *args))))
+        index, bits = _integer(args[0]), _bits_for(args[1:])
+        try:
+            value = root.evalf(strict=True, maxn=bits)
+        except sympy.PrecisionExhausted:  # It vanishes, and has no sign to choose.
+            return root
+        if value == 0 or not all(x.is_finite for x in (value, *args)):
+            return root
+        ratio = _precisely(args[1:], bits)[1][index] / value._to_mpmath(_DOUBLE)
+        sign = 1 if ratio.real > 0 else -1
+        return sign * root if abs(ratio - sign) < NO_DIGIT else sympy.nan
 
     @staticmethod
     def _sign(root: Any, index: Any, *factor: Any) -> np.ndarray:
@@ -160,10 +197,9 @@ class retarded_root(_Function):
 
     @classmethod
     def eval(cls, *args: Any) -> Any:
-        values = _numbers(args)
-        if values is None or not any(x.has(sympy.Float) for x in args):
+        if not (_are_numbers(args) and _are_rounded(args)):
             return None
-        return sympy.sympify(complex(cls._imp_(*values)))
+        return sympy.sympify(complex(cls._imp_(*map(complex, args))))
 
     @staticmethod
     def _imp_(index: Any, *factor: Any) -> Any:
@@ -175,12 +211,12 @@ class retarded_root(_Function):
         return [sum(c * energy**j for j, c in enumerate(row)) for row in rows]
 
     def _eval_evalf(self, prec: int) -> Any:
-        values = _numbers(self.args)
-        if values is None:
+        if not _are_numbers(self.args):
             return None
-        start = complex(self._imp_(*values))
-        if not np.isfinite(start):
+        if not all(x.is_finite for x in self.args):
             return sympy.nan
+        index, factor = _integer(self.args[0]), self.args[1:]
+        start = _precisely(factor, _bits_for(factor, prec))[0][index]
         with mpmath.workprec(2 * prec + 20):
             terms = [c._to_mpmath(2 * prec + 20) for c in self._coefficients()[::-1]]
             z = mpmath.mpc(start)

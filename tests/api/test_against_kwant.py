@@ -100,11 +100,10 @@ def test_same_physics(name):
 
 
 @pytest.mark.parametrize("name", ["second neighbours", "square strip", "armchair", "narrow zigzag"])
-def test_fla_itself_serves(name):
+def test_fla_alone_agrees(name):
     build, energies, _ = SYSTEMS[name]
     syst = build().finalized()
-    for theirs, ours in zip(syst.leads, bgf.replace_leads(syst).leads, strict=True):
-        assert set(ours.diagnose(energies).method) == {"fla"}
+    for theirs, ours in zip(syst.leads, bgf.replace_leads(syst, method="fla").leads, strict=True):
         assert_close(ours.selfenergy(energies), [theirs.selfenergy(e) for e in energies])
 
 

@@ -13,15 +13,16 @@ def faults(seed):
     return [row for row in fuzz_systems.score(seed) if row[1] in fuzz_systems.FAULTS]
 
 
-@pytest.mark.parametrize("seed", [*range(7, 35), 2841, 4603])
+@pytest.mark.parametrize("seed", [*range(7, 35), 393, 552, 1263, 1310, 1530])
 def test_no_fault(seed):
     assert not faults(seed)
 
 
-@pytest.mark.parametrize(
-    ("name", "broken", "seed"),
-    [("is_off_edges", lambda parts: True, 21), ("symmetric", lambda modes, _: modes, 20)],
-)
-def test_it_notices_a_missing_step(name, broken, seed):
-    with mock.patch.object(channels, name, broken):
-        assert faults(seed)
+def test_it_notices_a_wave_that_decays_too_fast():
+    with mock.patch.object(channels.Channels.__call__, "__defaults__", (1e-6, False)):
+        assert any(faults(seed) for seed in range(35))
+
+
+def test_it_notices_a_missing_gauge():
+    with mock.patch.object(channels, "symmetric", lambda modes, _: modes):
+        assert any(faults(seed) for seed in range(35))

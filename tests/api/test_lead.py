@@ -54,7 +54,7 @@ def test_chain(energy):
 @pytest.mark.parametrize("declared", [{}, {"time_reversal": 1}])
 def test_band_edge(energy, declared):
     syst = device(wire(0, -1, **declared), disorder=0.5, attach=bgf.attach_lead).finalized()
-    assert_close(syst.leads[0].selfenergy(energy), [[energy / 2]])
+    assert_close(syst.leads[0].selfenergy([energy]), [[[energy / 2]]])
     assert kwant.smatrix(syst, energy).transmission(1, 0) < 1e-6
 
 

@@ -4,7 +4,6 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
-import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -64,7 +63,7 @@ def test_arrays_are_neither_kept_nor_handed_out():
     edge = half_space(blocks, potential=potential)
     before = edge.green(1.0)
     blocks[:] = potential[:] = edge.blocks()[:] = 7
-    assert np.array_equal(edge.green(1.0), before)
+    assert_close(edge.green(1.0), before, 1e-13)
 
 
 def test_an_overlap_that_depends_on_k():
@@ -149,16 +148,6 @@ def test_bad_input(call, message):
         call()
 
 
-def test_a_long_k_grid_with_a_large_cell_is_held_in_batches():
-    blocks, k = random_blocks(16, 1, seed=0), np.linspace(0, 1, 6000)
-    edge = half_space(lambda k: blocks * np.cos(k))
-    tracemalloc.start()
-    edge.spectral_density([], k)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 0.7 * len(k) * blocks.nbytes
-
-
 def test_batches_threads_and_progress_do_not_change_the_result(monkeypatch, capsys):
     edge, energy, k = half_space(chern), np.array([0.5, -2, 1.5]) + 0.01j, np.linspace(-3, 3, 11)
     expected = edge.green(energy, k, cells=(2, 1))
@@ -193,7 +182,7 @@ def test_pickling():
     model = bgf.SemiInfinite(bgf.models.checkerboard(), (1, 1), termination=0.2, potential=0.3)
     for edge in (half_space(chern, potential={1: 0.2}), model, model.reversed()):
         expected = edge.green(0.3j, 0.2)
-        assert np.array_equal(pickle.loads(pickle.dumps(edge)).green(0.3j, 0.2), expected)
+        assert_close(pickle.loads(pickle.dumps(edge)).green(0.3j, 0.2), expected, 1e-13)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

@@ -1,13 +1,16 @@
-"""kwant's solvers on a band edge, and on the other special points of a lead's bands."""
+"""kwant's solvers and `Device` on a band edge, and on a lead's other special points."""
+
+import warnings
 
 import kwant
+import mpmath
 import numpy as np
 import pytest
 
 import kwant_bgf as bgf
 
 from ..support.checks import S0, SX, SY, SZ, assert_close
-from ..support.leads import chain_selfenergy, device, diamond, ribbon, strip, wire
+from ..support.leads import device, diamond, ribbon, strip, wire
 
 EPS = np.finfo(float).eps
 
@@ -16,18 +19,21 @@ def ours(lead, cells=3, **options):
     return bgf.replace_leads(device(lead, cells, **options).finalized())
 
 
-def assert_transmits(syst, energy, channels):
+def assert_transmits(syst, energy, channels, tolerance=1e-9):
     """A clean wire has these channels, and transmits them all, by every solver."""
     smatrix = kwant.smatrix(syst, energy)
     assert smatrix.num_propagating(0) == smatrix.num_propagating(1) == channels
-    both = syst.precalculate(energy, what="all")
-    for found in (
-        smatrix,
-        kwant.greens_function(syst, energy),
-        kwant.greens_function(both, energy),
-    ):
-        assert abs(found.transmission(1, 0) - channels) < 1e-6
-        assert abs(found.transmission(0, 0)) < 1e-6
+    assert_close(smatrix.conductance_matrix()[1, 0], -channels, atol=tolerance)
+    assert_close(smatrix.transmission(0, 0), 0, atol=tolerance)
+    for each in syst, syst.precalculate(energy, what="all"):
+        found = kwant.greens_function(each, energy)
+        assert_close(found.transmission(1, 0), channels, atol=1e-6)
+        assert_close(found.transmission(0, 0), 0, atol=1e-6)
+    # Where a marginal channel stays open, the estimate is near the limit for a warning.
+    with warnings.catch_warnings(action="error" if tolerance < 1e-6 else "ignore"):
+        found = bgf.Device(syst).smatrix(energy)
+    assert found.num_propagating(0) == found.num_propagating(1) == channels
+    assert_close(found.transmission(1, 0), channels, atol=min(tolerance, 1e-12 + 4 * found.error))
 
 
 def tube(side):
@@ -71,22 +77,91 @@ def test_densities_are_those_of_the_closed_side():
     assert_close(abs(kwant.wave_function(syst, 2)(0)) ** 2, [np.tile(profile, 3)], 1e-7)
 
 
-def test_disorder_gives_the_limit_of_the_closed_side():
-    plain = device(strip(3), disorder=0.8).finalized()
-    for energy, beside in [(2, 2 - 1e-10), (6, 6 + 1e-10)]:
-        found = kwant.smatrix(bgf.replace_leads(plain), energy).data
-        assert_close(abs(found), abs(kwant.smatrix(plain, beside).data), 1e-4)
+def test_a_scattering_state_in_a_field_holds_none_of_the_marginal_wave():
+    """In a field the modes are not orthogonal, so only the true decaying wave leaves them alone."""
+    lead = strip(9, along=lambda to, start: -np.exp(0.1j * (to.tag[1] - 4)))
+    plain = device(lead).finalized()
+    edge = kwant.physics.Bands(plain.leads[0])(0)[2]
+    found = kwant.ldos(bgf.replace_leads(plain), edge)
+    assert_close(found, kwant.ldos(plain, edge - 1e-7), 1e-5)
+
+
+def exact_transmission(potential, subband, side):
+    """T of a square strip, on the bottom (side -1) or top (1) of a subband, to 40 digits.
+
+    Returns it with the energy. `potential` has the shape (length, width).
+    """
+    length, width = potential.shape
+    with mpmath.workdps(50):
+        q = [mpmath.pi * (n + 1) / (width + 1) for n in range(width)]
+        energy = 4 - 2 * mpmath.cos(q[subband]) + 2 * side
+        sigma = mpmath.zeros(width)
+        for n, each in enumerate(q):
+            wave = mpmath.matrix([mpmath.sin(each * (y + 1)) for y in range(width)])
+            half = mpmath.mpc(side if n == subband else (energy - 4) / 2 + mpmath.cos(each))
+            root = half - mpmath.sqrt(half - 1) * mpmath.sqrt(half + 1)
+            sigma += 2 * root * wave * wave.T / (width + 1)
+        across = mpmath.matrix(np.eye(width, k=1) + np.eye(width, k=-1))
+        green, through = sigma, mpmath.eye(width)
+        for x, row in enumerate(potential):
+            cell = (energy - 4) * mpmath.eye(width) + across - mpmath.diag(row.tolist())
+            green = (cell - green - sigma * (x == length - 1)) ** -1
+            through = green * through
+        gamma = 1j * (sigma - sigma.H)
+        product = gamma * through * gamma * through.H
+        return float(energy), float(sum(product[i, i] for i in range(width)).real)
+
+
+@pytest.mark.parametrize("disorder", [1, 0.1])
+@pytest.mark.parametrize(
+    "length, width, subband, side",
+    [(1, 2, 1, -1), (3, 3, 1, -1), (4, 3, 1, 1), (2, 5, 2, -1), (6, 8, 2, -1), (3, 7, 4, 1)],
+)
+def test_a_disordered_strip_on_a_threshold(length, width, subband, side, disorder):
+    potential = disorder * np.random.default_rng(width).uniform(-0.5, 0.5, (length, width))
+    syst = device(strip(width), length)
+    for site in syst.sites():
+        syst[site] = 4 + potential[abs(site.tag[0]), site.tag[1]]
+    syst, (energy, exact) = syst.finalized(), exact_transmission(potential, subband, side)
+    found, replaced = bgf.Device(syst).smatrix(energy), bgf.replace_leads(syst)
+    assert_close(found.transmission(1, 0), exact, atol=1e-11)
+    assert found.error < 1e-9
+    assert_close(kwant.smatrix(replaced, energy).transmission(1, 0), exact, atol=1e-9)
+    assert_close(kwant.greens_function(replaced, energy).transmission(1, 0), exact, atol=1e-6)
+
+
+def test_a_marginal_channel_that_stays_open_reports_its_error():
+    """Chains with a bottom, a top and a band centre at zero, which one site couples."""
+    levels, coupling = np.diag([2.0, -2, 0]), np.array([[3, 1, 2], [1, -4, 3], [2, 3, 1]]) / 10
+    syst = device(wire(levels, -np.eye(3)), 1)
+    syst[next(iter(syst.sites()))] = levels + coupling
+    green = np.linalg.inv(-levels - coupling - 2 * np.diag([-1, 1, -1j]))
+    found = bgf.Device(syst.finalized()).smatrix(0)
+    assert found.num_propagating(0) == 2 and 1e-10 < found.error < 1e-6
+    assert_close(found.transmission(1, 0), 4 * abs(green[2, 2]) ** 2, atol=found.error)
+
+
+def test_the_side_decides_what_a_state_between_a_top_and_a_bottom_transmits():
+    """The scatterer turns the wave on the top into that on the bottom, and binds nothing."""
+    levels, turn = np.diag([2.0, -2]), np.array([[0.6, 0.8], [-0.8, 0.6]])
+    syst = device(wire(levels, -S0), 2)
+    first, second = sorted(syst.sites())
+    syst[second, first] = -turn
+    syst[first], syst[second] = (SZ + x @ SZ @ x.T for x in (turn.T, turn))
+    plain = syst.finalized()
+    expected = kwant.smatrix(plain, -1e-10).transmission(1, 0)
+    assert_close(kwant.smatrix(bgf.replace_leads(plain), 0).transmission(1, 0), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("declared", [{}, {"conservation_law": SZ}, {"time_reversal": S0}])
 def test_a_top_and_a_bottom_together_give_the_values_from_below(declared):
     syst = ours(wire(np.diag([-1.5, 2.5]), -S0, **declared))
-    assert_transmits(syst, 0.5, 1)
+    assert_transmits(syst, 0.5, 1, 1e-6)
     assert abs(syst.leads[0].modes(0.5)[0].wave_functions[1]).max() < 1e-6
 
 
 def test_several_channels_on_their_thresholds():
-    assert_transmits(ours(tube(2)), 0, 3)
+    assert_transmits(ours(tube(2)), 0, 3, 1e-6)
     assert_transmits(ours(tube(2)), -2, 1)
 
 
@@ -113,15 +188,17 @@ def test_electrons_and_holes_close_together_at_zero_energy(law, symmetry):
         assert reflection.shape == (3, 3)
 
 
-def test_only_kwants_solvers_get_the_self_energy_from_beside_the_edge():
-    lead = bgf.Lead(wire(0, -1))
-    for energy in (2, -2, 2 - 4 * EPS):
-        exact = chain_selfenergy(energy)
-        assert_close(lead.selfenergy(energy), [[exact]], 1e-10 if abs(energy) == 2 else 1e-7)
-        assert np.array_equal(lead.selfenergy([energy], ())[0], lead.selfenergy(energy))
-        beside = lead.selfenergy(energy, ())
-        assert 1e-7 < abs(beside - exact) < 1e-6 and not beside.imag
-    assert_close(bgf.compare(lead, [2]).ours.selfenergy, [[[1]]])
+@pytest.mark.parametrize("energy", [2, -2, 2 - 4 * EPS])
+def test_one_self_energy_serves_every_caller_on_an_edge(energy):
+    lead, exact = bgf.Lead(wire(0, -1)), np.sign(energy)
+    sigma = lead.selfenergy(energy)
+    assert_close(lead.selfenergy(energy, ()), sigma, 1e-14)
+    assert_close(lead.modes(energy)[1].selfenergy(), sigma, 1e-14)
+    assert_close(sigma, exact, 1e-8)
+    assert not sigma.imag
+    if abs(energy) == 2:
+        assert_close(lead.selfenergy([energy]), exact)
+        assert_close(bgf.compare(lead, [energy]).ours.selfenergy, exact)
 
 
 @pytest.mark.parametrize("distance", [1e-15, -1e-14, 1e-13, 1e-11])
@@ -134,9 +211,9 @@ def test_beside_a_band_crossing(distance):
     lead = wire(*(rotation @ x @ rotation.conj().T for x in (onsite, hopping)))
     plain = device(lead, disorder=0.5).finalized()
     found = kwant.smatrix(bgf.replace_leads(plain), distance).transmission(1, 0)
-    assert_close(
-        found, np.mean([kwant.smatrix(plain, x).transmission(1, 0) for x in (-1e-5, 1e-5)]), 1e-7
-    )
+    expected = np.mean([kwant.smatrix(plain, x).transmission(1, 0) for x in (-1e-5, 1e-5)])
+    assert_close(found, expected, 1e-7)
+    assert_close(bgf.Device(plain).smatrix(distance).transmission(1, 0), expected, 1e-7)
 
 
 def test_a_very_flat_edge_is_reported():
@@ -157,7 +234,7 @@ def test_a_channel_that_greens_function_misses_is_reported():
         syst.precalculate(1e-11, what="all")
 
 
-def test_fla_alone_cannot_step_off_an_edge_and_says_so():
+def test_fla_alone_finds_no_modes_on_an_edge_and_says_so():
     syst = bgf.replace_leads(device(strip(3)).finalized(), method="fla")
     with pytest.raises(ValueError, match='method="auto"'):
         kwant.smatrix(syst, 2)
@@ -166,10 +243,12 @@ def test_fla_alone_cannot_step_off_an_edge_and_says_so():
 
 
 def test_greens_function_on_a_flat_band_is_reported():
-    lead = bgf.Lead(diamond())
+    """The self-energy itself is right, so only kwant's solvers are warned of it."""
+    syst = ours(diamond())
     with pytest.warns(bgf.AccuracyWarning, match="flat band"):
-        assert_close(lead.selfenergy(0, ()), lead.selfenergy(0))
-    assert_close(lead.selfenergy(1e-9, ()), lead.selfenergy(0), 1e-8)
+        sigma = syst.precalculate(0, what="selfenergy").leads[0].selfenergy()
+    assert_close(syst.leads[0].selfenergy(0, ()), sigma)
+    assert_close(syst.leads[0].selfenergy(1e-9), sigma, 1e-8)
 
 
 def test_states_confined_to_a_cell_are_reported():

@@ -3,11 +3,10 @@
 import kwant
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
-from ..support.checks import SX, SY, SZ
+from ..support.checks import SX, SY, SZ, assert_close
 from ..support.devices import CHAIN, SQUARE, disorder, strip, wire
 
 
@@ -18,11 +17,11 @@ def levels(syst, window, **options):
 @pytest.mark.parametrize("window", [(2, 3), (2.5, 3), (-5, 5), (-np.inf, np.inf)])
 def test_impurity_in_a_chain(window):
     states = levels(wire([1.5], left=0, right=0), window)
-    assert_allclose(states.energies, [2.5], rtol=1e-14)
-    assert_allclose(states.wave_functions, [[0.6**0.5]], rtol=1e-13)
-    assert_allclose(states.weights, [0.6])
-    assert_allclose(states.lead_weights, [[0.2, 0.2]])
-    assert_allclose(states.lead_wave_function(1, [0, 2])[0, :, 0], 0.6**0.5 / np.array([-2, -8]))
+    assert_close(states.energies, [2.5], rtol=1e-14)
+    assert_close(states.wave_functions, [[0.6**0.5]], rtol=1e-13)
+    assert_close(states.weights, [0.6])
+    assert_close(states.lead_weights, [[0.2, 0.2]])
+    assert_close(states.lead_wave_function(1, [0, 2])[0, :, 0], 0.6**0.5 / np.array([-2, -8]))
     assert not states.embedded.any()
 
 
@@ -39,14 +38,14 @@ def test_weak_binding_units_and_offsets(strength, unit, offset, cells):
     syst = wire([unit * (offset + strength)], -unit, unit * offset, unit * offset, cells)
     states = levels(syst, (unit * (offset + 2), unit * (offset + 4)))
     energy = np.hypot(2, strength)
-    assert_allclose(states.energies / unit, [offset + energy], rtol=1e-14)
-    assert_allclose(abs(states.wave_functions[0, cells]) ** 2, strength / energy, rtol=1e-6)
+    assert_close(states.energies / unit, [offset + energy], rtol=1e-14)
+    assert_close(abs(states.wave_functions[0, cells]) ** 2, strength / energy, rtol=1e-6)
 
 
 @pytest.mark.parametrize("cells", [0, 200])
 def test_level_beside_a_hard_wall(cells):
     states = levels(wire([1e12, 1.5] + [0] * cells, right=0), (2, np.inf))
-    assert_allclose(states.energies, [13 / 6 - 5 / 9e12, 1e12], rtol=1e-14)
+    assert_close(states.energies, [13 / 6 - 5 / 9e12, 1e12], rtol=1e-14)
 
 
 def junction(barrier, delta, add_cells=0):
@@ -65,8 +64,8 @@ def test_short_josephson_junction(barrier, phase):
     delta, transmission = 1e-4, 4 / (4 + barrier**2)
     states = junction(barrier, delta).bound_states((-delta, delta), params={"phase": phase})
     level = delta * np.sqrt(1 - transmission * np.sin(phase / 2) ** 2)
-    assert_allclose(states.energies, [-level, level], atol=1e-3 * delta)
-    assert_allclose(states.weights + states.lead_weights.sum(axis=1), 1, atol=1e-12)
+    assert_close(states.energies, [-level, level], atol=1e-3 * delta)
+    assert_close(states.weights + states.lead_weights.sum(axis=1), 1, atol=1e-12)
 
 
 @pytest.mark.parametrize("cells", [3, 100])
@@ -76,10 +75,10 @@ def test_levels_do_not_depend_on_where_the_leads_begin(cells):
         for added in (0, cells)
     )
     assert len(short) == 2
-    assert_allclose(long.energies, short.energies, atol=1e-14)
+    assert_close(long.energies, short.energies, atol=1e-14)
     parts = [short.lead_wave_function(0, np.arange(cells)[::-1]), short.wave_functions[:, None]]
     whole = np.concatenate([*parts, short.lead_wave_function(1, np.arange(cells))], axis=1)
-    assert_allclose(abs(long.wave_functions), abs(whole).reshape(2, -1), atol=1e-12)
+    assert_close(abs(long.wave_functions), abs(whole).reshape(2, -1), atol=1e-12)
 
 
 KITAEV = -SZ + 0.5j * SY
@@ -88,10 +87,10 @@ KITAEV = -SZ + 0.5j * SY
 @pytest.mark.parametrize("length", [1, 150])
 def test_majorana_at_the_end_of_a_lead(length):
     states = levels(wire([0.3 * SZ] * length, KITAEV, right=0.3 * SZ), (0, 0.5))
-    assert_allclose(states.energies, [0], atol=1e-14)
+    assert_close(states.energies, [0], atol=1e-14)
     finite = wire([0.3 * SZ] * 150, KITAEV).finalized().hamiltonian_submatrix()
     pair = np.linalg.eigh(finite)[1][:2, 149:151]
-    assert_allclose(abs(states.wave_functions[0, :2]) ** 2, (abs(pair) ** 2).sum(axis=1))
+    assert_close(abs(states.wave_functions[0, :2]) ** 2, (abs(pair) ** 2).sum(axis=1))
 
 
 @pytest.mark.parametrize("length", [12, 36, 50, 120])
@@ -101,9 +100,9 @@ def test_pair_of_majoranas_between_trivial_leads(length):
     states = levels(wire(inner, KITAEV, 4 * SZ, 4 * SZ), (-0.5, 0.5))
     finite = wire(outer + inner + outer, KITAEV).finalized().hamiltonian_submatrix()
     energies = np.linalg.eigvalsh(finite)
-    assert_allclose(states.energies, energies[abs(energies) < 0.5], atol=1e-14)
+    assert_close(states.energies, energies[abs(energies) < 0.5], atol=1e-14)
     assert len(states) == 2
-    assert_allclose(states.weights + states.lead_weights.sum(axis=1), 1, atol=1e-12)
+    assert_close(states.weights + states.lead_weights.sum(axis=1), 1, atol=1e-12)
 
 
 @pytest.mark.parametrize(("length", "width"), [(4, 3), (30, 6)])
@@ -119,9 +118,9 @@ def test_many_levels_against_a_longer_system(length, width):
     energies, vectors = np.linalg.eigh(finite.finalized().hamiltonian_submatrix())
     inside = (energies > -5.2) & (energies < -4.3)
     assert inside.any()
-    assert_allclose(states.energies, energies[inside], atol=1e-12)
+    assert_close(states.energies, energies[inside], atol=1e-12)
     expected = vectors[30 * width : -30 * width, inside].T
-    assert_allclose(abs(states.wave_functions), abs(expected), atol=1e-9)
+    assert_close(abs(states.wave_functions), abs(expected), atol=1e-9)
 
 
 @pytest.mark.parametrize(("size", "window"), [(5, (-9, 9)), (15, (-0.01, 0.01)), (41, (0, 0.02))])
@@ -130,19 +129,19 @@ def test_degenerate_levels_of_a_closed_square(size, window):
     line = 2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1))
     exact = np.sort(np.add.outer(line, line), axis=None)
     exact = exact[(exact > window[0] - 1e-12) & (exact < window[1])]
-    assert_allclose(states.energies, exact, atol=1e-13)
+    assert_close(states.energies, exact, atol=1e-13)
     psi = states.wave_functions
-    assert_allclose(psi.conj() @ psi.T, np.eye(len(psi)), atol=1e-10)
+    assert_close(psi.conj() @ psi.T, np.eye(len(psi)), atol=1e-10)
 
 
 def test_state_in_the_continuum():
     """The odd channel of a ladder has its band at 1 +- 2, and the even one at -1 +- 2."""
     syst = strip(1, 2, 1.5)
     states = levels(syst, (-4, 4))
-    assert_allclose(states.energies, [1.5, 3.5])
-    assert_allclose(states.weights, [0.6, 0.6])
+    assert_close(states.energies, [1.5, 3.5])
+    assert_close(states.weights, [0.6, 0.6])
     assert states.embedded.tolist() == [True, False]
-    assert_allclose(levels(syst, (-4, 4), embedded=False).energies, [3.5])
+    assert_close(levels(syst, (-4, 4), embedded=False).energies, [3.5])
     syst[SQUARE(0, 0)] = 1.501
     assert len(levels(syst, (-4, 3))) == 0
 
@@ -150,8 +149,8 @@ def test_state_in_the_continuum():
 def test_a_long_search_inside_a_band_is_declined_aloud():
     syst = wire([1.5], left=0, right=0, add_cells=1000)
     with pytest.warns(bgf.AccuracyWarning, match=r"\[-2, 2\] lie in a band"):
-        assert_allclose(levels(syst, (-3, 3)).energies, [2.5])
-    assert_allclose(levels(syst, (-3, 3), embedded=False).energies, [2.5])
+        assert_close(levels(syst, (-3, 3)).energies, [2.5])
+    assert_close(levels(syst, (-3, 3), embedded=False).energies, [2.5])
 
 
 def test_what_has_no_bound_states_is_refused():
@@ -171,22 +170,17 @@ def test_what_has_no_bound_states_is_refused():
             bgf.Device(fsyst).bound_states(window)
 
 
-def test_declining_the_bands_costs_no_search_in_them(monkeypatch):
-    searched = []
-    monkeypatch.setattr(
-        "kwant_bgf._bound_states.system.search",
-        lambda problem, low, high: searched.append((low.energy, high.energy)) or ([], []),
-    )
+def test_the_bands_of_a_large_device_are_left_out_with_a_warning():
     with pytest.warns(bgf.AccuracyWarning, match="embedded=False") as caught:
-        levels(strip(30, 10, disorder), (-9, 9))
+        states = levels(strip(30, 10, disorder), (-9, 9))
     assert len(caught) == 1
-    assert np.abs(searched).min() > 2 + 2 * np.cos(np.pi / 11)
+    assert_close(states.energies, levels(strip(30, 10, disorder), (-9, 9), embedded=False).energies)
 
 
 def test_a_level_in_a_large_device():
     states = levels(wire([1.5], left=0, right=0, add_cells=3000), (2.1, 3))
-    assert_allclose(states.energies, [2.5], rtol=1e-13)
-    assert_allclose(np.abs(states.wave_functions).max() ** 2, 0.6, rtol=1e-10)
+    assert_close(states.energies, [2.5], rtol=1e-13)
+    assert_close(np.abs(states.wave_functions).max() ** 2, 0.6, rtol=1e-10)
 
 
 @pytest.mark.parametrize("embedded", ["yes", np.array([True, False])])

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
-from ..support.checks import SX, SY, SZ
+from ..support.checks import SX, SY, SZ, assert_close
 from ..support.finite import dense, graphene, ssh
 from ..support.hard_leads import adjoint, noise, rotated
 
@@ -45,7 +44,7 @@ def assert_matches_slab(states, blocks, overlap=None, potential=(), cells=60):
     residual = hamiltonian @ psi - metric @ psi * states.energies
     assert abs(residual[: -len(blocks) * size]).max(initial=0) < 1e-11
     short = psi[:, states.decay_lengths < cells / 14]
-    assert_allclose(short.conj().T @ metric @ short, np.eye(short.shape[1]), atol=1e-10)
+    assert_close(short.conj().T @ metric @ short, np.eye(short.shape[1]), atol=1e-10)
     energies, vectors = la.eigh(hamiltonian, metric)
     for energy, vector in zip(energies, vectors.T, strict=True):
         if la.norm(vector[2 * cells // 3 * size :]) < 1e-5:
@@ -60,9 +59,9 @@ def test_chern_edge_state_on_both_sides(k):
     ratio = 1 - np.cos(k)
     for side, energy in (edge, -np.sin(k)), (edge.reversed(), np.sin(k)):
         states = side.bound_states(k)
-        assert_allclose(states.energies, [energy], atol=1e-13)
-        assert_allclose(states.weights, [1 - ratio**2], rtol=1e-8)
-        assert_allclose(states.decay_lengths, [-1 / np.log(ratio) if k else 0], rtol=1e-8)
+        assert_close(states.energies, [energy], atol=1e-13)
+        assert_close(states.weights, [1 - ratio**2], rtol=1e-8)
+        assert_close(states.decay_lengths, [-1 / np.log(ratio) if k else 0], rtol=1e-8)
 
 
 @pytest.mark.parametrize("k", [np.pi / 2, 1.58, 2.5, np.pi])
@@ -76,7 +75,7 @@ def test_kitaev_flat_majorana_band():
     edge = bgf.SemiInfinite(bgf.models.kitaev_square(), (1, 0))
     for k in [0, 0.3, -0.7, 1.04, np.pi / 3, 1.06, 2, np.pi]:
         for side in edge, edge.reversed():
-            assert_allclose(side.bound_states(k).energies, [0] * (k < 1.045), atol=1e-13)
+            assert_close(side.bound_states(k).energies, [0] * (k < 1.045), atol=1e-13)
 
 
 @pytest.mark.parametrize("doubled", [False, True])
@@ -99,10 +98,10 @@ def test_graphene_terminations():
     armchair = bgf.SemiInfinite(model, (2, 1))
     for k in [0, 1, -2.09, 2 * np.pi / 3, 2.1, -2.5, np.pi]:
         outer = round(abs(k) - 2 * np.pi / 3, 9)
-        assert_allclose(zigzag.bound_states(k).energies, [0] * int(outer > 0), atol=1e-13)
-        assert_allclose(bearded.bound_states(k).energies, [0] * int(outer < 0), atol=1e-13)
+        assert_close(zigzag.bound_states(k).energies, [0] * int(outer > 0), atol=1e-13)
+        assert_close(bearded.bound_states(k).energies, [0] * int(outer < 0), atol=1e-13)
         assert len(armchair.bound_states(k)) == 0
-    assert_allclose(zigzag.bound_states(2.5).weights, 1 - 4 * np.cos(1.25) ** 2)
+    assert_close(zigzag.bound_states(2.5).weights, 1 - 4 * np.cos(1.25) ** 2)
 
 
 def test_fermi_arc():
@@ -114,9 +113,9 @@ def test_fermi_arc():
 
     surface = half(blocks)
     for kz in [0, 1, -1.5, np.pi / 2, 1.6, 3]:
-        assert_allclose(surface.bound_states((0, kz)).energies, [0] * (kz < 1.55), atol=1e-13)
-    assert_allclose(surface.bound_states((0.2, 0.5)).energies, [-np.sin(0.2)])
-    assert_allclose(surface.reversed().bound_states((0.2, 0.5)).energies, [np.sin(0.2)])
+        assert_close(surface.bound_states((0, kz)).energies, [0] * (kz < 1.55), atol=1e-13)
+    assert_close(surface.bound_states((0.2, 0.5)).energies, [-np.sin(0.2)])
+    assert_close(surface.reversed().bound_states((0.2, 0.5)).energies, [np.sin(0.2)])
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -141,9 +140,9 @@ def test_random_leads_against_slabs(seed):
 @pytest.mark.parametrize("strength", [1.5, -3, 1 + 1e-5, -1e9])
 def test_end_potential_of_a_chain(strength):
     states = half(CHAIN, potential=strength).bound_states()
-    assert_allclose(states.energies, [strength + 1 / strength], rtol=1e-14)
-    assert_allclose(states.weights, [1 - strength**-2], rtol=1e-4 if strength > 1 else 1e-12)
-    assert_allclose(states.decay_lengths, [1 / np.log(abs(strength))], rtol=1e-4)
+    assert_close(states.energies, [strength + 1 / strength], rtol=1e-14)
+    assert_close(states.weights, [1 - strength**-2], rtol=1e-4 if strength > 1 else 1e-12)
+    assert_close(states.decay_lengths, [1 / np.log(abs(strength))], rtol=1e-4)
 
 
 @pytest.mark.parametrize("strength", [0, 0.5, 1, -1, 1 - 1e-7])
@@ -156,45 +155,43 @@ def test_units_and_offsets(unit, offset):
     blocks = ssh(0.5, 1)
     blocks[1] += offset * np.eye(2)
     states = half(unit * blocks).bound_states()
-    assert_allclose(states.energies / unit, [offset], rtol=1e-15, atol=1e-14)
-    assert_allclose(states.weights, [0.75], rtol=1e-12)
-    assert_allclose(states.wave_function([0, 3, 200])[0, :, 0] / 0.75**0.5, [1, -1 / 8, 2.0**-200])
+    assert_close(states.energies / unit, [offset], rtol=1e-15, atol=1e-14)
+    assert_close(states.weights, [0.75], rtol=1e-12)
+    assert_close(states.wave_function([0, 3, 200])[0, :, 0] / 0.75**0.5, [1, -1 / 8, 2.0**-200])
 
 
 @pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-8])
 def test_tiny_gap_between_grid_points(gap):
     twist = np.exp(0.3j * np.arange(-1, 2))[:, None, None]
     states = half(twist * ssh(1 - gap, 1)).bound_states()
-    assert_allclose(states.energies, [0], atol=1e-14)
-    assert_allclose(states.weights, [2 * gap - gap**2], rtol=1e-5)
+    assert_close(states.energies, [0], atol=1e-14)
+    assert_close(states.weights, [2 * gap - gap**2], rtol=1e-5)
     assert len(half(twist * ssh(1 + gap, 1)).bound_states()) == 0
 
 
 def test_state_of_the_other_half_is_not_reported():
     blocks = ssh(0.5, 1)
     blocks[1] += 0.2 * SZ.real
-    assert_allclose(half(blocks).bound_states().energies, [0.2])
-    assert_allclose(half(blocks).reversed().bound_states().energies, [-0.2])
+    assert_close(half(blocks).bound_states().energies, [0.2])
+    assert_close(half(blocks).reversed().bound_states().energies, [-0.2])
 
 
 def test_degenerate_zero_modes():
     states = half(together(ssh(0.5, 1), ssh(0.5, 1), ssh(0.1, 2))).bound_states()
-    assert_allclose(states.energies, [0, 0, 0], atol=1e-14)
-    assert_allclose(np.sort(states.weights), [0.75, 0.75, 1 - 0.05**2])
+    assert_close(states.energies, [0, 0, 0], atol=1e-14)
+    assert_close(np.sort(states.weights), [0.75, 0.75, 1 - 0.05**2])
     winding_two = chain_of(0.1 * SX, [[0, 0.2], [0, 0]], [[0, 1], [0, 0]])
     states = half(winding_two).bound_states()
-    assert_allclose(states.energies, [0, 0], atol=1e-14)
+    assert_close(states.energies, [0, 0], atol=1e-14)
     psi = states.wave_function(np.arange(60)).reshape(2, -1)
-    assert_allclose(psi.conj() @ psi.T, np.eye(2), atol=1e-12)
+    assert_close(psi.conj() @ psi.T, np.eye(2), atol=1e-12)
 
 
 def test_flat_bands():
     dimers = half(ssh(0, 1)).bound_states()
-    assert_allclose(
-        [*dimers.energies, *dimers.weights, *dimers.decay_lengths], [0, 1, 0], atol=1e-14
-    )
+    assert_close([*dimers.energies, *dimers.weights, *dimers.decay_lengths], [0, 1, 0], atol=1e-14)
     assert len(half(ssh(1, 0)).bound_states()) == 0
-    assert_allclose(half(ssh(1, 0), potential=0.5).bound_states().energies, [-0.5, 1.5])
+    assert_close(half(ssh(1, 0), potential=0.5).bound_states().energies, [-0.5, 1.5])
     root = np.sqrt(2)
     sawtooth = chain_of([[0, root], [root, 0]], [[1, root], [0, 0]])
     diamond = chain_of([[0, 1, 1], [1, 0, 0], [1, 0, 0]], [[0, 1, 1j], [0, 0, 0], [0, 0, 0]])
@@ -205,14 +202,14 @@ def test_flat_bands():
         hamiltonian = dense(blocks, 41)
         energies, vectors = la.eigh(hamiltonian)
         here = (abs(vectors[: len(vectors) // 2]) ** 2).sum(axis=0) > 1 - 1e-6
-        assert_allclose(states.energies, energies[here & (abs(energies - flat) > 0.1)], atol=1e-9)
+        assert_close(states.energies, energies[here & (abs(energies - flat) > 0.1)], atol=1e-9)
 
 
 def test_state_inside_the_band_of_an_uncoupled_part():
     blocks = together(ssh(0.5, 1), CHAIN)
     states = half(blocks).bound_states()
-    assert_allclose(states.energies, [0], atol=1e-14)
-    assert_allclose(states.weights, [0.75])
+    assert_close(states.energies, [0], atol=1e-14)
+    assert_close(states.weights, [0.75])
     assert states.embedded.tolist() == [True]
     shifted = half(blocks, potential=0.1).bound_states()
     assert shifted.embedded.any()
@@ -239,7 +236,7 @@ def test_a_window_keeps_the_levels_in_it_and_on_its_ends():
     assert len(levels) >= 5
     for low, high in (-np.inf, 0), (levels[1], levels[3]), (levels[0] + 1e-9, np.inf), (1e3, 1e4):
         inside = levels[(low <= levels) & (levels <= high)]
-        assert_allclose(edge.bound_states(window=(low, high)).energies, inside, rtol=1e-12)
+        assert_close(edge.bound_states(window=(low, high)).energies, inside, rtol=1e-12)
     for window in (1, 0), 1.0, (0, 1j), (0, np.nan):
         with pytest.raises((TypeError, ValueError), match="window"):
             edge.bound_states(window=window)
@@ -257,7 +254,7 @@ def test_many_landau_edge_levels_in_each_gap():
         expected += list(levels[abs(states[0]) > abs(states[-1])])
     found = [side.bound_states().energies for side in (half(blocks), half(blocks[::-1]))]
     assert len(found[0]) + len(found[1]) == q * (q - 1)
-    assert_allclose(found[0], np.sort(expected), rtol=0, atol=1e-12)
+    assert_close(found[0], np.sort(expected), atol=1e-12)
 
 
 def test_a_large_cell_is_counted_right_up_to_its_flat_band():

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
 
 from kwant_bgf._bound_states.inertia import inertia, nearest
 from kwant_bgf._chain.bands import Bands
+
+from ..support.checks import assert_close
 
 
 def test_a_mixture_of_distant_levels_is_not_a_near_one():
@@ -28,4 +29,4 @@ def test_band_edge_at_a_peak_that_the_grid_underrates():
     """Of two bands, the slightly lower one has its top on the grid, and the higher one does not."""
     hopping = np.diag([0.5, 0.5 * (1 + 1e-7) * np.exp(2j)])
     gaps = Bands(np.array([hopping, np.zeros((2, 2)), hopping.conj()])).gaps()
-    assert_allclose(gaps, [(-np.inf, -1 - 1e-7), (1 + 1e-7, np.inf)], rtol=1e-14)
+    assert_close(gaps, [(-np.inf, -1 - 1e-7), (1 + 1e-7, np.inf)], rtol=1e-14)

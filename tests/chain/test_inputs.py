@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 import tinyarray
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 from kwant_bgf._common import memory
 
 from ..support.blocks import CHAIN, chain_selfenergy, strip
+from ..support.checks import assert_close
 from ..support.hard_leads import direct_sum, rotated
 
 from_blocks = bgf.SemiInfinite.from_blocks
@@ -18,7 +18,7 @@ from_blocks = bgf.SemiInfinite.from_blocks
 )
 def test_any_kind_of_matrix(convert):
     edge = from_blocks([convert([[x]]) for x in (-1, 0, -1)])
-    assert_allclose(edge.selfenergy(np.float32(0.5)), [[chain_selfenergy(0.5)]], rtol=1e-14)
+    assert_close(edge.selfenergy(np.float32(0.5)), [[chain_selfenergy(0.5)]], rtol=1e-14)
     assert edge.selfenergy([]).shape == (0, 1, 1)
 
 
@@ -44,7 +44,7 @@ def test_bad_blocks(arguments, message):
 
 def test_a_barely_positive_overlap_is_accepted():
     edge = from_blocks(CHAIN, [0.499999 * np.exp(0.4j), 1, 0.499999 * np.exp(-0.4j)])
-    assert_allclose(edge.selfenergy(0), [[-1j]], atol=1e-12)
+    assert_close(edge.selfenergy(0), [[-1j]], atol=1e-12)
 
 
 @pytest.mark.parametrize(

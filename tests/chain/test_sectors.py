@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+import kwant_bgf as bgf
 from kwant_bgf._chain.splitting import split
-from kwant_bgf._common.solution import FLA
 from kwant_bgf._lead.solver import LeadSolver
 
 from ..support.blocks import CHAIN, armchair, chern, distance, path, strip, strip_selfenergy, zigzag
@@ -54,9 +54,8 @@ def test_a_tiny_coupling_is_not_split_off(coupling):
     assert LeadSolver(blocks).modes(0.0).count == 0
 
 
-def test_fla_serves_a_wide_strip():
+def test_splitting_carries_fla_to_a_wide_strip():
     energies = np.array([0.05, 1.7, 4.3 + 0.1j, 9.0])
-    found = LeadSolver(strip(100)).solve(energies, "selfenergy")
-    assert (found.method == FLA).all()
-    for energy, sigma in zip(energies, found.values[0], strict=True):
+    found = bgf.SemiInfinite.from_blocks(strip(100), method="fla").selfenergy(energies)
+    for energy, sigma in zip(energies, found, strict=True):
         assert distance(sigma, strip_selfenergy(100, energy)) < 1e-12

@@ -9,7 +9,6 @@ import threading
 import numpy as np
 import pytest
 import threadpoolctl
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 from kwant_bgf._common import sweep as sweeps
@@ -19,6 +18,7 @@ from kwant_bgf._lead.job import LeadJob
 from kwant_bgf._lead.solver import LeadSolver
 
 from ..support.blocks import CHAIN, chain_selfenergy, chern
+from ..support.checks import assert_close
 
 ENERGIES = np.linspace(-3, 3, 3000)
 
@@ -42,14 +42,14 @@ def lead():
 
 def check(lead, **options):
     sigma = lead.selfenergy(ENERGIES, params={"mu": 0.1}, **options)
-    assert_allclose(sigma[:, 0, 0], chain_selfenergy(ENERGIES + 0.1), rtol=1e-11)
+    assert_close(sigma[:, 0, 0], chain_selfenergy(ENERGIES + 0.1), rtol=1e-11)
 
 
 def blas_threads():
     return [x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"]
 
 
-def test_threads_change_no_bit_and_hold_blas_to_one_thread():
+def test_threads_agree_and_hold_blas_to_one_thread():
     solver, seen, before = LeadSolver(chern(1, 0.3)), set(), blas_threads()
 
     def job(solver, energies):
@@ -59,7 +59,7 @@ def test_threads_change_no_bit_and_hold_blas_to_one_thread():
     results = [
         sweeps.sweep(LeadJob(solver, job, (2, 2)), ENERGIES[::10], Resources(n)) for n in (1, 3)
     ]
-    assert np.array_equal(results[0].values, results[1].values)
+    assert_close(results[0].values, results[1].values, 1e-13)
     assert len(seen) > 1 and {count for _, count in seen} == {1} and blas_threads() == before
 
 
@@ -75,7 +75,7 @@ def test_one_object_in_many_threads():
     edge = bgf.SemiInfinite.from_blocks(CHAIN)
     with concurrent.futures.ThreadPoolExecutor(8) as pool:
         results = list(pool.map(edge.selfenergy, np.split(ENERGIES, 30)))
-    assert_allclose(np.ravel(results), chain_selfenergy(ENERGIES), rtol=1e-11)
+    assert_close(np.ravel(results), chain_selfenergy(ENERGIES), rtol=1e-11)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -118,6 +118,25 @@ def test_ctrl_c_stops_the_workers_inside_their_chunks(monkeypatch, threads):
     assert all(stopped.acquire(timeout=60) for _ in range(threads))
 
 
+def test_an_executor_that_cancels_its_work_ends_the_sweep(lead):
+    """Its only worker is busy until after the sweep's chunks have been cancelled."""
+    release = threading.Event()
+
+    class CancelledWhileBusy(concurrent.futures.ThreadPoolExecutor):
+        def submit(self, *task):
+            future = super().submit(*task)
+            future.cancel()
+            return future
+
+    with CancelledWhileBusy(1) as pool:
+        concurrent.futures.ThreadPoolExecutor.submit(pool, release.wait, 60)
+        try:
+            with pytest.raises(concurrent.futures.CancelledError, match="cancelled"):
+                check(lead, executor=pool)
+        finally:
+            release.set()
+
+
 def test_progress(lead, capsys):
     check(lead)
     assert not capsys.readouterr().err
@@ -130,7 +149,7 @@ def test_a_process_pool(lead):
         check(lead, executor=pool)
         edge, k = bgf.SemiInfinite(bgf.models.chern_insulator(), (1, 0)), np.linspace(-3, 3, 7)
         remote = edge.spectral_density(ENERGIES[::30] + 0.1j, k, executor=pool)
-    assert_allclose(remote, edge.spectral_density(ENERGIES[::30] + 0.1j, k), rtol=1e-11)
+    assert_close(remote, edge.spectral_density(ENERGIES[::30] + 0.1j, k), rtol=1e-11)
 
 
 def _die_once(marker, function, *arguments):

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
 
 from kwant_bgf._device import kernel
 from kwant_bgf._device.elimination import ENTRIES, REMAINDER, WAVES, Pattern, Piece, Points
+
+from ..support.checks import assert_close
 
 
 def graph(kind, random):
@@ -59,4 +60,4 @@ def test_all_three_tasks(monkeypatch, build, kind, count, phase):
             (abs(waves[:size]) ** 2).sum(axis=1),
         )
         for got, want in zip(found, expected, strict=True):
-            assert_allclose(got[point], want, rtol=0, atol=1e-9 * max(1, abs(want).max()))
+            assert_close(got[point], want, atol=1e-9 * max(1, abs(want).max()))

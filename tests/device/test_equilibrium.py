@@ -3,13 +3,12 @@
 import kwant
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import expit
 
 import kwant_bgf as bgf
 
-from ..support.checks import SX, SZ
+from ..support.checks import SX, SZ, assert_close
 from ..support.hard_leads import noise
 
 LINE, PAIRS = kwant.lattice.chain(norbs=1), kwant.lattice.chain(norbs=2)
@@ -30,40 +29,40 @@ def wire(onsite=0.0, length=2, unit=1.0, offset=0.0, **options):
 def test_a_half_filled_chain(unit, offset):
     device, mu = wire(unit=unit, offset=offset), offset * unit
     expected = [[0.5, 1 / np.pi], [1 / np.pi, 0.5]]
-    assert_allclose(device.density_matrix([LINE(0), LINE(1)], mu), expected, atol=1e-9)
-    assert_allclose(device.density(mu), [0.5, 0.5], atol=1e-9)
+    assert_close(device.density_matrix([LINE(0), LINE(1)], mu), expected, atol=1e-9)
+    assert_close(device.density(mu), [0.5, 0.5], atol=1e-9)
     assert abs(device.current([(LINE(1), LINE(0))], mu)) < 1e-9 * unit
 
 
 def test_a_chain_at_any_filling_and_temperature():
     mu = np.array([[-3, -1.99, -1], [0.3, 2.5, 1e4]])
     filling = np.arccos(np.clip(-mu / 2, -1, 1)) / np.pi
-    assert_allclose(wire().density(mu), np.stack([filling, filling], axis=-1), atol=1e-9)
+    assert_close(wire().density(mu), np.stack([filling, filling], axis=-1), atol=1e-9)
     for temperature in (0.01, 1, 300):
         warm = quad(lambda k, t=temperature: expit((2 * np.cos(k) - 1) / t), 0, np.pi, epsabs=1e-12)
-        assert_allclose(wire().density(-1, temperature), warm[0] / np.pi, atol=1e-9)
+        assert_close(wire().density(-1, temperature), warm[0] / np.pi, atol=1e-9)
 
 
 @pytest.mark.parametrize("mu, weight", [(-2.2, 0.6), (-2.5 + 1e-6, 0.6), (-2.5 - 1e-6, 0)])
 def test_a_bound_state_is_filled(mu, weight):
-    assert_allclose(wire(-1.5).density(mu), [weight, weight / 4], atol=1e-9)
+    assert_close(wire(-1.5).density(mu), [weight, weight / 4], atol=1e-9)
 
 
 def test_a_level_or_a_band_edge_on_mu_is_named():
     with pytest.warns(bgf.AccuracyWarning, match="mu = -2.5.*half filled") as caught:
         found = wire(-1.5).density([-2.5, -2.4])
     assert len(caught) == 1 and caught[0].filename == __file__
-    assert_allclose(found[:, 0], [0.3, 0.6], atol=1e-5)
-    assert_allclose(wire(-1.5).density(-2.5, 1e-3)[0], 0.3, atol=1e-9)
+    assert_close(found[:, 0], [0.3, 0.6], atol=1e-5)
+    assert_close(wire(-1.5).density(-2.5, 1e-3)[0], 0.3, atol=1e-9)
     with pytest.warns(bgf.AccuracyWarning):  # Rounding costs digits, but the side is resolved.
-        assert_allclose(wire(-1.5).density([-2.5 - 1e-11, -2.5 + 1e-11])[:, 0], [0, 0.6], atol=1e-4)
+        assert_close(wire(-1.5).density([-2.5 - 1e-11, -2.5 + 1e-11])[:, 0], [0, 0.6], atol=1e-4)
     with pytest.warns(bgf.AccuracyWarning, match="band edge"):
         assert abs(wire().density(-2)).max() < 1e-6
 
 
 def test_a_hard_wall_does_not_hide_the_rest():
     """Beside it the chain ends, and the first site holds (2 / pi) int sin^2 k dk."""
-    assert_allclose(wire(1e12).density(-1), [0, 1 / 3 - 3**0.5 / (4 * np.pi)], atol=1e-9)
+    assert_close(wire(1e12).density(-1), [0, 1 / 3 - 3**0.5 / (4 * np.pi)], atol=1e-9)
 
 
 def filled_states(fsyst, mu, temperature, params=None):
@@ -85,7 +84,7 @@ def test_a_ring_carries_the_persistent_current_of_its_states(temperature):
         weights, states = filled_states(fsyst, 0.1, temperature, {"flux": flux})
         expected = weights @ [operator(psi, params={"flux": flux}) for psi in states]
         assert abs(expected).min() > 0.01
-        assert_allclose(current, expected, atol=1e-9)
+        assert_close(current, expected, atol=1e-9)
 
 
 def test_mixed_orbitals_and_an_operator_that_depends_on_the_sweep():
@@ -111,9 +110,9 @@ def test_mixed_orbitals_and_an_operator_that_depends_on_the_sweep():
         # From one orbital to two, kwant departs from the formula that it documents.
         hopping, (from_, to) = syst[sites[0], sites[1]], np.split(states[:, :3], [1], axis=1)
         expected[0] = 2 * weights @ (to.conj() @ spin(sites[0], angle) @ hopping * from_).imag[:, 0]
-        assert_allclose(current, expected, atol=1e-9)
+        assert_close(current, expected, atol=1e-9)
         matrix = device.density_matrix(fsyst.sites, 0.2, 0.1, params=params)
-        assert_allclose(matrix, states.T * weights @ states.conj(), atol=1e-9)
+        assert_close(matrix, states.T * weights @ states.conj(), atol=1e-9)
 
 
 def junction(gap, normal=0, tails=0):
@@ -150,7 +149,7 @@ def test_a_tunnel_junction_follows_ambegaokar_and_baratoff(temperature):
     options = {"operator": SZ, "params": {"w": w}, "sweep": {"phase": phases}}
     found = bgf.Device(junction(GAP)).current(WEAK, 0, temperature * GAP, **options)[:, 0]
     thermal = np.tanh(0.5 / temperature) if temperature else 1
-    assert_allclose(found, GAP * 2 * w**2 * np.sin(phases) * thermal, rtol=2e-3)
+    assert_close(found, GAP * 2 * w**2 * np.sin(phases) * thermal, rtol=2e-3)
 
 
 @pytest.mark.parametrize("temperature", [0, 0.1])
@@ -159,7 +158,7 @@ def test_a_clean_contact_follows_kulik_and_omelyanchuk(temperature):
     options = {"operator": SZ, "params": {"w": 1}, "sweep": {"phase": phases}}
     found = bgf.Device(junction(GAP)).current(WEAK, 0, temperature * GAP, **options)[:, 0]
     thermal = np.tanh(np.cos(phases / 2) / (2 * temperature)) if temperature else 1
-    assert_allclose(found, GAP * np.sin(phases / 2) * thermal, rtol=2e-3)
+    assert_close(found, GAP * np.sin(phases / 2) * thermal, rtol=2e-3)
 
 
 def test_the_supercurrent_is_the_same_through_every_cut_and_that_of_a_long_finite_system():
@@ -170,7 +169,7 @@ def test_the_supercurrent_is_the_same_through_every_cut_and_that_of_a_long_finit
     operator = kwant.operator.Current(finite, SZ, WEAK).bind(params=params)
     expected = weights @ [operator(psi)[0] for psi in states]
     assert abs(expected) > 0.01
-    assert_allclose(found, expected, atol=1e-9)
+    assert_close(found, expected, atol=1e-9)
 
 
 def test_shapes():

@@ -6,6 +6,8 @@ from scipy.special import expit
 
 from kwant_bgf._device.fermi import fermi_poles
 
+from ..support.checks import assert_close
+
 
 @pytest.mark.parametrize("temperature, most", [(30, 4), (0.1, 12), (1e-3, 28), (1e-11, 95)])
 @pytest.mark.parametrize("unit", [1, 1e-22])
@@ -21,4 +23,5 @@ def test_the_peak_bounds_what_cooling_changes():
     lowest = poles.frequencies[: len(poles.peak())]
     weight = lowest / (x[:, None] ** 2 + lowest**2) @ poles.peak()
     assert (weight + 1e-15 >= expit(-x / 1e-6)).all()
-    assert weight[0] == pytest.approx(1) and weight[x > 1e-3].max() < 1e-15
+    assert_close(weight[0], 1, 1e-6)
+    assert weight[x > 1e-3].max() < 1e-15

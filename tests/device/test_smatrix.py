@@ -6,11 +6,10 @@ import kwant
 import mpmath
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
-from ..support.checks import S0, SX, SY, SZ
+from ..support.checks import S0, SX, SY, SZ, assert_close
 from ..support.devices import CHAIN, SQUARE, disorder, strip, wire
 from .agreement import faults
 
@@ -20,8 +19,8 @@ def assert_as_kwant(fsyst, energies, params=None, atol=1e-10, **options):
     result, ours = bgf.Device(fsyst).smatrix(energies, params=params), bgf.replace_leads(fsyst)
     for index, energy in enumerate(energies):
         same, theirs = (kwant.smatrix(x, energy, params=params, **options) for x in (ours, fsyst))
-        assert_allclose(result.at(index).data, same.data, atol=atol)
-        assert_allclose(result.conductance_matrix()[index], theirs.conductance_matrix(), atol=atol)
+        assert_close(result.at(index).data, same.data, atol=atol)
+        assert_close(result.conductance_matrix()[index], theirs.conductance_matrix(), atol=atol)
         for lead in range(len(fsyst.leads)):
             assert result.num_propagating(lead)[index] == theirs.num_propagating(lead)
     return result
@@ -36,10 +35,10 @@ def test_an_impurity_in_a_chain():
     energies = np.linspace(-2.5, 2.5, 24).reshape(4, 6)[::-1]
     result = bgf.Device(wire([0, 0.7, 0], left=0, right=0).finalized()).smatrix(energies)
     speed = np.maximum(4 - energies**2, 0)
-    assert_allclose(result.transmission(1, 0), speed / (speed + 0.49), atol=1e-14)
+    assert_close(result.transmission(1, 0), speed / (speed + 0.49), atol=1e-14)
     assert np.array_equal(result.num_propagating(0), speed > 0)
     assert result.shape == result.error.shape == (4, 6) and result.error.max() < 1e-12
-    assert result.at((0, 0)).transmission(1, 0) == pytest.approx(result.transmission(1, 0)[0, 0])
+    assert_close(result.at((0, 0)).transmission(1, 0), result.transmission(1, 0)[0, 0])
     assert result.at((-1, 0)).data.shape == (0, 0)
     assert pickle.loads(pickle.dumps(result)).at((1, 2)).data.shape == (2, 2)
 
@@ -68,7 +67,7 @@ def test_a_clean_strip_at_its_band_centre_and_thresholds(length, width):
     result = bgf.Device(strip(length, width).finalized()).smatrix(energies)
     channels = (abs(energies[:, None] - levels) < 2 - 1e-13).sum(axis=1)
     assert np.array_equal(result.num_propagating(0), channels)
-    assert_allclose(result.transmission(1, 0), channels, atol=1e-10)
+    assert_close(result.transmission(1, 0), channels, atol=1e-10)
 
 
 def test_a_level_bound_inside_the_device():
@@ -79,7 +78,7 @@ def test_a_level_bound_inside_the_device():
     energies = 0.5 + np.array([0, 1e-15, 1e-9, 1e-3, 0.5])
     detuning = (4 - energies**2) * (energies - 0.5) ** 2
     result = bgf.Device(syst.finalized()).smatrix(energies)
-    assert_allclose(result.transmission(1, 0), detuning / (detuning + 4), rtol=1e-10, atol=1e-30)
+    assert_close(result.transmission(1, 0), detuning / (detuning + 4), rtol=1e-10, atol=1e-30)
 
 
 def test_a_pole_of_a_lead():
@@ -93,7 +92,7 @@ def test_a_pole_of_a_lead():
     syst.attach_lead(normal)
     syst.attach_lead(paired)
     result = assert_as_kwant(syst.finalized(), [0, 1e-12, 1e-7, 0.1])
-    assert_allclose(result.andreev_conductance(0, 0)[:2], 2, atol=1e-10)
+    assert_close(result.andreev_conductance(0, 0)[:2], 2, atol=1e-10)
 
 
 @pytest.mark.parametrize("width", [1, 5])
@@ -105,16 +104,20 @@ def test_a_long_barrier_keeps_its_relative_accuracy(width):
         cosh, cos = mpmath.mpf(height - energy) / 2, -mpmath.mpf(energy) / 2
         waves = mpmath.sinh(length * mpmath.acosh(cosh)) ** 2
         exact = 1 / (1 + height**2 * waves / (4 * (cosh**2 - 1) * (1 - cos**2)))
-        assert exact < 1e-26 and found == pytest.approx(float(exact), rel=1e-11, abs=0)
+        assert exact < 1e-26
+        assert_close(found, float(exact), rtol=1e-11)
 
 
 def test_the_error_of_a_narrow_resonance():
     """Rounding the energy moves it across the level by that much."""
     syst = wire([0] * 5, left=0, right=0)
     syst[CHAIN(2)] = 0.3
-    syst[CHAIN(2), CHAIN(1)] = syst[CHAIN(3), CHAIN(2)] = 1e-5
-    result = bgf.Device(syst.finalized()).smatrix([0.3, 1])
-    assert 1e-8 < result.error[0] < 1e-4 and result.error[1] < 1e-12
+    syst[CHAIN(2), CHAIN(1)] = syst[CHAIN(3), CHAIN(2)] = lambda to, start, link: link
+    device = bgf.Device(syst.finalized())
+    result = device.smatrix([0.3, 1], params={"link": 2e-4})
+    assert 1e-10 < result.error[0] < 1e-6 and result.error[1] < 1e-12
+    with pytest.warns(bgf.AccuracyWarning, match=r"at E = 0.3\."):
+        assert 1e-6 < device.smatrix([0.3, 1], params={"link": 1e-6}).error[0] < 1e-2
 
 
 def test_local_and_nonlocal_andreev_conductance_with_absorption():
@@ -135,7 +138,23 @@ def test_local_and_nonlocal_andreev_conductance_with_absorption():
         for out in 0, 1:
             expected = (out == 0) * s.lead_info[0].block_nmodes[0]
             expected += s.transmission((out, 1), (0, 0)) - s.transmission((out, 0), (0, 0))
-            assert result.andreev_conductance(out, 0)[index] == pytest.approx(expected, abs=1e-11)
+            assert_close(result.andreev_conductance(out, 0)[index], expected, atol=1e-11)
+
+
+def test_andreev_conductance_shows_the_sum_for_a_lead_with_further_blocks():
+    """A clean contact to a superconductor conducts 4, of which blocks 0 and 1 see a quarter."""
+    lattice, charge = kwant.lattice.chain(norbs=4), np.kron(SZ, S0)
+    syst = kwant.Builder()
+    syst[lattice(0)] = 0 * charge
+    for direction, gap, law in (-1, 0, np.diag(range(4))), (1, 1e-4, None):
+        lead = kwant.Builder(kwant.TranslationalSymmetry([direction]), conservation_law=law)
+        lead[lattice(0)], lead[lattice.neighbors()] = gap * np.kron(SX, S0), -charge
+        syst.attach_lead(lead)
+    result = bgf.Device(syst.finalized()).smatrix(0)
+    with pytest.warns(bgf.AccuracyWarning, match="lead 0 has 4 blocks") as caught:
+        result.andreev_conductance(0, 0)
+    formula = str(caught[0].message).splitlines()[-1].strip()
+    assert_close(eval(formula, {"s": result, "electrons": [0, 1], "holes": [2, 3]}), 4, 1e-8)
 
 
 @pytest.mark.parametrize("rate", [0.4, -0.1, 1e-13])
@@ -150,18 +169,18 @@ def test_a_selfenergy_lead_is_a_further_contact(rate):
     result = bgf.Device(fsyst).smatrix(energies)
     for index, energy in enumerate(energies):
         green = kwant.greens_function(fsyst, energy)
-        assert_allclose(result.conductance_matrix()[index], green.conductance_matrix(), atol=1e-11)
-        assert result.transmission(1, 1)[index] == pytest.approx(green.transmission(1, 1))
+        assert_close(result.conductance_matrix()[index], green.conductance_matrix(), atol=1e-11)
+        assert_close(result.transmission(1, 1)[index], green.transmission(1, 1))
         same = kwant.smatrix(bgf.replace_leads(fsyst), energy, in_leads=[0, 2], out_leads=[0, 2])
-        assert_allclose(result.at(index).data, same.data, atol=1e-11)
-        assert_allclose(result.at(index).lead_info[1], probe(energy))
+        assert_close(result.at(index).data, same.data, atol=1e-11)
+        assert_close(result.at(index).lead_info[1], probe(energy))
 
 
 def test_broadened_leads_are_contacts_without_modes():
     fsyst = bgf.replace_leads(strip(4, 2, disorder).finalized(), [1], eta=0.05)
     result = bgf.Device(fsyst).smatrix(0.3)
     expected = kwant.greens_function(fsyst, 0.3).transmission(1, 0)
-    assert result.transmission(1, 0) == pytest.approx(expected, abs=1e-12)
+    assert_close(result.transmission(1, 0), expected, atol=1e-12)
     assert result.at().in_leads == [0]
 
 
@@ -178,15 +197,15 @@ def test_leads_that_bring_their_own_modes_or_selfenergy():
     fsyst = syst.finalized()
     fsyst.leads[1].__class__ = Shifted
     device, same = bgf.Device(fsyst), kwant.smatrix(bgf.replace_leads(fsyst, [0]), 0.9)
-    assert_allclose(device.smatrix([0.9]).at(0).data, same.data, atol=1e-12)
-    assert_allclose(device.ldos(0.9), kwant.ldos(fsyst, 0.9), atol=1e-12)
+    assert_close(device.smatrix([0.9]).at(0).data, same.data, atol=1e-12)
+    assert_close(device.ldos(0.9), kwant.ldos(fsyst, 0.9), atol=1e-12)
     frozen = fsyst.precalculate(0.9)
-    assert_allclose(bgf.Device(frozen).smatrix(0.9).at().data, kwant.smatrix(frozen, 0.9).data)
+    assert_close(bgf.Device(frozen).smatrix(0.9).at().data, kwant.smatrix(frozen, 0.9).data)
 
     fsyst.leads[1].__class__ = Flat
     device, green = bgf.Device(fsyst), kwant.greens_function(fsyst, 0.9)
-    assert device.smatrix(0.9).transmission(1, 0) == pytest.approx(green.transmission(1, 0))
-    assert_allclose(device.green(0.9, fsyst.lead_interfaces[1]), green.submatrix(1, 1))
+    assert_close(device.smatrix(0.9).transmission(1, 0), green.transmission(1, 0))
+    assert_close(device.green(0.9, fsyst.lead_interfaces[1]), green.submatrix(1, 1))
 
 
 def test_a_hard_wall_and_a_lead_that_is_cut_off():
@@ -194,7 +213,7 @@ def test_a_hard_wall_and_a_lead_that_is_cut_off():
     open_ = strip(6, 3)
     del open_[(SQUARE(x, 2) for x in range(1, 5))]
     walled, cut = (bgf.Device(x.finalized()).smatrix([0, 0.3, 1.1]) for x in (syst, open_))
-    assert_allclose(walled.transmission(1, 0), cut.transmission(1, 0), atol=1e-12)
+    assert_close(walled.transmission(1, 0), cut.transmission(1, 0), atol=1e-12)
     del open_[(SQUARE(3, y) for y in range(2))]
     assert not bgf.Device(open_.finalized()).smatrix([0, 0.3]).transmission(1, 0).any()
 
@@ -210,7 +229,7 @@ def test_a_broken_conservation_law_has_no_blocks():
     syst.attach_lead(lead)
     with pytest.warns(UserWarning, match="breaks Conservation law"):
         result = bgf.Device(syst.finalized()).smatrix(0.3, sweep={"mixing": [0, 0.1]})
-    assert_allclose(result.transmission(0, 0), 2)
+    assert_close(result.transmission(0, 0), 2)
     with pytest.raises(ValueError, match="breaks its conservation law"):
         result.transmission((0, 0), (0, 0))
 

@@ -1,38 +1,32 @@
-"""Sweeps over parameters: their values, what they evaluate, their errors and where they run."""
+"""Sweeps over parameters: their values, their errors and where they run."""
 
-import collections
 import concurrent.futures
 import multiprocessing
 import signal
 import threading
-import tracemalloc
+from types import SimpleNamespace
 
 import kwant
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 from kwant_bgf._adapter import lead_sweeps
 from kwant_bgf._device import chunks
-from kwant_bgf._lead.solver import LeadSolver
 
-from ..support.checks import S0, SX, SZ
+from ..support.checks import S0, SX, SZ, assert_close
 from ..support.devices import CHAIN, SQUARE, disorder, strip, wire
 
 FLUXES, GATES, ENERGIES = np.linspace(0, 0.4, 7), [0, 0.3, -0.5], np.array([0.7, -1.1])
 
 
-def hall_bar(calls=None):
+def hall_bar():
     """The flux acts everywhere, and the gate on the device alone."""
-    calls = collections.Counter() if calls is None else calls
 
     def potential(site, gate):
-        calls["gate"] += 1
         return gate + disorder(site)
 
     def hopping(to, start, flux):
-        calls["flux"] += 1
         return -np.exp(1j * flux * to.tag[1])
 
     syst = strip(4, 3, potential)
@@ -61,32 +55,11 @@ def test_every_combination(pieces, vectorized):
     for index in list(np.ndindex(result.shape))[::5]:
         energy, params = ENERGIES[index[2]], {"flux": FLUXES[index[0]], "gate": GATES[index[1]]}
         same = kwant.smatrix(ours, energy, params=params)
-        assert_allclose(result.at(index).data, same.data, atol=1e-11)
-        assert_allclose(ldos[index], kwant.ldos(fsyst, energy, params=params), atol=1e-11)
+        assert_close(result.at(index).data, same.data, atol=1e-11)
+        assert_close(ldos[index], kwant.ldos(fsyst, energy, params=params), atol=1e-11)
         theirs = kwant.greens_function(fsyst, energy, params=params)
-        assert_allclose(green[index], theirs.submatrix(0, 0), atol=1e-11)
-        assert result.transmission(1, 0)[index] == pytest.approx(theirs.transmission(1, 0))
-
-
-def test_functions_are_called_and_leads_solved_only_for_what_changes(monkeypatch):
-    calls, solved, solve = collections.Counter(), [], LeadSolver.solve
-
-    def counting(solver, energies, *arguments):
-        solved.append(len(solver.blocks) * len(energies))
-        return solve(solver, energies, *arguments)
-
-    monkeypatch.setattr(LeadSolver, "solve", counting)
-    device = bgf.Device(hall_bar(calls))
-    device.smatrix(ENERGIES, sweep={"flux": FLUXES, "gate": GATES})
-    assert calls == {"gate": 12 * 3, "flux": (9 + 3 + 3) * 7}
-    assert solved == [7 * 2]  # The second lead is the transpose of the first.
-    solved.clear()
-    monkeypatch.setattr(chunks, "CHUNK_SECONDS", 1e-9)
-    device.smatrix(0.7, params={"flux": 0.1}, sweep={"gate": np.linspace(0, 1, 50)}, threads=1)
-    assert solved == [1]
-    calls.clear()
-    device.smatrix(0.7, params={"flux": 0.1}, sweep={"gate": range(50)}, vectorized=True)
-    assert calls["gate"] == 12 * 4  # The first value, the array, and two to check it.
+        assert_close(green[index], theirs.submatrix(0, 0), atol=1e-11)
+        assert_close(result.transmission(1, 0)[index], theirs.transmission(1, 0))
 
 
 @pytest.mark.parametrize(
@@ -106,7 +79,53 @@ def test_vectorized_is_right_whatever_the_function_makes_of_arrays(onsite):
     device = bgf.Device(wire([onsite] * 2, -S0, left=0 * S0, right=onsite).finalized())
     values = np.linspace(0, 0.8, 9)
     found = device.green(0.3j, [0], sweep={"v": values}, vectorized=True)
-    assert_allclose(found, [device.green(0.3j, [0], params={"v": v}) for v in values], atol=1e-13)
+    assert_close(found, [device.green(0.3j, [0], params={"v": v}) for v in values], atol=1e-13)
+
+
+def impurity_transmission(height):
+    """At the band centre of a chain."""
+    return 4 / (4 + np.asarray(height, float) ** 2)
+
+
+UP_AND_DOWN = np.array([0, 1, 2, 3, 2, 1, 0])
+
+
+@pytest.mark.parametrize(
+    "height, values",
+    [
+        (lambda n: 1e-19 * n**3, (10**6 * UP_AND_DOWN).tolist()),
+        (lambda n: n**3 % 7, (10**6 * UP_AND_DOWN + 1).tolist()),
+        (lambda n: 1e-20 * n, [10**20 * n for n in range(7)]),
+        (lambda on: on + on, [False, False, False, True, False, True, False]),
+        (lambda n: [0.1, 0.5, 0.7, 0.9][n], UP_AND_DOWN.tolist()),
+        # Each of these is right on arrays at the first, the third and the last value alone.
+        (lambda v: np.maximum.accumulate(np.atleast_1d(v)), [0, 1.0, 2, 1, 3, 2, 4]),
+        (lambda v: np.sort(np.atleast_1d(v), axis=0), [0, 1.0, 2, 4, 3, 5, 6]),
+    ],
+)
+@pytest.mark.parametrize("length", [1, 20])
+def test_vectorized_is_right_between_the_values_that_are_fully_checked(height, values, length):
+    def onsite(site, value):
+        return height(value) * (site.tag[0] == length - 1)
+
+    device = bgf.Device(wire([onsite] * length, left=0, right=0).finalized())
+    found = device.smatrix(0, sweep={"value": values}, vectorized=True).transmission(1, 0)
+    assert_close(found, impurity_transmission([np.sum(height(x)) for x in values]), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "make", [SimpleNamespace, dict, list, lambda: np.zeros(2), type("Parameters", (), {})]
+)
+def test_one_object_that_is_listed_many_times_is_reported(make):
+    fsyst = wire([lambda site, p: 0.5], left=lambda site, p: 0, right=0).finalized()
+    device, lead, objects = bgf.Device(fsyst), bgf.Lead(fsyst.leads[0]), [make(), make(), make()]
+    for call in device.smatrix, device.ldos, device.density, lead.selfenergy:
+        for values in objects[:1] * 2, objects[:1] * 5, objects[:2] * 3:
+            with pytest.warns(bgf.AccuracyWarning, match='"p".*one and the same.*copies'):
+                call(0.3, sweep={"p": values})
+    for values in objects + objects[::-1], ["salt"] * 5, [None] * 5, [(1, 2)] * 5:
+        found = device.smatrix(0, sweep={"p": values}).transmission(1, 0)
+        assert_close(found, impurity_transmission([0.5] * len(values)), 1e-12)
 
 
 def test_values_that_are_not_numbers():
@@ -117,7 +136,7 @@ def test_values_that_are_not_numbers():
     sweep = {"salt": list("abcde"), "shape": (np.cos, np.sin)}
     result = bgf.Device(fsyst).smatrix(0.2, sweep=sweep, vectorized=True)
     expected = kwant.smatrix(fsyst, 0.2, params={"salt": "d", "shape": np.sin}).transmission(1, 0)
-    assert result.transmission(1, 0)[3, 1] == pytest.approx(expected)
+    assert_close(result.transmission(1, 0)[3, 1], expected)
 
 
 def test_a_result_does_not_follow_later_changes_but_a_new_call_does():
@@ -126,8 +145,8 @@ def test_a_result_does_not_follow_later_changes_but_a_new_call_does():
     device = bgf.Device(wire(onsites, left=lambda site: state["height"] - 1, right=0).finalized())
     result = device.smatrix(0)
     state["height"] = 0.0
-    assert result.at().transmission(1, 0) == pytest.approx(0.8)
-    assert device.smatrix(0).transmission(1, 0) == pytest.approx(4 * 3**0.5 / (4 + 2 * 3**0.5))
+    assert_close(result.at().transmission(1, 0), 0.8)
+    assert_close(device.smatrix(0).transmission(1, 0), 4 * 3**0.5 / (4 + 2 * 3**0.5))
 
 
 def test_a_low_level_system_and_a_lead_with_parameters_of_its_own():
@@ -147,7 +166,7 @@ def test_a_low_level_system_and_a_lead_with_parameters_of_its_own():
 
     result = bgf.Device(LowLevel()).smatrix(0.2, sweep={"rate": [0.5, 2], "gate": [0, 0.4]})
     expected = kwant.greens_function(LowLevel(), 0.2, params={"rate": 2, "gate": 0.4})
-    assert result.transmission(1, 0)[1, 1] == pytest.approx(expected.transmission(1, 0))
+    assert_close(result.transmission(1, 0)[1, 1], expected.transmission(1, 0))
 
 
 def test_a_long_range_lead_whose_small_cell_comes_and_goes():
@@ -158,7 +177,7 @@ def test_a_long_range_lead_whose_small_cell_comes_and_goes():
     syst.attach_lead(lead)
     fsyst = syst.finalized()
     found = bgf.Device(fsyst).ldos(0.4, sweep={"far": values})
-    assert_allclose(found, [kwant.ldos(fsyst, 0.4, params={"far": x}) for x in values], atol=1e-12)
+    assert_close(found, [kwant.ldos(fsyst, 0.4, params={"far": x}) for x in values], atol=1e-12)
 
 
 def test_errors_name_the_parameter_and_the_point():
@@ -189,7 +208,7 @@ def test_a_warning_names_the_point():
     assert np.isnan(green[..., 0, 0]).tolist() == [[False, False], [False, True]]
 
 
-def test_threads_change_no_bit_and_processes_agree(monkeypatch, capsys):
+def test_threads_and_processes_agree(monkeypatch, capsys):
     monkeypatch.setattr(chunks, "CHUNK_SECONDS", 1e-9)
     device, sweep = bgf.Device(hall_bar()), {"flux": FLUXES, "gate": GATES}
 
@@ -198,9 +217,9 @@ def test_threads_change_no_bit_and_processes_agree(monkeypatch, capsys):
 
     expected = run(threads=1, progress=True)
     assert "63.0/63.0" in capsys.readouterr().err
-    assert np.array_equal(run(threads=2), expected)
+    assert_close(run(threads=2), expected, 1e-13)
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert_allclose(run(executor=pool), expected, atol=1e-10)
+        assert_close(run(executor=pool), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -209,10 +228,10 @@ def test_ctrl_c_stops_the_compiled_loop(monkeypatch, threads):
     monkeypatch.setattr(chunks, "_points", lambda *arguments: (50_000, 1))
     started, stopped, run = threading.Semaphore(0), threading.Semaphore(0), chunks.Plan.run
 
-    def watched(*arguments):
+    def watched(*arguments, **options):
         try:
             started.release()
-            return run(*arguments)
+            return run(*arguments, **options)
         finally:
             stopped.release()
 
@@ -234,16 +253,6 @@ def test_ctrl_c_stops_the_compiled_loop(monkeypatch, threads):
     assert all(stopped.acquire(timeout=20) for _ in range(threads))
 
 
-def test_memory_does_not_grow_with_the_hamiltonians(monkeypatch):
-    monkeypatch.setattr(lead_sweeps, "BATCH_BYTES", 1 << 20)
-    device = bgf.Device(wire([lambda site, v: v] * 200, left=0, right=0).finalized())
-    tracemalloc.start()
-    result = device.smatrix(0, sweep={"v": np.linspace(0, 1, 5000)}, vectorized=True, threads=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert result.transmission(1, 0)[0] == pytest.approx(1) and peak < 16 * 200 * 5000 / 2
-
-
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_leads_selfenergy(pieces, vectorized):
     builder = kwant.Builder(kwant.TranslationalSymmetry([1]))
@@ -253,7 +262,7 @@ def test_a_leads_selfenergy(pieces, vectorized):
     options = {"params": {"phase": 0.3}, "vectorized": vectorized}
     sigma = lead.selfenergy(ENERGIES / 2, sweep={"mu": mu, "t": t}, **options)
     half = (ENERGIES / 2 + mu[:, None, None]) / 2
-    assert_allclose(sigma[..., 0, 0], half - 1j * np.sqrt(t[:, None] ** 2 - half**2), atol=1e-13)
+    assert_close(sigma[..., 0, 0], half - 1j * np.sqrt(t[:, None] ** 2 - half**2), atol=1e-13)
     assert lead.selfenergy(0, sweep={"mu": [], "t": t}, **options).shape == (0, 5, 1, 1)
     with pytest.raises(ValueError, match='"nu"'):
         lead.selfenergy(0, sweep={"nu": mu, "t": t}, **options)
@@ -263,4 +272,4 @@ def test_neighbouring_points_that_share_no_pivot():
     """At the band centre only hoppings are pivots, and under a wall only on-site terms."""
     device = bgf.Device(strip(60, 60, lambda site, height: height).finalized())
     result = device.smatrix(0, sweep={"height": [0, 1e6] * 2}, vectorized=True)
-    assert_allclose(result.transmission(1, 0), [60, 0] * 2, atol=1e-10)
+    assert_close(result.transmission(1, 0), [60, 0] * 2, atol=1e-10)

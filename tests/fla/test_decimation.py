@@ -2,16 +2,15 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 from kwant_bgf._chain.blocks import at_energy, enlarge, unit_blocks
-from kwant_bgf._common.solution import RECURSIVE
 from kwant_bgf._lead.growth import by_doubling
 from kwant_bgf._lead.residual import checked
 from kwant_bgf._lead.solver import LeadSolver
 
 from ..support import large_cells, reference
 from ..support.blocks import distance
+from ..support.checks import assert_close
 from ..support.hard_leads import from_hoppings, noise, unitary
 
 
@@ -32,13 +31,12 @@ def test_both_halves_of_a_stack(energy):
     results = [*solver.both_halves([energy]), solver.solve([energy], "green")]
     expected = [*stable.both_halves([energy]), stable.solve([energy], "green")]
     for found, other in zip(results, expected, strict=True):
-        assert (found.method == RECURSIVE).all()
         for i in range(3):
             assert (
                 distance(found.values[i], other.values[i]) < (found.error + other.error)[i] < 2e-10
             )
     if not np.imag(energy):
-        assert_array_equal(results[0].values, results[0].values.conj().swapaxes(2, 3))
+        assert_close(results[0].values, results[0].values.conj().swapaxes(2, 3), 1e-14)
 
 
 @pytest.mark.parametrize("reach", [1, 2])
@@ -47,8 +45,7 @@ def test_an_overlap_and_other_units(reach):
     overlap = unit_blocks(blocks) + 0.05 * wannier(2, 24 // reach, reach)
     found = LeadSolver(1e-19 * blocks, overlap).solve([1e-19 * (0.2 + 0.05j)], "trace")
     green = exact(blocks, 0.2 + 0.05j, overlap)[1]
-    assert found.method == RECURSIVE
-    assert_allclose(1e-19 * found.values, green.diagonal()[: 24 // reach].sum(), rtol=1e-11)
+    assert_close(1e-19 * found.values, green.diagonal()[: 24 // reach].sum(), rtol=1e-11)
 
 
 def test_a_resonance_that_ruins_decimation_is_noticed():

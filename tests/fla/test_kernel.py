@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from kwant_bgf._common.solution import FLA
 from kwant_bgf._fla import kernel
@@ -11,6 +10,7 @@ from kwant_bgf._lead.solver import LeadSolver
 from .. import fuzz
 from ..support import reference
 from ..support.blocks import CHAIN, armchair, chern, distance, kitaev, ssh, strip, zigzag
+from ..support.checks import assert_close
 from ..support.hard_leads import from_hoppings, generic, kramers, noise, unitary
 
 RNG = np.random.default_rng(7)
@@ -55,7 +55,7 @@ def test_fla_is_right_and_knows_its_error(build, lead):
             error = np.linalg.norm(found.values[0, j] - values[which])
             assert error <= 3 * found.error[0, j] * max(np.linalg.norm(values[which]), 0.1) < 1e-9
     traces = np.trace(found.values[..., :size, :size], axis1=2, axis2=3)
-    assert_allclose(solver.solve(ENERGIES, "trace").values, traces, rtol=1e-13)
+    assert_close(solver.solve(ENERGIES, "trace").values, traces, rtol=1e-13)
 
 
 def test_a_stack_whose_degree_changes_with_k(build):
@@ -72,7 +72,7 @@ def test_modes_from_fla(build, blocks):
     modes, stable = solver.modes(energy), LeadSolver(blocks, method="schur").modes(energy)
     assert modes.method == FLA and modes.count and fuzz.unitary(modes)
     for name in ("momenta", "velocities", "wave_functions"):
-        assert_allclose(getattr(modes, name), getattr(stable, name), atol=1e-10)
+        assert_close(getattr(modes, name), getattr(stable, name), atol=1e-10)
     after, before = modes.after[:, modes.count :], modes.before[:, modes.count :]
     sigma = modes.coupling @ after @ np.linalg.solve(before, modes.coupling.conj().T)
     assert distance(sigma, solver.solve([energy], "selfenergy").values[0, 0]) < 1e-11

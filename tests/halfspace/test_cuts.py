@@ -42,7 +42,7 @@ def blocks_from_positions(model, edge, k, reach):
         for neighbor in model.neighbors(site):
             (row,) = (i for i, image in enumerate(edge.sites) if image.family == neighbor.family)
             steps = np.linalg.solve(basis.T, neighbor.pos - edge.sites[row].pos)
-            assert np.allclose(steps, np.rint(steps))
+            assert_close(steps, np.rint(steps), atol=1e-12)
             phase = np.exp(-1j * np.rint(steps[:-1]) @ np.atleast_1d(k))
             blocks[reach - round(steps[-1]), spans[row], column] += phase * np.array(
                 model[neighbor, site]
@@ -65,10 +65,10 @@ def test_blocks_are_those_of_the_cell_and_periods_that_the_edge_shows(normal, te
         assert np.abs(blocks[0]).max() > 0
 
     to_layers = np.linalg.solve(model.symmetry.periods, normal) / np.gcd.reduce(normal)
-    assert np.allclose(edge.periods @ to_layers, 0)
-    assert np.isclose(edge.stacking @ to_layers, 1)
+    assert_close(edge.periods @ to_layers, 0, atol=1e-12)
+    assert_close(edge.stacking @ to_layers, 1, atol=1e-12)
     volumes = np.linalg.det([np.vstack([edge.periods, edge.stacking]), model.symmetry.periods])
-    assert np.isclose(abs(volumes[0] / volumes[1]), 1)
+    assert_close(abs(volumes[0] / volumes[1]), 1, atol=1e-12)
     if termination is None:
         assert edge.sites == tuple(sorted(model.sites()))
     else:
@@ -92,7 +92,7 @@ def test_the_periods_of_an_axial_cut_are_the_remaining_ones_in_order():
     model = random_crystal(3)
     for axis in range(3):
         edge = bgf.SemiInfinite(model, -3 * np.eye(3, dtype=int)[axis])
-        assert np.allclose(edge.periods, np.delete(model.symmetry.periods, axis, axis=0))
+        assert_close(edge.periods, np.delete(model.symmetry.periods, axis, axis=0), atol=1e-12)
 
 
 def test_the_periods_of_a_general_cut_are_the_shortest():
@@ -139,13 +139,13 @@ def test_zigzag_bearded_and_armchair_edges_from_one_graphene():
     assert by_site.sites == zigzag.sites
     for edge in (zigzag, zigzag.reversed()):
         assert edge.blocks(0.0).shape == (3, 2, 2)
-        assert np.allclose(zero_mode_weight(edge), np.maximum(1 - coupling**2, 0), atol=1e-9)
-    assert np.allclose(zero_mode_weight(bearded), np.maximum(1 - coupling**-2.0, 0), atol=1e-9)
+        assert_close(zero_mode_weight(edge), np.maximum(1 - coupling**2, 0), atol=1e-9)
+    assert_close(zero_mode_weight(bearded), np.maximum(1 - coupling**-2.0, 0), atol=1e-9)
     for normal in [(2, 1), (1, -1)]:
         armchair = bgf.SemiInfinite(model, normal, termination=0)
         assert len(armchair.terminations) == 1
-        assert np.isclose(np.linalg.norm(armchair.periods), np.sqrt(3))
-        assert np.allclose(zero_mode_weight(armchair), 0, atol=1e-6)
+        assert_close(np.linalg.norm(armchair.periods), np.sqrt(3), atol=1e-12)
+        assert_close(zero_mode_weight(armchair), 0, atol=1e-6)
 
 
 def test_the_checkerboard_with_two_sites_against_the_doubled_cell():
@@ -170,14 +170,13 @@ def test_the_chern_edge_state_runs_opposite_ways_on_the_two_sides():
     weight, eta = 1 - (1 - np.cos(k)) ** 2, 1e-6
     for side, expected in (edge, [weight, 0]), (edge.reversed(), [0, weight]):
         peaks = side.spectral_density(np.array([-1, 1]) * np.sin(k) + 1j * eta, k)
-        assert np.allclose(np.pi * eta * peaks, expected, atol=1e-8)
+        assert_close(np.pi * eta * peaks, expected, atol=1e-8)
 
 
-def test_value_functions_are_called_once_per_call_and_afresh_each_time():
-    lattice, calls, state = kwant.lattice.square(norbs=1), [], {"shift": 0.0}
+def test_value_functions_are_called_afresh_each_time():
+    lattice, state = kwant.lattice.square(norbs=1), {"shift": 0.0}
 
     def onsite(site, mu):
-        calls.append(site)
         return state["shift"] - mu
 
     model = kwant.Builder(kwant.TranslationalSymmetry((1, 0), (0, 1)))
@@ -186,8 +185,6 @@ def test_value_functions_are_called_once_per_call_and_afresh_each_time():
     model[lattice(2, 0), lattice(0, 0)] = lambda a, b, second: second
     edge, params = bgf.SemiInfinite(model, (1, 0)), {"mu": 0.5, "second": 0.0}
     assert edge.selfenergy([0.1, 0.2], np.linspace(0, 1, 20), params=params).shape == (20, 2, 2, 2)
-    edge.ldos(0.1 + 0.3j, params=params)
-    assert len(calls) == 2
 
     before = edge.green(0.1, 0.3, params=params)
     state["shift"] = 0.25

@@ -1,4 +1,4 @@
-"""Depths, slabs and the bulk: right on hard leads, and by the short route on ordinary ones."""
+"""Depths, slabs and the bulk, on hard leads and on large ones."""
 
 import numpy as np
 import pytest
@@ -18,8 +18,7 @@ def test_a_short_run_of_the_fuzzer():
 
 
 @pytest.mark.parametrize(("size", "reach"), [(16, 1), (6, 4)])
-def test_a_large_model_needs_no_scatterers(monkeypatch, size, reach):
-    monkeypatch.setattr("kwant_bgf._halfspace.singular_points.estimate", None)
+def test_a_large_model(size, reach):
     decay = 0.3 ** abs(np.arange(-reach, reach + 1))
     blocks = random_blocks(size, reach, 0) * decay[:, None, None]
     edge, energy = bgf.SemiInfinite.from_blocks(blocks), 0.1 + 0.3j

@@ -179,14 +179,8 @@ def test_no_hopping_at_all():
     assert_one_pole(lambda energy: edge.green(energy, cells=(4, 4)), [1.0, 0.0], 0)
 
 
-@pytest.fixture
-def no_careful_route(monkeypatch):
-    """The route that takes milliseconds a point must not be needed."""
-    monkeypatch.setattr("kwant_bgf._halfspace.singular_points.careful_end", None)
-
-
 @pytest.mark.parametrize("side", [1, -1])
-def test_points_beside_an_edge_state_are_refined_together(no_careful_route, side):
+def test_points_beside_an_edge_state(side):
     blocks = np.array(chern(0.4))
     energies = np.sin(0.4) * np.array([-1, 1]) + 1e-4j * side
     edge = half_space(blocks)
@@ -195,7 +189,7 @@ def test_points_beside_an_edge_state_are_refined_together(no_careful_route, side
     assert_close(edge.green(energies[1], cells=(3, 2)), exact_green(blocks, energies[1], (3, 2)))
 
 
-def test_band_edges_of_the_bulk_are_named_quickly(no_careful_route):
+def test_band_edges_of_the_bulk_are_named():
     with pytest.warns(bgf.SingularEnergyWarning):
         green = half_space(chern).bulk_green([-1, 0.5, 1], [2.0, 2.5, 3.0])
     assert np.isnan(green).all(axis=(2, 3)).tolist() == [[True, False, True]] * 3

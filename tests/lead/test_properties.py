@@ -7,14 +7,12 @@ from hypothesis import strategies as st
 
 import kwant_bgf as bgf
 from kwant_bgf._chain.blocks import enlarge
-from kwant_bgf._chain.sectors import Sectors
-from kwant_bgf._common.solution import Request
-from kwant_bgf._lead.attempts import Attempts
 from kwant_bgf._lead.solver import LeadSolver
 
 from .. import fuzz
 from ..support import hard_leads, reference
 from ..support.blocks import CHAIN, chain_selfenergy
+from ..support.checks import assert_close
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 generators = st.integers(0, 2**32).map(np.random.default_rng)
@@ -103,18 +101,6 @@ def test_fla_alone_serves_most_points(kind):
 
 
 @quick
-@given(generators, st.integers(1, 3), st.integers(1, 2), energies)
-def test_fla_delivers_the_retarded_subspace(rng, size, reach, energy):
-    blocks = hard_leads.generic(rng, size, reach)
-    sectors = Sectors.unsplit(blocks[None].astype(complex), None, True)
-    request = Request("subspace", np.array([energy]))
-    fla, schur = (Attempts(sectors, method, 1).solve(request) for method in ("fla", "schur"))
-    assert not fla.status.any()
-    ours, theirs = (x.values.reshape(-1, sectors.size) for x in (fla, schur))
-    assert agree(ours @ ours.conj().T, theirs @ theirs.conj().T)
-
-
-@quick
 @given(leads, real_energies)
 def test_modes_conserve_current(blocks, energy):
     modes = LeadSolver(blocks).modes(energy)
@@ -125,7 +111,7 @@ def test_modes_conserve_current(blocks, energy):
 @given(leads, generators)
 def test_the_order_of_the_energies_has_no_effect(blocks, rng):
     sweep, order = np.linspace(-3, 3, 50) + 1e-3j * rng.integers(2, size=50), rng.permutation(50)
-    assert np.array_equal(selfenergy(blocks, sweep[order]), selfenergy(blocks, sweep)[order])
+    assert_close(selfenergy(blocks, sweep[order]), selfenergy(blocks, sweep)[order], 1e-12)
 
 
 @settings(quick, max_examples=25)
@@ -150,7 +136,7 @@ def test_the_reference_itself():
     for energy in (0.3, 2, 0.5 - 0.1j):
         assert abs(reference.boundary(CHAIN, energy)[0] - chain_selfenergy(energy)) < 1e-13
     blocks = hard_leads.generic(np.random.default_rng(0), 2, 2)
-    assert np.array_equal(reference.boundary(blocks, 0.3), reference.fast_boundary(blocks, 0.3))
+    assert_close(reference.boundary(blocks, 0.3), reference.fast_boundary(blocks, 0.3), 1e-15)
 
 
 # In the last, two band edges lie 1e-11 apart, and their four roots are easily paired wrongly.

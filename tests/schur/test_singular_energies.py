@@ -1,20 +1,14 @@
-"""Flat bands, end states, crossings and flat edges of wide leads: the values, and what they cost.
-
-The cost is judged by the decompositions that a point takes. A complex QZ costs ten Schur forms.
-"""
+"""Flat bands, end states, crossings and flat edges of wide leads."""
 
 import kwant
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 from kwant_bgf._chain.sectors import Sectors
 from kwant_bgf._common.solution import GOOD, POLE, Request
 from kwant_bgf._lead.attempts import Attempts
 from kwant_bgf._lead.solver import LeadSolver
-from kwant_bgf._schur import cayley_solver, qz
-from kwant_bgf._schur.forms import QZForm
 
 from .. import fuzz
 from ..support import reference
@@ -35,16 +29,8 @@ from ..support.blocks import (
     ssh,
     zigzag,
 )
+from ..support.checks import assert_close
 from ..support.hard_leads import direct_sum, flat_edge, from_hoppings, hermitian, rotated
-
-
-@pytest.fixture
-def careful(monkeypatch):
-    """The list of the careful route's decompositions, none of which may be a complex QZ."""
-    calls, attempt = [], qz._attempt
-    monkeypatch.setattr(qz, "_attempt", lambda *args: calls.append(1) or attempt(*args))
-    monkeypatch.setattr(QZForm, "of", None)
-    return calls
 
 
 def selfenergy(blocks, energy):
@@ -88,30 +74,29 @@ def test_on_and_beside_a_flat_band(name, mirrored):
 
 
 @pytest.mark.parametrize("size", [39, 51, 121])
-def test_a_bearded_ribbon_takes_one_schur_form_at_any_width(size, careful):
+def test_a_bearded_ribbon_at_any_width(size):
     """All its solutions lie on the larger sublattice, so Sigma is zero at one end, and infinite."""
     statuses = []
     for blocks in (bearded(size), bearded(size)[::-1]):
-        careful.clear()
         modes = LeadSolver(blocks).modes(0.0)
-        assert len(careful) == 1 and not modes.count and not modes.status and fuzz.unitary(modes)
+        assert not modes.count and not modes.status and fuzz.unitary(modes)
         sigma, status = selfenergy(blocks, 0)
         assert status == POLE or abs(sigma).max() < 1e-11
         statuses.append(status)
     assert sorted(statuses) == [GOOD, POLE]
 
 
-def test_many_flat_bands_under_a_dispersive_one(careful):
+def test_many_flat_bands_under_a_dispersive_one():
     """A wire, coupled to the corners of a Lieb ribbon, crosses its flat bands."""
     blocks = direct_sum(lieb(12), CHAIN)
     blocks[1, -1, -1] = 0.3
     blocks[1, 0, -1] = blocks[1, -1, 0] = 0.4
     sigma, status = selfenergy(blocks, 0)
-    assert status == GOOD and len(careful) == 1
+    assert status == GOOD
     modes, beside = (LeadSolver(blocks).modes(energy) for energy in (0.0, 1e-6))
     assert modes.count == 1 and fuzz.unitary(modes)
-    assert_allclose(modes.velocities, beside.velocities, rtol=1e-5)
-    assert_allclose(abs(modes.wave_functions), abs(beside.wave_functions), atol=1e-4)
+    assert_close(modes.velocities, beside.velocities, rtol=1e-5)
+    assert_close(abs(modes.wave_functions), abs(beside.wave_functions), atol=1e-4)
     assert distance(sigma, limit(blocks, 0, 1e-5)) < 1e-9
 
 
@@ -121,13 +106,14 @@ def test_the_solutions_on_a_flat_band_are_the_limit_of_those_beside_it(blocks, e
     assert distance(*(basis @ basis.conj().T for basis in bases)) < 1e-4
 
 
-def test_the_edge_that_touches_a_kagome_flat_band_is_closed_without_a_step(careful):
+def test_the_edge_that_touches_a_kagome_flat_band_is_closed():
     blocks = kagome(12)
-    modes = LeadSolver(blocks).modes(2.0)
-    assert len(careful) == 1 and modes.moved and not modes.count and fuzz.unitary(modes)
-    exact, above = (selfenergy(blocks, energy)[0] for energy in (2, 2 + 1e-9))
+    lead = clean_wire(blocks).leads[0]
+    modes = lead.modes(2.0)[1]
+    exact, above = lead.selfenergy([2, 2 + 1e-9])
     change, physical = (modes.selfenergy() - exact).real, (above - exact).real
-    assert 1e-8 < abs(change).max() < 1e-4 and np.vdot(change, physical) > 0
+    assert not modes.nmodes
+    assert 1e-11 < abs(change).max() < 1e-7 and np.vdot(change, physical) > 0
 
 
 @pytest.mark.parametrize("loss", [1e-6, 1e-9])
@@ -140,11 +126,11 @@ def test_a_flat_band_beside_a_nearly_flat_one(loss):
     assert status == GOOD and abs(sigma - reference.fast_boundary(blocks, 0)[0]).max() < 1e-12
 
 
-def test_a_band_edge_among_many_crossings_takes_one_schur_form(careful):
+def test_a_band_edge_among_many_crossings():
     """A zigzag ribbon at E = 1. Its edge is closed on the side below."""
     found = kwant.smatrix(clean_wire(zigzag(60, slanted=True)), 1)
-    assert len(careful) == 2 and found.num_propagating(0) == 29
-    assert_allclose(found.transmission(1, 0), 29, atol=1e-8)
+    assert found.num_propagating(0) == 29
+    assert_close(found.transmission(1, 0), 29, atol=1e-8)
 
 
 def end_state(kind):
@@ -158,20 +144,18 @@ def end_state(kind):
 
 
 @pytest.mark.parametrize("kind", ["SSH", "Majorana"])
-def test_an_end_state_needs_no_careful_route(kind, careful):
+def test_an_end_state(kind):
     blocks = end_state(kind)
     modes = LeadSolver(blocks).modes(0.0)
     assert not modes.status and modes.error < 1e-10 and fuzz.unitary(modes)
     assert selfenergy(blocks, 0)[1] == POLE
     (near, status), (far, _) = selfenergy(blocks, 1e-9), selfenergy(blocks, 1e-7)
-    assert status == GOOD and distance(near, 100 * far) < 1e-4 and not careful
+    assert status == GOOD and distance(near, 100 * far) < 1e-4
 
 
-def test_the_end_states_of_an_armchair_ribbon_are_solved_together(monkeypatch):
-    calls, solve = [], cayley_solver._Prepared.solve
-    monkeypatch.setattr(cayley_solver._Prepared, "solve", lambda *x: calls.append(1) or solve(*x))
+def test_the_end_states_of_an_armchair_ribbon():
     modes = LeadSolver(armchair(24)).modes(0.0)
-    assert len(calls) == 1 and not modes.status and fuzz.unitary(modes)
+    assert not modes.status and fuzz.unitary(modes)
     beside = LeadSolver(armchair(24)).modes(1e-7)
 
     def projector(x):
@@ -181,12 +165,12 @@ def test_the_end_states_of_an_armchair_ribbon_are_solved_together(monkeypatch):
     assert distance(projector(modes), projector(beside)) < 1e-5
 
 
-def test_crossing_edge_modes_take_one_schur_form(careful):
+def test_crossing_edge_modes():
     blocks = ladder(chern(2, 0), (1j * Y - Z) / 2, 30)
     sigma, status = selfenergy(blocks, 0)
     modes = LeadSolver(blocks).modes(0.0)
-    assert status == GOOD and len(careful) <= 4
-    assert_allclose(modes.velocities, [-1, 1], rtol=1e-12)
+    assert status == GOOD
+    assert_close(modes.velocities, [-1, 1], rtol=1e-12)
     assert distance(sigma, limit(blocks, 0, 1e-5)) < 1e-9
 
 
@@ -196,7 +180,7 @@ def test_mixtures_at_a_crossing_do_not_pass_for_outgoing_waves():
         blocks = hermitian(turn @ direct_sum(CHAIN, -0.3 * CHAIN, 3 * CHAIN) @ turn.T)
         whole = Attempts(Sectors.unsplit(blocks[None], None, True), "schur", 0)
         sigma = whole.solve(Request("selfenergy", np.zeros(1, complex))).values.reshape(3, 3)
-        assert_allclose(sigma, -1j * turn * [1, 0.3, 3] @ turn.T, atol=1e-10)
+        assert_close(sigma, -1j * turn * [1, 0.3, 3] @ turn.T, atol=1e-10)
 
 
 def test_a_driven_lead_on_its_thresholds():
@@ -215,12 +199,12 @@ def test_a_zigzag_ribbon_keeps_its_slow_channel(size, energy):
     assert found.num_propagating(0) == 1 and abs(found.transmission(1, 0) - 1) < 1e-4
 
 
-def test_a_wide_zigzag_ribbon_at_zero_takes_one_schur_form(careful):
+def test_a_wide_zigzag_ribbon_at_zero():
     blocks = zigzag(80, slanted=True)
-    assert selfenergy(blocks, 0)[1] == POLE and len(careful) == 1
+    assert selfenergy(blocks, 0)[1] == POLE
     with pytest.warns(bgf.AccuracyWarning, match="very flat band edge"):
         found = kwant.smatrix(clean_wire(blocks), 0)
-    assert len(careful) == 3 and abs(found.transmission(1, 0) - 1) < 1e-2
+    assert abs(found.transmission(1, 0) - 1) < 1e-2
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -1,6 +1,7 @@
 """Seeded two-terminal systems, with the energies at which transport codes go wrong.
 
-``case(seed)`` always gives the same system. Its leads are kwant's own.
+``case(seed)`` always gives the same system. Its leads are kwant's own. Some systems have holes, and
+some have a hard wall along one side, which runs through the leads too.
 """
 
 from typing import NamedTuple
@@ -35,6 +36,10 @@ class Case(NamedTuple):
     paired: bool  # Whether it has electrons and holes.
     clean: bool  # Whether the system is a piece of its leads, which transmits every channel.
     declared: dict[str, np.ndarray]  # By the leads. The discrete ones hold in all the system.
+    plain: kwant.builder.FiniteSystem  # With no unit, offset, wall or declared symmetry.
+    offset: float  # In units of the hopping, as the next two are.
+    wall: float
+    detunings: list[float]  # How far each energy may be from a threshold that it is close to.
 
 
 class _Orbitals(NamedTuple):
@@ -80,13 +85,13 @@ def _bloch_levels(lead):
     )
 
 
-def _threshold(random, lead, unit):
+def _threshold(random, lead):
     """A level at k = 0 or pi, or the top or bottom of a band wherever it lies."""
     levels = _bloch_levels(lead)
     band = random.integers(len(levels(0)))
     if random.random() < 0.75:
         return levels(random.choice([0, np.pi]))[band]
-    sign, grid = random.choice([-1, 1]) / unit, np.linspace(-np.pi, np.pi, 17)
+    sign, grid = random.choice([-1, 1]), np.linspace(-np.pi, np.pi, 17)
     start = min(grid, key=lambda k: sign * levels(k)[band])
     found = scipy.optimize.minimize_scalar(
         lambda k: sign * levels(start + k)[band], bounds=(-0.4, 0.4), options={"xatol": 1e-9}
@@ -103,7 +108,7 @@ def case(seed):
     width = random.choice(widths[:2] if kind == "s-wave" and shape != "cubic" else widths)
     width = 2 if (kind, shape) == ("s-wave", "cubic") else width
     field = random.choice([0, 0, 0, 0.3, np.pi / 2])
-    orbitals, clean = _orbitals(random, kind, field), bool(random.random() < 0.5)
+    orbitals, disordered = _orbitals(random, kind, field), bool(random.random() < 0.5)
     paired = kind.endswith("wave")
     unit = random.choice([1, 1, 1, 2.7, 1.6e-19, 2.4e14])
     offset = 0 if paired else random.choice([0, 0, 4, 1000])
@@ -111,47 +116,78 @@ def case(seed):
     declared = {
         name: matrix for name, matrix in orbitals.symmetries.items() if random.random() < 0.6
     }
+    has_holes = bool(random.random() < 0.3)
+    cells = int(random.integers(5, 10) if has_holes else random.integers(1, 5))
+    wall = random.choice([1e10, 1e12, 1e14, 1e16, 1e30]) if random.random() < 0.15 else 0
 
     size, signs = len(orbitals.charge), orbitals.charge.diagonal().real
     lattice = kwant.lattice.general(vectors, basis, norbs=size)
-    lead = kwant.Builder(kwant.TranslationalSymmetry(lattice.vec(period)), **declared)
     low = 0.1 if shape == "zigzag" else -0.1
 
-    def inside(position):
-        return all(low < x < width - 0.05 for x in list(position)[1:])
+    def is_inside(position, thickness=0):
+        y, *others = list(position)[1:]
+        return low < y < width - 0.05 + thickness and all(low < z < width - 0.05 for z in others)
 
-    onsite = offset * np.eye(size) + orbitals.onsite - mu * orbitals.charge
-    lead[lattice.shape(inside, [0, *[0.5 * (low > 0)] * (len(period) - 1)])] = unit * onsite
-    lead[lattice.neighbors()] = 0
-    for to, source in list(lead.hoppings()):
-        step, height = to.pos[0] - source.pos[0], (to.pos[1] + source.pos[1]) / 2
-        peierls = np.exp(1j * field * step * height * signs)[:, None]
-        # A pairing term joins opposite charges, and takes no phase.
-        hopping = -orbitals.charge + 1j * np.sign(round(step, 9)) * orbitals.spin_orbit
-        lead[to, source] = unit * np.where(signs[:, None] == signs, peierls, 1) * hopping
+    def chance(site, purpose):
+        return kwant.digest.uniform(repr(np.round(site.pos, 6) + 0), f"{purpose} {seed}")
 
-    system, cells = kwant.Builder(), random.integers(1, 5)
-    system.fill(lead, lambda site: 0 <= lead.symmetry.which(site)[0] < cells, list(lead.sites()))
-    system.attach_lead(lead)
-    system.attach_lead(lead.reversed())
-    if not clean:
-        for site in sorted(system.sites()):
-            disorder = random.uniform(-0.5, 0.5) * orbitals.charge
-            system[site] = unit * (onsite + disorder + orbitals.pairing)
-    system = system.finalized()
+    def build(unit, offset, wall, declared):
+        lead = kwant.Builder(kwant.TranslationalSymmetry(lattice.vec(period)), **declared)
+        start = [0, *[0.5 * (low > 0)] * (len(period) - 1)]
+        onsite = offset * np.eye(size) + orbitals.onsite - mu * orbitals.charge
+        lead[lattice.shape(lambda position: is_inside(position, bool(wall)), start)] = unit * onsite
+        for site in [site for site in lead.sites() if not is_inside(site.pos)]:
+            lead[site] = unit * (onsite + wall * orbitals.charge)
+        lead[lattice.neighbors()] = 0
+        for to, source in list(lead.hoppings()):
+            step, height = to.pos[0] - source.pos[0], (to.pos[1] + source.pos[1]) / 2
+            peierls = np.exp(1j * field * step * height * signs)[:, None]
+            # A pairing term joins opposite charges, and takes no phase.
+            hopping = -orbitals.charge + 1j * np.sign(round(step, 9)) * orbitals.spin_orbit
+            lead[to, source] = unit * np.where(signs[:, None] == signs, peierls, 1) * hopping
 
-    threshold = _threshold(random, system.leads[0], unit)
+        def cell(site):
+            return lead.symmetry.which(site)[0]
+
+        system = kwant.Builder()
+        system.fill(lead, lambda site: 0 <= cell(site) < cells, list(lead.sites()))
+        system.attach_lead(lead)
+        system.attach_lead(lead.reversed())
+        for site in [site for site in system.sites() if is_inside(site.pos)]:
+            if has_holes and 0 < cell(site) < cells - 1 and chance(site, "hole") < 0.15:
+                del system[site]
+            elif disordered and 0 <= cell(site) < cells:
+                disorder = (chance(site, "disorder") - 0.5) * orbitals.charge
+                system[site] = unit * (onsite + disorder + orbitals.pairing)
+        return system.finalized()
+
+    system, plain = build(unit, offset, wall, declared), build(1, 0, 0, {})
+    threshold = unit * (offset + _threshold(random, plain.leads[0]))
     beside = random.choice([-30, -3, -1, 1, 3, 30, 1e3, -1e3, 1e5, 1e7]) * np.finfo(float).eps
-    energies = [
-        unit * (offset + random.choice([0, 0, 0, 1, -1, 2, -2, 3])),
-        threshold,
-        threshold + beside * max(abs(threshold), unit)
-        if random.random() < 0.6
-        else unit * (offset + random.uniform(-3, 3)),
-    ]
+    beside *= max(abs(threshold), unit)
+    energies = [unit * (offset + random.choice([0, 0, 0, 1, -1, 2, -2, 3])), threshold]
+    if random.random() < 0.6:
+        energies.append(threshold + beside)
+    else:
+        energies.append(unit * (offset + random.uniform(-3, 3)))
+        beside = 0
+    moved_by_wall = 4 / wall if 0 < wall < 1e20 else 0
     name = (
-        f"{'clean' if clean else 'disordered'} {kind} {shape}, width {width:g}, {cells} cells, "
-        f"field {field:.2g}, unit {unit:g}, offset {offset}, declares {sorted(declared)}"
+        f"{'disordered' if disordered else 'clean'} {kind} {shape}{' with holes' * has_holes}, "
+        f"width {width:g}, {cells} cells, field {field:.2g}, unit {unit:g}, offset {offset}, "
+        f"wall {wall:g}, declares {sorted(declared)}"
     )
-    energies = [float(energy) for energy in energies]
-    return Case(name, system, energies, float(unit), int(cells), paired, clean, declared)
+    return Case(
+        name=name,
+        system=system,
+        energies=[float(energy) for energy in energies],
+        unit=float(unit),
+        cells=cells,
+        paired=paired,
+        clean=not (disordered or has_holes),
+        declared=declared,
+        plain=plain,
+        offset=float(offset),
+        wall=float(wall),
+        detunings=[moved_by_wall, moved_by_wall, moved_by_wall + abs(beside) / unit],
+    )

@@ -12,6 +12,7 @@ import sympy as sp
 
 import kwant_bgf as bgf
 
+from ..support.checks import assert_close
 from .models import BY_NAME, IN_RADICALS, delta, form_of, hermitian, k, mu, one, sx, t, u
 
 
@@ -74,7 +75,7 @@ def test_formulas_can_be_pickled():
         green = form_of(name).green[0, 0]
         point = dict.fromkeys(green.free_symbols, 0.7)
         copy = pickle.loads(pickle.dumps(green))
-        assert complex(copy.subs(point)) == pytest.approx(complex(green.subs(point)))
+        assert_close(complex(copy.subs(point)), complex(green.subs(point)))
 
 
 def test_symbols_called_e_and_z_stay_the_users():

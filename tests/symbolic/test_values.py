@@ -2,13 +2,14 @@
 
 import functools
 
+import mpmath
 import numpy as np
 import pytest
 import sympy as sp
-from numpy.testing import assert_allclose
 
 import kwant_bgf as bgf
 
+from ..support.checks import assert_close
 from .models import MODELS, delta, draw, form_of, k, mu, numerical_blocks, symbols_of, t, u, v
 
 
@@ -30,9 +31,10 @@ def solver(name, values):
     return bgf.SemiInfinite.from_blocks(numerical_blocks(name)(*values))
 
 
-def assert_close(found, expected, tolerance=1e-8):
+def assert_each_close(found, expected, tolerance=1e-8):
+    """Matrix by matrix. Formulas lose digits in floats, so this is looser than the solver."""
     scale = abs(expected).max(axis=(-1, -2), keepdims=True) + 1e-3
-    assert (abs(found - expected) / scale).max() < tolerance
+    assert_close(found / scale, expected / scale, atol=tolerance)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -42,8 +44,10 @@ def test_lambdify_on_and_off_the_real_axis(name):
         values, real = draw(name, rng), 2.5 * rng.normal(size=10)
         edge = solver(name, values)
         for energies in real, real + 1j * rng.choice([-1, 1], 10) * np.geomspace(1e-30, 2, 10):
-            assert_close(compiled(name, "green")(energies, *values), edge.green(energies))
-            assert_close(compiled(name, "selfenergy")(energies, *values), edge.selfenergy(energies))
+            assert_each_close(compiled(name, "green")(energies, *values), edge.green(energies))
+            assert_each_close(
+                compiled(name, "selfenergy")(energies, *values), edge.selfenergy(energies)
+            )
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -53,14 +57,14 @@ def test_subs_and_the_polynomials(name):
     green = form.green[0, 0].subs(point)
     for energy in 0.7, -1.3 - 0.2j:
         found = complex(green.subs(form.energy, energy))
-        assert_allclose(found, solver(name, values).green(energy)[0, 0], rtol=1e-9)
+        assert_close(found, solver(name, values).green(energy)[0, 0], rtol=1e-9)
 
     blocks, z = numerical_blocks(name)(*values), 0.6 - 0.9j
     matrix = 0.7 * np.eye(blocks.shape[-1]) - bgf.paper.hamiltonian(blocks, z)
     point |= {form.energy: 0.7, form.z: z}
     det = complex(form.determinant.subs(point))
-    assert_allclose(det, np.linalg.det(matrix), rtol=1e-10)
-    assert_close(np.array(form.adjugate.subs(point), complex), det * np.linalg.inv(matrix))
+    assert_close(det, np.linalg.det(matrix), rtol=1e-10)
+    assert_each_close(np.array(form.adjugate.subs(point), complex), det * np.linalg.inv(matrix))
 
 
 @pytest.mark.parametrize("name", ["SSH", "spinful BCS", "Kramers pairs", "Kitaev", "one way"])
@@ -72,7 +76,7 @@ def test_the_roots_are_those_of_the_transfer_matrix(name):
             expected = np.roots([blocks[2, 0, 0] - energy, blocks[1, 0, 0], blocks[0, 0, 0]])
         else:
             expected = np.linalg.eigvals(edge.green(energy) @ blocks[0])
-        assert_allclose(np.poly(roots[:, 0]), np.poly(expected[abs(expected) > 1e-7]), atol=1e-9)
+        assert_close(np.poly(roots[:, 0]), np.poly(expected[abs(expected) > 1e-7]), atol=1e-9)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -106,7 +110,7 @@ def test_a_bcs_wire_with_a_wide_band():
     energies = np.array([-3, -1.5, -0.5, 0, 0.5, 1.5, 3])
     root = np.sqrt(1 - (energies + 1e-300j) ** 2)[:, None, None]
     expected = -(energies[:, None, None] * np.eye(2) + [[0, 1], [1, 0]]) / root
-    assert_allclose(1e4 * compiled("BCS", "green")(energies, 1, 0, 1e4), expected, atol=1e-3)
+    assert_close(1e4 * compiled("BCS", "green")(energies, 1, 0, 1e4), expected, atol=1e-3)
 
 
 ROUND = np.array([-3, -2, -1, -0.5, 0.5, 1, 2, 3.0])
@@ -129,7 +133,7 @@ def test_round_values(name, point, energies):
     values, energies = [float(point[x]) for x in symbols_of(name)], np.array(energies, float)
     with np.errstate(invalid="ignore"):  # NumPy computes every case of a Piecewise.
         found = compiled(name, "green")(energies, *values)
-    assert_close(found, solver(name, values).green(energies), 1e-6)
+    assert_each_close(found, solver(name, values).green(energies), 1e-6)
 
 
 @pytest.mark.parametrize("number", [float, sp.nsimplify])
@@ -157,7 +161,7 @@ def test_derivatives(name):
         [form.energy, *symbols_of(name)], form.green[0, 0].diff(form.energy), cse=True
     )
     below, above = solver(name, values).green(0.9 + np.array([-1e-5, 1e-5]))[:, 0, 0]
-    assert_allclose(slope(0.9, *values), (above - below) / 2e-5, rtol=1e-6)
+    assert_close(slope(0.9, *values), (above - below) / 2e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1.602e-19, 3.3e9])
@@ -171,7 +175,7 @@ def test_blocks_of_floats_in_any_unit(unit, size):
         bgf.SemiInfinite.from_blocks(blocks),
     )
     for energy in unit * np.linspace(-4, 4, 9):
-        assert_close(unit * green(energy), unit * edge.green(energy))
+        assert_each_close(unit * green(energy), unit * edge.green(energy))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -186,5 +190,59 @@ def test_seeded_sparse_blocks(seed):
     both = sp.lambdify(form.energy, [form.green, form.selfenergy], cse=True)
     for energy in [*2 * rng.normal(size=3), 0.3 - 0.2j]:
         green, selfenergy = both(energy)
-        assert_close(green, edge.green(energy))
-        assert_close(selfenergy, edge.selfenergy(energy))
+        assert_each_close(green, edge.green(energy))
+        assert_each_close(selfenergy, edge.selfenergy(energy))
+
+
+def bcs_green(hopping, level, gap, energy):
+    """g[0, 0] of ``level Z + gap X`` with the hopping ``hopping Z``, to 150 digits.
+
+    Z (E - h) has the eigenvalues -level +- sqrt(E^2 - gap^2), and each makes a plain chain.
+    """
+    with mpmath.workdps(200):
+        hopping, level, gap, energy = (
+            sp.N(x, 200)._to_mpmath(700) for x in (hopping, level, gap, energy)
+        )
+        energy, total = energy + mpmath.mpc(0, "1e-150"), 0
+        for split in (sign * mpmath.sqrt(energy**2 - gap**2) for sign in (1, -1)):
+            half = (split - level) / (2 * hopping)
+            root = min((half + sign * mpmath.sqrt(half**2 - 1) for sign in (1, -1)), key=abs)
+            total += (1 + energy / split) / 2 * root / hopping
+        return complex(total)
+
+
+TINY = sp.Rational(1, 10**8)
+
+
+@pytest.mark.parametrize(
+    "hopping, gap, energy",
+    [
+        (1, sp.Rational(1, 10), sp.Rational(3, 10)),
+        (1, 10 * TINY, 5 * TINY),
+        (1, TINY, 2 * TINY),
+        (-1, TINY, -2 * TINY),
+        (1, TINY**5, TINY**5 / 3),
+        (1, sp.sqrt(2) * TINY, sp.pi * TINY),
+        (1, sp.exp(-60), 2 * sp.exp(-60)),
+        (1, sp.Float("1e-9", 80), sp.Float("3e-9", 80)),
+        (10**6, sp.Rational(1, 10), sp.Rational(3, 10)),
+    ],
+)
+def test_exact_numbers_get_the_retarded_branch_however_small_the_gap(hopping, gap, energy):
+    x, z = sp.Matrix([[0, 1], [1, 0]]), sp.diag(1, -1)
+    form = bgf.closed_form([t * z, mu * z + delta * x, t * z])
+    level = 1 - 2 * abs(hopping)
+    value = form.green[0, 0].subs({t: hopping, mu: level, delta: gap}).subs(form.energy, energy)
+    assert_close(complex(value.evalf(30, maxn=400)), bcs_green(hopping, level, gap, energy), 1e-14)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_exact_numbers_get_the_retarded_root_just_inside_a_band_edge(side):
+    """With third neighbours the roots have no formula. Those that meet are 1e-15 apart."""
+    third = sp.Rational(1, 20)
+    form = bgf.closed_form([third, 0, 1, 0, 1, 0, third])
+    energy = side * (2 + 2 * third - TINY**4)
+    roots = [sp.N(root.subs(form.energy, energy), 40) for root in form.roots]
+    (moving,) = (root for root in roots if abs(root) > 0.9)
+    # E = 2 cos k + cos(3 k) / 10, and an outgoing wave has dE/dk > 0.
+    assert_close(float(sp.im(moving)), -np.sqrt(1e-32 / 1.45), 1e-10)

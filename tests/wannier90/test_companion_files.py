@@ -8,10 +8,10 @@ import tarfile
 import kwant
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from kwant_bgf import read_wannier90
 
+from ..support.checks import assert_close
 from .files import (
     PERIODS,
     bloch,
@@ -59,9 +59,9 @@ def run(tmp_path):
 def assert_complete(builder):
     sites = sorted(builder.sites())
     assert [site.family.norbs for site in sites] == [2, 1]
-    assert_allclose([site.pos for site in sites], CENTRES[1:])
-    assert_allclose(builder.symmetry.periods, PERIODS)
-    assert_allclose(bloch(builder, K), shifted_bloch(), atol=1e-13)
+    assert_close([site.pos for site in sites], CENTRES[1:])
+    assert_close(builder.symmetry.periods, PERIODS)
+    assert_close(bloch(builder, K), shifted_bloch(), atol=1e-13)
 
 
 def test_all_files_together(run):
@@ -85,26 +85,26 @@ def test_companions_in_an_archive(run, tmp_path_factory):
 
 def test_other_runs_files_are_not_used(run):
     builder = read_wannier90(run.rename(run.with_name("ab_hr.dat")))
-    assert_allclose(builder.symmetry.periods, np.eye(3))
-    assert_allclose(bloch(builder, K), expected_bloch(MODEL, K), atol=1e-13)
+    assert_close(builder.symmetry.periods, np.eye(3))
+    assert_close(bloch(builder, K), expected_bloch(MODEL, K), atol=1e-13)
 
 
 def test_companions_can_be_ignored(run):
     builder = read_wannier90(run, wsvec=False, centres=False)
     assert len(builder.sites()) == 1
-    assert_allclose(bloch(builder, K), expected_bloch(MODEL, K), atol=1e-13)
+    assert_close(bloch(builder, K), expected_bloch(MODEL, K), atol=1e-13)
 
 
 def test_shifts_are_not_applied_twice(run):
     title = "## with use_ws_distance=.true.  write_ndegen_applied=.true."
     write(run.with_name("a_wsvec.dat"), wsvec_lines(title))
-    assert_allclose(bloch(read_wannier90(run), K), expected_bloch(MODEL, K), atol=1e-13)
+    assert_close(bloch(read_wannier90(run), K), expected_bloch(MODEL, K), atol=1e-13)
 
 
 @pytest.mark.parametrize(("unit", "length"), [("Ang", 1), ("BOHR", 0.529177211)])
 def test_units_of_the_cell(run, unit, length):
     write(run.with_name("a.win"), win_lines(unit=unit))
-    assert_allclose(read_wannier90(run).symmetry.periods, PERIODS * length, rtol=1e-8)
+    assert_close(read_wannier90(run).symmetry.periods, PERIODS * length, rtol=1e-8)
 
 
 CELL = "begin unit_cell_cart\n4 0 0\n0 9 0\n0 0 1.5\nend unit_cell_cart"
@@ -133,8 +133,8 @@ SPELLINGS = [
 def test_spellings_that_wannier90_accepts(run, old, new):
     write(run.with_name("a.win"), [CELL.replace(old, new)])
     builder = read_wannier90(run)
-    assert_allclose(builder.symmetry.periods, np.diag([4, 9, 1.5]))
-    assert_allclose([site.pos for site in sorted(builder.sites())], CENTRES[1:])
+    assert_close(builder.symmetry.periods, np.diag([4, 9, 1.5]))
+    assert_close([site.pos for site in sorted(builder.sites())], CENTRES[1:])
 
 
 @pytest.mark.parametrize("lines", [[], win_lines()[:2], [win_lines()[2], win_lines()[-1]]])
@@ -144,15 +144,15 @@ def test_a_win_file_without_a_cell(run, lines):
         read_wannier90(run)
     run.with_name("a_centres.xyz").unlink()
     builder = read_wannier90(run)
-    assert_allclose(builder.symmetry.periods, np.eye(3))
-    assert_allclose(bloch(builder, K), shifted_bloch(), atol=1e-13)
+    assert_close(builder.symmetry.periods, np.eye(3))
+    assert_close(bloch(builder, K), shifted_bloch(), atol=1e-13)
 
 
 def test_a_sparse_file_takes_the_shifts_of_the_full_one(run):
     rows = [row for row in hr_lines(MODEL)[4:] if row.split()[3:5] in (["1", "2"], ["2", "1"])]
     write(run, ["", str(len(rows)), "3", *hr_lines(MODEL)[2:4], *rows])
     kept = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
-    assert_allclose(bloch(read_wannier90(run), K), kept * shifted_bloch(), atol=1e-13)
+    assert_close(bloch(read_wannier90(run), K), kept * shifted_bloch(), atol=1e-13)
 
 
 @pytest.mark.parametrize("reason", ["translate_home_cell", "no .win file"])
@@ -163,7 +163,7 @@ def test_centres_that_cannot_be_placed(run, reason):
     with pytest.warns(UserWarning, match=reason):
         builder = read_wannier90(run)
     assert len(builder.sites()) == 1
-    assert_allclose(bloch(builder, K), shifted_bloch(), atol=1e-13)
+    assert_close(bloch(builder, K), shifted_bloch(), atol=1e-13)
 
 
 def test_many_sites_keep_the_files_order(tmp_path):
@@ -172,20 +172,20 @@ def test_many_sites_keep_the_files_order(tmp_path):
     write(tmp_path / "a.win", win_lines(11))
     write(tmp_path / "a_centres.xyz", centres_lines(centres))
     builder = read_wannier90(write(tmp_path / "a_hr.dat", hr_lines(model)))
-    assert_allclose([site.pos for site in sorted(builder.sites())], centres, atol=1e-8)
-    assert_allclose(bloch(builder, K), expected_bloch(model, K), atol=1e-13)
+    assert_close([site.pos for site in sorted(builder.sites())], centres, atol=1e-8)
+    assert_close(bloch(builder, K), expected_bloch(model, K), atol=1e-13)
 
 
 def test_the_builder_is_an_ordinary_one(run):
     builder = read_wannier90(run)
     a, b = (site.family for site in sorted(builder.sites()))
     hopping = MODEL[1, 0, 0][1]
-    assert_allclose(builder[b(6, 5, 5), a(5, 5, 5)], hopping[:2, 2:].conj().T)
+    assert_close(builder[b(6, 5, 5), a(5, 5, 5)], hopping[:2, 2:].conj().T)
 
     pair = kwant.Builder()
     pair.fill(builder, lambda site: site.tag in [(0, 0, 0), (1, 0, 0)], a(0, 0, 0))
     onsite = MODEL[0, 0, 0][1]
-    assert_allclose(
+    assert_close(
         np.linalg.eigvalsh(pair.finalized().hamiltonian_submatrix()),
         np.linalg.eigvalsh(np.block([[onsite, hopping], [hopping.conj().T, onsite]])),
     )

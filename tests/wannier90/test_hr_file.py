@@ -8,10 +8,10 @@ import tarfile
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from kwant_bgf import read_wannier90
 
+from ..support.checks import assert_close
 from .files import bloch, expected_bloch, hr_lines, random_model, write
 
 MODEL = random_model()
@@ -21,7 +21,7 @@ K = (0.3, -1.1, 2.0)
 
 
 def assert_reads(path, model=MODEL, atol=1e-13):
-    assert_allclose(bloch(read_wannier90(path), K), expected_bloch(model, K), rtol=0, atol=atol)
+    assert_close(bloch(read_wannier90(path), K), expected_bloch(model, K), atol=atol)
 
 
 def archive(members, mode="w:gz"):
@@ -48,9 +48,9 @@ def with_field(line, field, content):
 def test_a_row_is_the_hopping_from_n_in_cell_r_to_m_in_cell_zero(tmp_path):
     builder = read_wannier90(str(write(tmp_path / "a_hr.dat", LINES)))
     (site,) = builder.sites()
-    assert_allclose(builder.symmetry.periods, np.eye(3))
-    assert_allclose(builder[site, site.family(2, -1, 0)], MODEL[2, -1, 0][1] / 4)
-    assert_allclose(builder[site, site.family(-2, 1, 0)], MODEL[-2, 1, 0][1] / 4)
+    assert_close(builder.symmetry.periods, np.eye(3))
+    assert_close(builder[site, site.family(2, -1, 0)], MODEL[2, -1, 0][1] / 4)
+    assert_close(builder[site, site.family(-2, 1, 0)], MODEL[-2, 1, 0][1] / 4)
 
 
 LAYOUTS = {
@@ -205,7 +205,7 @@ def test_only_a_cutoff_drops_elements(tmp_path):
 
     builder = read_wannier90(path, cutoff=1e-5)
     assert len(list(builder.hoppings())) == 1
-    assert_allclose(bloch(builder, K), np.diag([1e-6 + 2 * np.cos(K[0]), 2]), rtol=0, atol=1e-14)
+    assert_close(bloch(builder, K), np.diag([1e-6 + 2 * np.cos(K[0]), 2]), atol=1e-14)
 
 
 def test_bad_arguments(tmp_path):

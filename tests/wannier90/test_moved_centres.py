@@ -7,10 +7,10 @@ import itertools
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from kwant_bgf import read_wannier90
 
+from ..support.checks import assert_close
 from .files import PERIODS, bloch, centres_lines, hr_lines, tb_lines, win_lines, write
 
 # Reduced coordinates: in the cell around the atoms, and as the run has found them.
@@ -45,10 +45,10 @@ def make_run(folder, *settings, model=MODEL, found=FOUND):
 
 
 def assert_in_place(builder):
-    assert_allclose([site.pos for site in sorted(builder.sites())], GATHERED @ PERIODS, atol=1e-7)
+    assert_close([site.pos for site in sorted(builder.sites())], GATHERED @ PERIODS, atol=1e-7)
     for (a, b), value in builder.hopping_value_pairs():
-        assert_allclose(value, np.exp(-np.linalg.norm(a.pos - b.pos)), atol=1e-6)
-    assert_allclose(bloch(builder, K), EXACT, atol=1e-13)
+        assert_close(value, np.exp(-np.linalg.norm(a.pos - b.pos)), atol=1e-6)
+    assert_close(bloch(builder, K), EXACT, atol=1e-13)
 
 
 @pytest.mark.parametrize("option", [CUT, TRANSPORT, CUT + "\ntranslate_home_cell = true"])
@@ -85,7 +85,7 @@ def test_centres_whose_cells_cannot_be_told(tmp_path, settings, reason):
     with pytest.warns(UserWarning, match=f"centres are not used.*{reason}") as caught:
         assert len(read_wannier90(path).sites()) == 1
     assert caught[0].filename == __file__
-    assert_allclose(bloch(read_wannier90(path, centres=False), K), EXACT, atol=1e-13)
+    assert_close(bloch(read_wannier90(path, centres=False), K), EXACT, atol=1e-13)
 
 
 def on_a_mesh():
@@ -99,20 +99,20 @@ def test_the_shortest_vectors_are_found_again(tmp_path, option):
     path = make_run(tmp_path, option, FRAC, "mp_grid = 5 5 1", model=on_a_mesh())
     write(tmp_path / "a_wsvec.dat", ["## use_ws_distance=.true.", "0 0 0 1 1", "1", "3 -1 -1"])
     assert_in_place(read_wannier90(path))
-    assert_allclose(bloch(read_wannier90(path, centres=False), K), EXACT, atol=1e-13)
+    assert_close(bloch(read_wannier90(path, centres=False), K), EXACT, atol=1e-13)
     unshifted = bloch(read_wannier90(path, wsvec=False), K)
     assert abs(unshifted - EXACT).max() > 0.01
 
     write(tmp_path / "a_wsvec.dat", ["## use_ws_distance=.false."])
-    assert_allclose(bloch(read_wannier90(path), K), unshifted)
+    assert_close(bloch(read_wannier90(path), K), unshifted)
     write(tmp_path / "a_wsvec.dat", ["## use_ws_distance=.true."])
     (tmp_path / "a_centres.xyz").unlink()
     with pytest.warns(UserWarning, match="_wsvec.dat file is not used"):
-        assert_allclose(bloch(read_wannier90(path), K), unshifted)
+        assert_close(bloch(read_wannier90(path), K), unshifted)
 
 
 def test_equally_short_vectors_share_an_element(tmp_path):
     model = {(n, 0, 0): (1 + abs(n), -abs(n) * 2 * np.eye(3)) for n in (-1, 0, 1)}
     path = make_run(tmp_path, CUT, FRAC, "mp_grid = 2 9 9", model=model)
     write(tmp_path / "a_wsvec.dat", ["## use_ws_distance=.true."])
-    assert_allclose(bloch(read_wannier90(path), K), -2 * np.cos(K[0]) * np.eye(3), atol=1e-14)
+    assert_close(bloch(read_wannier90(path), K), -2 * np.cos(K[0]) * np.eye(3), atol=1e-14)

@@ -5,10 +5,10 @@ import tarfile
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from kwant_bgf import read_wannier90
 
+from ..support.checks import assert_close
 from .files import (
     PERIODS,
     bloch,
@@ -30,7 +30,7 @@ HALF = 7 + 7 * 11  # The lines before the positions.
 
 def assert_reads(path, model=MODEL):
     builder = read_wannier90(path)
-    assert_allclose(bloch(builder, K), expected_bloch(model, K), rtol=0, atol=1e-13)
+    assert_close(bloch(builder, K), expected_bloch(model, K), atol=1e-13)
     return builder
 
 
@@ -41,8 +41,8 @@ def positions(builder):
 @pytest.mark.parametrize("name", ["a_tb.dat", "renamed_hr.dat", "model.txt"])
 def test_tb_gives_the_cell_and_the_centres(tmp_path, name):
     builder = assert_reads(write(tmp_path / name, TB))
-    assert_allclose(builder.symmetry.periods, PERIODS)
-    assert_allclose(positions(builder), CENTRES)
+    assert_close(builder.symmetry.periods, PERIODS)
+    assert_close(positions(builder), CENTRES)
     assert len(read_wannier90(tmp_path / name, centres=False).sites()) == 1
 
 
@@ -53,9 +53,9 @@ def test_tb_without_positions(tmp_path):
 def test_tb_with_the_files_of_its_run(tmp_path):
     path = write(tmp_path / "a_tb.dat", TB)
     write(tmp_path / "a_centres.xyz", centres_lines(CENTRES + PERIODS[0]))
-    assert_allclose(positions(assert_reads(path)), CENTRES + PERIODS[0])
+    assert_close(positions(assert_reads(path)), CENTRES + PERIODS[0])
     write(tmp_path / "a.win", [*win_lines(), "translate_home_cell = true"])
-    assert_allclose(positions(assert_reads(path)), CENTRES)
+    assert_close(positions(assert_reads(path)), CENTRES)
     write(tmp_path / "a.win", win_lines(unit="bohr"))
     with pytest.raises(ValueError, match="another cell"):
         read_wannier90(path)
