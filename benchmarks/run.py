@@ -34,6 +34,7 @@ def main() -> None:
     import surfaces
     import sweeps
     import threadpoolctl
+    import waste
 
     parts = {
         "jobs": jobs.jobs,
@@ -48,6 +49,7 @@ def main() -> None:
         "maps": sweeps.maps,
         "calls": sweeps.single_calls,
         "hard-energies": hard_energies.hard_energies,
+        "waste": waste.waste,
         "job-threads": jobs.threads,
         "threads": growth.threads,
         "points": growth.points,

@@ -9,9 +9,9 @@ from .._chain.modes import selfenergy_of
 from .._common.matrices import dagger
 from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD, Solution
-from .._common.tolerances import LARGE, TOLERANCE
+from .._common.tolerances import FAINT, LARGE, TOLERANCE
 from .._lead.channels import Channels, Open
-from .._lead.thresholds import DECAY_IN_SELFENERGY, DECAY_IN_WAVES
+from .._lead.thresholds import DECAY_IN_SELFENERGY, DECAY_IN_SMATRIX
 from . import internals
 from .availability import require_kwant
 from .leads import EvaluatedLead
@@ -25,7 +25,7 @@ _LARGEST_RATE = 1e3
 class _StabilizedModes(physics.StabilizedModes):  # type: ignore[name-defined]
     """``precalculate(what="all")`` takes the self-energy from here, and not from the lead."""
 
-    #: On a band edge, the lead and the energy: a self-energy needs a faster decay than modes do.
+    #: On a band edge, the lead and the energy: a self-energy has a decay of its own.
     edge: tuple[Channels, float] | None = None
 
     def selfenergy(self) -> np.ndarray:
@@ -51,9 +51,9 @@ def propagating_modes(found: Open) -> Any:
 
 def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple[Any, Any]:
     """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
-    found = channels(energy)
-    if found.modes.edges and internals.calling_solver() in ("ldos", "wave_function"):
-        found = channels(energy, DECAY_IN_WAVES)
+    found = channels(energy, DECAY_IN_SMATRIX)
+    if found.modes.edges and internals.calling_solver() != "smatrix":
+        found = channels(energy)
     modes, propagating = found.modes, propagating_modes(found)
     # kwant's own leads refuse here, since each clean cell makes its linear system singular.
     if modes.count and lead.flat_bands.fit_in_a_cell(energy):
@@ -81,7 +81,7 @@ def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple
 def kwant_selfenergy(
     lead: EvaluatedLead, declared: Callable[[], tuple[Any, Any]], energy: float, exact: Solution
 ) -> np.ndarray:
-    """The finite self-energy at a real energy, in a form that ``kwant.greens_function`` can use.
+    """A finite self-energy at a real energy, in a form that ``kwant.greens_function`` can use.
 
     As a rule that is the `exact` one. But on a band edge it would make a clean device singular,
     and kwant finds the channels in Sigma - Sigma^H, which must not hold noise. In such cases it is
@@ -121,6 +121,28 @@ def kwant_selfenergy(
     if doubts:
         _warn_in_solver(" ".join(doubts))
     return sigma if found.modes.status == GOOD else exact.values[0, 0]
+
+
+def beside_divergence(
+    lead: EvaluatedLead, declared: Callable[[], tuple[Any, Any]], energy: float
+) -> np.ndarray | None:
+    """Where Sigma diverges on a band edge, the marginal wave's decay lets kwant's solvers go on.
+
+    G is finite there as a rule. Other poles, and other callers, get None.
+    """
+    has_modes = lead.solver.hermitian and lead.solver.method in ("auto", "schur")
+    if not (has_modes and internals.calling_solver()):
+        return None
+    found = lead.channels(*declared())[0](energy)
+    if found.doubts or not found.modes.edges:
+        return None
+    try:
+        sigma = found.modes.selfenergy()
+    except np.linalg.LinAlgError:
+        return None
+    limit = _LARGEST_RATE * lead.hopping
+    is_usable = abs(sigma).max() * FAINT < lead.hopping
+    return sigma if is_usable and not any(_too_large(sigma, found.modes.count, limit, "")) else None
 
 
 def _warn_in_solver(message: str) -> None:

@@ -82,7 +82,8 @@ class Device(Equilibrium):
             every energy. A value function is called again only when its own arguments change.
         vectorized : bool
             Whether to give value functions many values at once, as arrays of shape ``(P, 1, 1)``.
-            One that fails, or then differs from a plain call, is called value by value.
+            Every value is checked against a plain call. A function that fails, or differs, is
+            called value by value.
         threads : int, optional
             The threads for a sweep. By default, a large one uses the cores the process may use,
             unless it has to call a lead's own ``selfenergy`` or ``modes``.

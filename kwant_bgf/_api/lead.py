@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from .._adapter.foreign import describe_own
 from .._adapter.lead_sweeps import swept_selfenergy
 from .._adapter.leads import CachedLead, EvaluatedLead, declared_symmetries, evaluated
-from .._adapter.modes import kwant_modes, kwant_selfenergy
+from .._adapter.modes import beside_divergence, kwant_modes, kwant_selfenergy
 from .._adapter.symmetries import warn_of_broken
 from .._common.arguments import as_energies
 from .._common.report import Diagnostics, diagnostics, warn
-from .._common.solution import GOOD, POLE, Solution
+from .._common.solution import INACCURATE, POLE, Solution
 from .._common.sweep import Resources, sweep
 from .lead_arguments import check_options, real_energy
 
@@ -138,7 +138,7 @@ class Lead(CachedLead):
         Notes
         -----
         The result for a single real energy is fit for ``kwant.greens_function``. On a band edge it
-        therefore differs from the exact value by about 2e-9, which is less than the rounding of
+        therefore differs from the exact value by about 1.5e-9, which is less than the rounding of
         the energy causes there. An array of energies is exact on the edge.
         """
         if sweep is not None:
@@ -159,18 +159,27 @@ class Lead(CachedLead):
         else:
             resources = Resources(threads, executor, progress)
             energies, shape, solution = self._sweep(energy, lead, resources)
-        if not shape and solution.status[0, 0] == POLE:
+        if shape:
+            warn(solution, energies, "self-energy")
+            return solution.values.reshape(shape + solution.values.shape[2:])
+
+        point, status = energies.item(), solution.status.item()
+        if status == INACCURATE:
+            warn(solution, energies, "self-energy")
+        sigma = None if status == POLE else solution.values[0, 0]
+        if not point.imag:
+            declared = functools.partial(declared_symmetries, self, params, args)
+            if status == POLE:
+                sigma = beside_divergence(lead, declared, point.real)
+            else:
+                sigma = kwant_selfenergy(lead, declared, point.real, solution)
+        if sigma is None:
             raise ValueError(
                 f"The lead's self-energy has a pole at energy {energy!s}: a state is bound to the "
                 "lead's end. Move the energy or give it an imaginary part (eta), or use "
                 "kwant.smatrix, whose modes stay finite there."
             )
-        if shape or solution.status[0, 0] != GOOD:
-            warn(solution, energies, "self-energy")
-        if not shape and not energies[0].imag:
-            declared = functools.partial(declared_symmetries, self, params, args)
-            return kwant_selfenergy(lead, declared, float(energies[0].real), solution)
-        return solution.values.reshape(shape + solution.values.shape[2:])
+        return sigma
 
     def diagnose(
         self,
@@ -225,7 +234,8 @@ class Lead(CachedLead):
         jumps.
 
         On a band edge they are the limit from the side on which the marginal channel is closed. If
-        bands both begin and end there, they are the limit from below.
+        bands both begin and end there, they are the limit from below. A closed marginal wave
+        decays by about 1e-8 a cell, and by far less when ``kwant.smatrix`` asks.
         """
         if not (isinstance(energy, float) and cmath.isfinite(energy)):
             energy = real_energy(energy)

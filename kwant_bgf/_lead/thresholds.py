@@ -18,12 +18,14 @@ from .._common.solution import Marginal
 from .._common.tolerances import BACKWARD, EPS, ROUNDING, TOLERANCE, UNRESOLVED
 from .solver import LeadSolver
 
-#: kappa for S. The wave has no amplitude in an open channel, so S is free of its EPS / kappa.
-DECAY_IN_MODES = 1e-12
-#: kappa for wave functions and densities, which suffer both errors.
-DECAY_IN_WAVES = EPS**0.5
+#: kappa for S alone. The wave has no amplitude in an open channel, so S is free of its EPS / kappa.
+DECAY_IN_SMATRIX = UNRESOLVED
+#: kappa in modes for any other use. Wave functions suffer both errors.
+DECAY_IN_MODES = EPS**0.5
 #: kappa in a self-energy. Its transmissions suffer both too, and here they are about equal.
-DECAY_IN_SELFENERGY = EPS**0.5 / 8
+DECAY_IN_SELFENERGY = EPS**0.5 / 10
+#: The momentum of a marginal wave that stays open, chosen likewise.
+OPEN_MOMENTUM = EPS**0.5 / 4
 
 
 class Thresholds:
@@ -46,9 +48,9 @@ class Thresholds:
 
         `disturbed` modes are as good as the others, so their difference shows the error of both.
         """
-        window = UNRESOLVED * self._hopping + ROUNDING * abs(energy)
+        window = UNRESOLVED / 2 * self._hopping + ROUNDING * abs(energy)
         # An open wave must be fast enough not to be reflected by the rounding of the energy.
-        depth = DECAY_IN_SELFENERGY**2 * max(self._unit, abs(energy) / 8)
+        depth = OPEN_MOMENTUM**2 * max(self._unit, abs(energy) / 8)
         if disturbed:
             energy += BACKWARD * (self._hopping + abs(energy))
             window, depth = 2 * window, 4 * depth
@@ -64,7 +66,7 @@ class Thresholds:
             for solver in solvers:
                 if found[solver].edges:
                     modes = solver.modes(energy, from_below)
-                    found[solver] = modes._replace(error=max(modes.error, DECAY_IN_SELFENERGY))
+                    found[solver] = modes._replace(error=max(modes.error, OPEN_MOMENTUM))
 
         for solver, modes in found.items():
             if modes.error > TOLERANCE:

@@ -1,7 +1,7 @@
 """The waves at rest on a parabolic band edge, and how they begin to move or decay beside it.
 
 Write D(q) = H(z e^iq) - E = D + q D' + q^2 D'' / 2 around the edge's root z. A wave at rest has
-D w = 0 and no velocity. Perturbation theory in q continues it along its band:
+D w = 0, a unit norm and no velocity. Perturbation theory in q continues it along its band:
 
     psi(q) = w + q u,        D u = -D' w,
     E(q) - E = c q^2,        c = w^H (D'' w / 2 + D' u).
@@ -32,10 +32,11 @@ class Edge(NamedTuple):
     curvature: np.ndarray  # c
 
     @classmethod
-    def of(cls, cells: np.ndarray, found: Degeneracy) -> "Edge":
+    def of(cls, cells: np.ndarray, metric: np.ndarray, found: Degeneracy) -> "Edge":
         """Expand the waves of a degeneracy that are at rest. Other bands may cross there."""
         z, null_space = found.root, found.psi
         rest = null_space[:, found.direction == 0]
+        rest = rest / np.sqrt((rest.conj() * (bloch(metric, z) @ rest)).sum(axis=0).real)
         moving = null_space[:, found.direction != 0]
         first = 1j * z * cells[2] - 1j / z * cells[0]  # D'
         second = -z * cells[2] - cells[0] / z  # D''

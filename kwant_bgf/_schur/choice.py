@@ -12,6 +12,7 @@ from .._common.tolerances import (
     CLEAR,
     COINCIDENT,
     CONVERGED,
+    EPS,
     NEAR_CIRCLE,
     NO_DIGIT,
     NULL_SPACE,
@@ -77,7 +78,9 @@ def by_decay_and_current(
     vectors = form.waves(near)
     psi = inside @ np.vstack([vectors[:rank] / roots[near], vectors[rank:]])
     chosen[near], moving = by_current(roots[near], flow(hopping, roots[near], psi))
-    tolerance, kinds = max(NULL_SPACE * problem.noise, problem.window), 0
+    # A lift is larger than the cells, and so is its rounding.
+    noise = problem.noise + (0 if problem.lift is None else EPS * abs(cells[1]).sum(axis=0).max())
+    tolerance, kinds = max(NULL_SPACE * noise, problem.window), 0
     for found in degeneracies(cells, metric, hopping, roots[near], vectors, tolerance):
         chosen[near[found.members]] = apart[near[found.members]] = False
         if problem.lift is not None and found.direction.any():
@@ -90,7 +93,7 @@ def by_decay_and_current(
         retarded = Waves(equal[~travels], found.psi[:, ~travels])
         edges.append(retarded)
         if problem.marginal is not None:
-            edge = Edge.of(cells, found)
+            edge = Edge.of(cells, metric, found)
             if abs(edge.curvature).min() * abs(metric).max() < CLEAR:
                 raise Blurred
             retarded, opened = edge.waves(problem.marginal)

@@ -19,10 +19,10 @@ def test_no_fault(seed):
 
 
 def test_it_notices_a_wave_that_decays_too_fast():
-    with mock.patch.object(channels.Channels.__call__, "__defaults__", (1e-6, False)):
-        assert any(faults(seed) for seed in range(35))
+    with mock.patch("kwant_bgf._adapter.modes.DECAY_IN_SMATRIX", 1e-6):
+        assert faults(8)
 
 
 def test_it_notices_a_missing_gauge():
     with mock.patch.object(channels, "symmetric", lambda modes, _: modes):
-        assert any(faults(seed) for seed in range(35))
+        assert faults(20)

@@ -9,6 +9,7 @@ import pytest
 
 import kwant_bgf as bgf
 
+from ..support.blocks import zigzag
 from ..support.checks import S0, SX, SY, SZ, assert_close
 from ..support.leads import device, diamond, ribbon, strip, wire
 
@@ -214,6 +215,17 @@ def test_beside_a_band_crossing(distance):
     expected = np.mean([kwant.smatrix(plain, x).transmission(1, 0) for x in (-1e-5, 1e-5)])
     assert_close(found, expected, 1e-7)
     assert_close(bgf.Device(plain).smatrix(distance).transmission(1, 0), expected, 1e-7)
+
+
+def test_a_self_energy_that_diverges_on_the_edge():
+    """A zigzag ribbon at E = 1. The Green's function is finite, so kwant's solver can go on."""
+    hopping, onsite, _ = zigzag(12).real
+    syst = ours(wire(onsite, hopping), disorder=0.5)
+    for args in (), [()]:
+        with pytest.raises(ValueError, match="pole"):
+            syst.leads[0].selfenergy(1, *args)
+    expected = bgf.Device(syst).smatrix(1).transmission(1, 0)
+    assert_close(kwant.greens_function(syst, 1).transmission(1, 0), expected, atol=1e-6)
 
 
 def test_a_very_flat_edge_is_reported():

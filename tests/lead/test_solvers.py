@@ -211,4 +211,4 @@ def test_at_a_singular_point_each_is_right_or_declines_and_the_last_answers(solv
     if solver is QZSolver or found.status[0] in (GOOD, POLE):
         assert found.status[0] == right_status
     if found.status[0] == GOOD:
-        assert_close(found.values[0], expected, 1e-6 if "edge" in name else 1e-10)
+        assert_close(found.values[0], expected, atol=1e-6 if "edge" in name else 1e-10)

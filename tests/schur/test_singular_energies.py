@@ -214,3 +214,15 @@ def test_the_modes_of_a_flat_edge_are_unitary(seed):
     for energy in np.array([0, 1e-15, 1e-14, -1e-13, 1e-12]) * abs(blocks).max():
         modes = LeadSolver(blocks).modes(energy)
         assert not modes.status and fuzz.unitary(modes)
+
+
+@pytest.mark.parametrize(
+    "links", [[[1, 1, 0], [0, 1, 1]], [[1, 2, 1], [1, 1, 0]], [[1, 0, -1], [1, 1, 0]]]
+)
+def test_a_crossing_on_a_flat_band_that_does_not_split_off(links):
+    """Two rim sites hop to the hubs of three cells, with amplitudes that vanish at k = pi."""
+    blocks = np.zeros((5, 3, 3))
+    blocks[2::-1, 0, 1:] = np.transpose(links)
+    blocks = 2 * hermitian(blocks)
+    found = bgf.SemiInfinite.from_blocks(blocks).selfenergy(0)
+    assert_close(found, reference.fast_boundary(blocks, 0)[0])
