@@ -13,10 +13,9 @@ import sys
 
 import numpy as np
 
-from kwant_bgf._common.solution import GOOD, POLE
+from kwant_bgf._common.solution import GOOD, POLE, Marginal
 from kwant_bgf._common.threads import serial_blas
 from kwant_bgf._lead.solver import LeadSolver
-from kwant_bgf._lead.thresholds import DECAY_IN_SELFENERGY, Thresholds
 
 from . import fuzz_depths
 from .support import hard_leads, reference
@@ -99,8 +98,11 @@ def score(seed):
             verdict = truth.judge(which, values[0, i], errors[0, i], status[0, i])
             rows.append((method, verdict, f"{place}, {('Sigma', 'g')[which]}"))
         if solvers[0].hermitian and not energy.imag:
-            rules = Thresholds(case.blocks, mirrored=False)
-            (modes,) = rules.modes(solvers[:1], energy.real, DECAY_IN_SELFENERGY, False).values()
+            # Marginal waves are as slow as in a self-energy, and for odd seeds the tops are open.
+            depth = EPS / 64 * abs(case.blocks[: len(case.blocks) // 2]).max()
+            modes = solvers[0].modes(
+                energy.real, Marginal(outside=depth, inside=depth * (seed % 2))
+            )
             verdict = "warned" if modes.status else "right" if unitary(modes) else "not unitary"
             if verdict == "right" and truth.sizes[0] < 1e6 * abs(case.blocks).max():
                 retarded = np.s_[:, modes.count :]

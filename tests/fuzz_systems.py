@@ -20,6 +20,7 @@ import warnings
 import kwant
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 import kwant_bgf as bgf
 from kwant_bgf._common.threads import serial_blas
@@ -31,6 +32,26 @@ STALL = 10.0  # Seconds of CPU for one system, about fifty times the usual.
 EPS = np.finfo(float).eps
 LIMIT = 1e-8
 LOOSE_LIMIT = 1e-6  # Where a marginal channel stays open, and for kwant's other solvers.
+
+
+class DenseSolver(kwant.solvers.common.SparseSolver):
+    """kwant's solvers on LAPACK, since SuperLU can corrupt memory on a singular matrix."""
+
+    lhsformat = rhsformat = "csc"
+    nrhs = 1
+
+    def _factorized(self, matrix):
+        factors, pivots, zero_pivot = scipy.linalg.lapack.zgetrf(matrix.toarray())
+        if zero_pivot:
+            raise RuntimeError("The linear system is singular.")
+        return factors, pivots
+
+    def _solve_linear_sys(self, factorized, sources, kept):
+        sources = sources.toarray() if scipy.sparse.issparse(sources) else sources
+        return scipy.linalg.lu_solve(factorized, sources, check_finite=False)[kept]
+
+
+KWANT = DenseSolver()
 
 
 class Truth:
@@ -73,6 +94,10 @@ class Truth:
     def channel_defect(self, count):
         if self.is_split_by_wall():
             return 0
+        if 10 * EPS < self.detuning < 1e3 * EPS:
+            # Each edge may or may not count as lying on the energy, but no fast channel may lack.
+            speeds = abs(self.lead.modes(self.energy - 1e-5)[0].velocities)
+            return not np.count_nonzero(speeds > 0.1) // 2 <= count <= self.below + self.above
         if count < min(self.below, self.above):
             return not self.all_close()
         return 0 if count in (self.below, self.above) else abs(count - self.crossings())
@@ -81,7 +106,7 @@ class Truth:
         """T beside the energy. It is NaN where kwant fails, which it may do silently."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                found = kwant.smatrix(self.case.plain, self.energy + shift)
+                found = KWANT.smatrix(self.case.plain, self.energy + shift)
         except (RuntimeError, ValueError):
             return np.nan
         channels = {-1: self.below, 0: self.below, 1: self.above}[np.sign(shift)]
@@ -220,7 +245,7 @@ def smatrix_defects(truth, energy, smatrix):
 
 def kwant_defects(truth, ours, energy, solved):
     """The scattering matrix is left in the list `solved`."""
-    solved.append(kwant.smatrix(ours, energy))
+    solved.append(KWANT.smatrix(ours, energy))
     yield from smatrix_defects(truth, energy, solved[0])
 
 
@@ -237,7 +262,7 @@ def device_defects(truth, energy):
 
 
 def green_defects(truth, ours, energy, solved):
-    (smatrix,), green = solved, kwant.greens_function(ours, energy)
+    (smatrix,), green = solved, KWANT.greens_function(ours, energy)
     for pair in (1, 0), (0, 0):
         difference = abs(green.transmission(*pair) - smatrix.transmission(*pair))
         yield f"T{pair} by G", difference, loose_limit(truth, smatrix, difference)
@@ -255,10 +280,10 @@ def loose_limit(truth, smatrix, difference):
 
 def density_defects(truth, ours, energy, solved):
     """The current that each wave function carries into the other lead is its transmission."""
-    waves = kwant.wave_function(ours, energy)
+    waves = KWANT.wave_function(ours, energy)
     left, right = waves(0), waves(1)
     density = (abs(left) ** 2).sum(axis=0) + (abs(right) ** 2).sum(axis=0)
-    ldos = kwant.ldos(ours, energy)
+    ldos = KWANT.ldos(ours, energy)
     yield "ldos", abs(2 * np.pi * ldos - density).max() / (density.max() or 1), LIMIT
     cell = [ours.leads[0].symmetry.which(site)[0] for site in ours.sites]
     cut = [(ours.sites[i], ours.sites[j]) for i, j in ours.graph if (cell[i], cell[j]) == (0, 1)]

@@ -18,7 +18,7 @@ from . import internals
 from .availability import require_kwant
 from .cells import Blocks
 from .device_terms import DeviceTerms
-from .foreign import has_plain_terms, own_methods
+from .foreign import has_plain_terms, method_sources, own_methods
 from .foreign_terms import ForeignTerms
 from .grid import Grid, Params
 from .lead_sweeps import SweptLead, batches, parameters_of
@@ -49,9 +49,9 @@ class Setup:
 
     def follow_leads(self) -> None:
         """Take up the leads that are in the system now, as kwant's solvers do at each call."""
-        given = list(self.system.leads)
-        if list(map(id, given)) != list(map(id, self._given)):
-            self.leads = [adopted(lead, self._method) or lead for lead in given]
+        given = [(lead, *method_sources(lead)) for lead in self.system.leads]
+        if [list(map(id, x)) for x in given] != [list(map(id, x)) for x in self._given]:
+            self.leads = [adopted(lead, self._method) or lead for lead in self.system.leads]
             self.periodic = [isinstance(x, CachedLead) and not own_methods(x) for x in self.leads]
             self._given = given
 
@@ -82,7 +82,8 @@ class Study:
         self._terms = read(setup.system, grid)
         #: The first orbital of each site, and the total last.
         self.offsets = self._terms.offsets
-        self._interfaces = [orbitals_of(x, self.offsets) for x in setup.system.lead_interfaces]
+        #: The orbitals that each lead is attached to.
+        self.interfaces = [orbitals_of(x, self.offsets) for x in setup.system.lead_interfaces]
         self._swept = {
             number: SweptLead(lead, grid)
             for number, lead in enumerate(setup.leads)
@@ -110,6 +111,12 @@ class Study:
                 yield self._regions(range(start, start + 1 + len(others)), declared)
                 start += 1 + len(others)
 
+    def sample(self) -> Iterator[Regions]:
+        """The device at some single sets, which are spread over all the axes of the grid."""
+        numbers = np.random.default_rng(0).integers(self.grid.size, size=16)
+        for number in np.unique(numbers).tolist():
+            yield self._regions(range(number, number + 1), {})
+
     def _regions(self, sets: range, declared: dict[int, Any]) -> Regions:
         hamiltonians = self._terms.hamiltonians(sets, self._setup.pattern)
         self._setup.pattern = hamiltonians.pattern
@@ -125,7 +132,7 @@ class Study:
         self, number: int, sets: range, declared: Any, key: Any
     ) -> tuple[PeriodicLead, NDArray]:
         solver, members, cell = self._swept[number].stack(sets)
-        orbitals, bases = self._interfaces[number], []
+        orbitals, bases = self.interfaces[number], []
         _check_interface(number, cell.interface, len(orbitals))
         if declared is not None:
             found = validate(declared, cell._replace(blocks=solver.blocks))
@@ -146,7 +153,7 @@ class Study:
         return lead, members
 
     def _opaque(self, number: int, sets: range) -> tuple[OpaqueLead, NDArray]:
-        lead, orbitals, grid = self._setup.leads[number], self._interfaces[number], self.grid
+        lead, orbitals, grid = self._setup.leads[number], self.interfaces[number], self.grid
         distinct, members = grid.distinct(() if is_precalculated(lead) else None, sets)
         offered = [name for name in ("selfenergy", "modes") if hasattr(lead, name)]
         if is_precalculated(lead):

@@ -26,6 +26,11 @@ def own_methods(lead: Any, names: Iterable[str] = SOLVING) -> list[str]:
     return list(filter(is_own, names))
 
 
+def method_sources(lead: Any) -> list[Any]:
+    """A lead's class and the methods set on the lead itself. `own_methods` changes with these."""
+    return [type(lead), *map(getattr(lead, "__dict__", {}).get, SOLVING + DESCRIBING)]
+
+
 def describe_own(lead: Any, names: Iterable[str] = SOLVING) -> str:
     """Such as "a Regauged with its own modes", or nothing for a lead that has none of these."""
     own = own_methods(lead, names)

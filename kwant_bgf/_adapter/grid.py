@@ -4,6 +4,7 @@ import collections
 import contextlib
 import enum
 import math
+import types
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -16,7 +17,11 @@ from .values import IMMUTABLE_VALUES, check_params
 
 Params = Mapping[str, Any] | None
 
-_IMMUTABLE = *IMMUTABLE_VALUES, np.generic, str, bytes, tuple, frozenset, enum.Enum, type(None)
+_IMMUTABLE = (
+    *IMMUTABLE_VALUES,
+    *(np.generic, str, bytes, tuple, frozenset, enum.Enum, types.NoneType),
+    *(types.FunctionType, types.BuiltinFunctionType, np.ufunc, type),
+)
 
 
 class Grid:
@@ -110,9 +115,14 @@ def _as_values(name: Any, values: Any) -> list[Any]:
     return listed
 
 
+def _is_mutable(kind: type) -> bool:
+    is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
+    return not (is_frozen or issubclass(kind, _IMMUTABLE))
+
+
 def _warn_of_one_object(name: str, values: list[Any]) -> None:
     """A loop that updates one object and lists it each time leaves only its last state."""
-    mutable = {kind for kind in set(map(type, values)) if not issubclass(kind, _IMMUTABLE)}
+    mutable = set(filter(_is_mutable, set(map(type, values))))
     if not mutable:
         return
     counts = collections.Counter(id(value) for value in values if type(value) in mutable)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.modes import selfenergy_of
+from .._chain.modes import Modes, selfenergy_of
 from .._common.matrices import dagger
 from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD, Solution
-from .._common.tolerances import FAINT, LARGE, TOLERANCE
+from .._common.tolerances import EPS, FAINT, LARGE, NEAR_CIRCLE, TOLERANCE, VISIBLE
 from .._lead.channels import Channels, Open
-from .._lead.thresholds import DECAY_IN_SELFENERGY, DECAY_IN_SMATRIX
+from .._lead.thresholds import FOR_SELFENERGY, FOR_SMATRIX
 from . import internals
 from .availability import require_kwant
 from .leads import EvaluatedLead
@@ -33,7 +33,7 @@ class _StabilizedModes(physics.StabilizedModes):  # type: ignore[name-defined]
             sigma = selfenergy_of(self.vecs, self.vecslmbdainv, self.nmodes, self.sqrt_hop)
         else:
             channels, energy = self.edge
-            sigma = channels(energy, DECAY_IN_SELFENERGY).modes.selfenergy()
+            sigma = channels(energy, FOR_SELFENERGY).modes.selfenergy()
         for complaint in _too_large(sigma, self.nmodes, np.inf, "this energy"):
             emit(complaint, AccuracyWarning)
         return sigma
@@ -51,10 +51,16 @@ def propagating_modes(found: Open) -> Any:
 
 def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple[Any, Any]:
     """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
-    found = channels(energy, DECAY_IN_SMATRIX)
+    found = channels(energy, FOR_SMATRIX)
     if found.modes.edges and internals.calling_solver() != "smatrix":
         found = channels(energy)
     modes, propagating = found.modes, propagating_modes(found)
+    is_beside_edge = modes.error > TOLERANCE and not (modes.edges or found.doubts)
+    if is_beside_edge and _is_barely_open(modes, lead.hopping):
+        _warn_in_solver(
+            f"The energy {energy!r} is so near to a band edge of the lead that rounding reflects "
+            "the slowest channel. Put the energy on the edge, or move it further away."
+        )
     # kwant's own leads refuse here, since each clean cell makes its linear system singular.
     if modes.count and lead.flat_bands.fit_in_a_cell(energy):
         _warn_in_solver(
@@ -76,6 +82,18 @@ def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple
     if modes.edges:
         stabilized.edge = channels, energy
     return propagating, stabilized
+
+
+def _is_barely_open(modes: Modes, hopping: float) -> bool:
+    """Whether a mode is so near to its band edge that rounding visibly changes its transmission.
+
+    At a distance d = v dk / 4 from the edge, rounding reflects it with the amplitude EPS / d.
+    """
+    incoming, outgoing = np.exp(1j * modes.momenta).reshape(2, -1)
+    apart = abs(incoming[:, None] - outgoing).min(axis=1, initial=np.inf)
+    speeds = abs(modes.velocities[: modes.count]) / hopping
+    is_reflected = speeds * apart / 4 < EPS / VISIBLE**0.5
+    return bool((is_reflected & (speeds < NEAR_CIRCLE)).any())  # A fast mode is beside a crossing.
 
 
 def kwant_selfenergy(
@@ -102,7 +120,7 @@ def kwant_selfenergy(
     if is_sharp and (is_usual and not on_flat_band or np.array_equal(sigma, dagger(sigma))):
         return sigma
 
-    found = lead.channels(*declared())[0](energy, DECAY_IN_SELFENERGY)
+    found = lead.channels(*declared())[0](energy, FOR_SELFENERGY)
     try:
         sigma = found.modes.selfenergy()
     except np.linalg.LinAlgError:
@@ -120,7 +138,11 @@ def kwant_selfenergy(
         )
     if doubts:
         _warn_in_solver(" ".join(doubts))
-    return sigma if found.modes.status == GOOD else exact.values[0, 0]
+    # Modes take an energy for that of an edge from further away than a self-energy by itself may.
+    own = exact.values[0, 0]
+    is_as_good = abs(sigma - own).max() <= max(exact.error[0, 0], TOLERANCE) * abs(own).max()
+    is_wanted = is_as_good or internals.calling_solver()
+    return sigma if is_wanted and found.modes.status == GOOD else own
 
 
 def beside_divergence(

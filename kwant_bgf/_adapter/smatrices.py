@@ -34,7 +34,7 @@ def kwant_smatrix(sweep: Sweep, point: int, number: int, energy: float) -> Any:
                 rights.append(used[:0].T)
                 infos.append(info[row].copy())
                 continue
-            info = channels(energy, decay=0.0)
+            info = channels(energy)
             left, right = rotations(mouth.couplings[row] @ used.T, stabilized(info))
             defect = abs(left @ dagger(left) - np.eye(len(left))).max(initial=0)
             if len(left) != len(used) or not defect <= VISIBLE:

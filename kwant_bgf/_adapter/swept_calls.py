@@ -1,6 +1,7 @@
 """A value function over a sweep: called only when one of its own parameters changes."""
 
 import numbers
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,24 @@ from .grid import Grid
 from .values import Calls, as_matrix, describe
 
 _FEWEST_AT_ONCE = 4  # Fewer values do not repay the plain calls that check an array's result.
+
+
+class _Values(np.ndarray):
+    """Swept values, one for each index of the first axis. What would merge them raises an error.
+
+    A result such as ``1 if norm(x - tip) < 1 else 0`` is then wrong on so few sites that no sample
+    of plain calls would show it.
+    """
+
+    def __array_finalize__(self, source: Any) -> None:
+        if isinstance(source, _Values) and self.shape[:1] != source.shape[:1]:
+            raise TypeError("The swept values are merged.")
+
+    def __array_function__(self, *call: Any) -> Any:
+        result = super().__array_function__(*call)
+        if not isinstance(result, np.ndarray) or result.shape[:1] != self.shape[:1]:
+            raise TypeError("The swept values are merged.")
+        return result.view(_Values)
 
 
 class SweptCalls:
@@ -64,22 +83,25 @@ class SweptCalls:
         calls, grid, count = self._calls, self._grid, len(sets)
         params = dict(grid.params or {})
         starts = np.cumsum([0, *map(_area, self.shapes)])
-        rows = np.empty((count, starts[-1]), complex)
+        rows, has_axis = np.empty((count, starts[-1]), complex), False
         try:
             for name in self.swept:
                 values = _as_array(grid.axes[name])[grid.index(name, np.array(sets))]
                 values.flags.writeable = False
-                params[name] = values.reshape(count, 1, 1)
+                params[name] = values.reshape(count, 1, 1).view(_Values)
             arguments = calls.arguments(params)
             with np.errstate(all="ignore"):
                 for sites, shape, start in zip(calls.places, self.shapes, starts, strict=False):
                     value = calls.function(*sites, *arguments)
-                    if np.shape(value) != (count, *shape):
+                    if getattr(value, "shape", None) == (count, *shape):
+                        value, has_axis = np.asarray(value), True
+                    else:
                         value = np.asarray(as_matrix(value, sites))[None]
                     rows[:, start : start + _area(shape)] = value.reshape(len(value), _area(shape))
         except Exception:
             return None  # If the fault is not the arrays', a plain call will tell of it.
-        return rows if np.isfinite(rows).all() and self._is_confirmed(sets, rows, starts) else None
+        is_plausible = has_axis and np.isfinite(rows).all()
+        return rows if is_plausible and self._is_confirmed(sets, rows, starts) else None
 
     def _is_confirmed(self, sets: list[int], rows: NDArray, starts: NDArray) -> bool:
         """Whether plain calls give these rows, whose places begin at the columns `starts`.

@@ -9,13 +9,14 @@ from .._chain.blocks import enlarge
 from .._chain.gauge import CHIRAL, PARTICLE_HOLE, TIME_REVERSAL, Symmetry
 from .._common.matrices import entry_sizes, largest, orbital_sizes
 from .._common.report import emit
-from .._common.tolerances import SYMMETRIC
+from .._common.tolerances import EPS, SYMMETRIC
 from .cells import Blocks
 from .foreign import is_foreign
 from .internals import declared_values
 
 # The names in kwant's warning. The order is that in which kwant relates blocks.
 _NAMES = {TIME_REVERSAL: "Time reversal", PARTICLE_HOLE: "Particle-hole", CHIRAL: "Chiral"}
+_PHASE = 4000 * EPS  # The rounding of a phase of some hundreds of turns.
 
 
 class Symmetries(NamedTuple):
@@ -86,9 +87,9 @@ def _is_rounding(violation: np.ndarray, terms: np.ndarray, operator: np.ndarray)
     """Whether each entry of a commutator is within the rounding of the entries that it relates."""
     sizes = orbital_sizes(terms)
     related = np.maximum(sizes, sizes @ abs(operator).T)
-    # An entry that should vanish, such as t cos(pi / 2), keeps the rounding of the hopping.
+    # What should vanish, as the imaginary part of t exp(100 pi i) does, keeps the phase's rounding.
     hopping = largest(terms[..., :1, :, :])[..., None, None]
-    return bool((abs(violation) <= SYMMETRIC * (entry_sizes(related) + hopping)).all())
+    return bool((abs(violation) <= SYMMETRIC * entry_sizes(related) + _PHASE * hopping).all())
 
 
 def warn_of_broken(names: Sequence[str]) -> None:

@@ -16,7 +16,7 @@ from .._common.sweep import Resources
 from .._device.bound_states import DeviceStates, as_window, find
 from .._device.quantities import Density, block
 from .._device.resolvent import evaluate
-from .._device.transport import scatter
+from .._device.transport import refuse_if_too_large, scatter
 from .equilibrium import Equilibrium
 from .transport import SMatrices
 
@@ -109,6 +109,9 @@ class Device(Equilibrium):
             raise ValueError("The system has no leads, so it has no scattering matrix.")
         study, flat = self._study(params, sweep, vectorized), energies.ravel()
         check_result_size((study.grid.size, len(flat), len(self._leads) ** 2 + 2))
+        if study.grid.size and len(flat):
+            interfaces = [len(orbitals) for orbitals in study.interfaces]
+            refuse_if_too_large(study.grid.size, flat, interfaces, study.sample())
         resources = Resources(threads, executor, progress)
         found = scatter(study.batches(channels=True), study.grid.size, flat, resources)
         result = SMatrices(found, study.shape + energies.shape, flat, len(self._leads))

@@ -138,7 +138,7 @@ class Lead(CachedLead):
         Notes
         -----
         The result for a single real energy is fit for ``kwant.greens_function``. On a band edge it
-        therefore differs from the exact value by about 1.5e-9, which is less than the rounding of
+        therefore differs from the exact value by about 2e-9, which is less than the rounding of
         the energy causes there. An array of energies is exact on the edge.
         """
         if sweep is not None:

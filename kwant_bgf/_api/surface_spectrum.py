@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._chain.bands import Bands
+from .._chain.blocks import wall_height
 from .._common.arguments import as_energies, check_result_size
-from .._common.report import warn
+from .._common.report import warn, warn_of_wall
 from .._common.sweep import Resources
+from .._common.tolerances import HARD_WALL
 from .._device.bound_states import as_window
 from .._halfspace.bound_states import BoundStates, find
 from .._halfspace.chiral import net_chiral_modes
@@ -71,7 +73,7 @@ class SurfaceSpectrum:
         points, shape = arguments.as_momenta(k, self._source.directions)
         crystal = self._crystal(params)
         check_result_size((len(points), energies.size, 2), float)
-        ends = np.empty((len(points), energies.size, 2))
+        ends, wall = np.empty((len(points), energies.size, 2)), 0.0
         for row, point in zip(ends, points, strict=True):
             solver = self._solvers.at(crystal, point[None])
             if not solver.hermitian:
@@ -81,7 +83,18 @@ class SurfaceSpectrum:
                 )
             overlap = None if solver.overlap is None else solver.overlap[0]
             row[:] = Bands(solver.blocks[0], overlap).around(energies.real.ravel())
+            wall = max(wall, self._wall_height(crystal, point))
+        warn_of_wall(wall, "The model")
         return ends.reshape(*shape, *energies.shape, 2)
+
+    def _wall_height(self, crystal: Crystal, point: np.ndarray) -> float:
+        """A hopping that cancels at this k alone makes no wall of the other terms."""
+        height = float(wall_height(self._solvers.at(crystal, point[None]).blocks[0]))
+        if height > HARD_WALL and point.size:
+            elsewhere = point + np.array([0.71, 0.37])[: point.size]
+            blocks = self._solvers.at(crystal, elsewhere[None]).blocks[0]
+            return min(height, float(wall_height(blocks)))
+        return height
 
     def bound_states(
         self, k: ArrayLike | None = None, *, params: Params = None, window: ArrayLike | None = None
@@ -108,6 +121,7 @@ class SurfaceSpectrum:
         ends = (-np.inf, np.inf) if window is None else as_window(window)
         surface, observables = self._prepare(params)
         potential = observables.hermitian_potential()
+        warn_of_wall(self._wall_height(surface.crystal, points[0]), "The model")
         return find(self._solvers.at(surface.crystal, points), potential, ends)
 
     def chiral_modes(self, energy: float, *, params: Params = None, line: Any = None) -> int:

@@ -14,8 +14,8 @@ from .._common.matrices import dagger, times
 from .._common.tolerances import NO_DIGIT, SAME_BAND, TOLERANCE
 from .cell import groups
 
-BOTTOM, TOP, ON_FLAT_BAND = 1, 2, 4
-"""Bits of `Modes.edges`: a band begins at the energy, one ends, and they touch a flat band."""
+BOTTOM, TOP, ON_FLAT_BAND, OPEN = 1, 2, 4, 8
+"""Bits of `Modes.edges`: a band begins, one ends, they touch a flat band, a top is a channel."""
 
 
 class Modes(NamedTuple):

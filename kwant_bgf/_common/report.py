@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .solution import FLA, GOOD, INACCURATE, POLE, RECURSIVE, SCHUR, Solution
-from .tolerances import TOLERANCE
+from .tolerances import DEGENERATE, TOLERANCE, VISIBLE
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -75,7 +75,7 @@ def name_points(mask: np.ndarray, energies: np.ndarray, k: Rows) -> str:
     names = []
     for row, column in zip(*np.unravel_index(points[:6], mask.shape), strict=True):
         energy = complex(energies[column])
-        name = f"E = {energy if energy.imag else energy.real:.12g}"
+        name = f"E = {energy if energy.imag else energy.real:.15g}"
         if callable(k):
             name += f" ({k(int(row))})" if k(int(row)) else ""
         elif k is not None:
@@ -103,5 +103,16 @@ def warn(solution: Solution, energies: np.ndarray, quantity: str, k: Rows = None
             f"{name_points(doubtful, energies, k)}. "
             'Use method="auto"; if you do already, move the energy slightly. '
             "A lead's `diagnose`, or a scattering matrix's `error`, gives each point's estimate.",
+            AccuracyWarning,
+        )
+
+
+def warn_of_wall(height: float, owner: str) -> None:
+    """Bands and levels are found to the rounding of the largest term, of `height` hoppings."""
+    if DEGENERATE * height > VISIBLE:
+        emit(
+            f"{owner} has a hard wall of {height:.1g} times its hopping. Its rounding hides gaps "
+            f"and levels within {DEGENERATE * height:.1g} hoppings of a band, and moves the "
+            "others. Lower the wall, or remove its sites.",
             AccuracyWarning,
         )

@@ -42,6 +42,8 @@ ZERO = 2 * ROUNDING
 NEGLIGIBLE = 3 * ZERO
 #: Energies this close cannot be told apart: a pole or a band edge that near lies at the energy.
 UNRESOLVED = 8 * ROUNDING
+#: Modes this near to a band edge are those of the edge. np.arange misses round energies by so much.
+ON_EDGE = 4 * UNRESOLVED
 #: A declared symmetry holds if it is broken by less than this, beside the entries that it relates.
 SYMMETRIC = 2 * UNRESOLVED
 #: A state that a device's equations hold this weakly is confined: rounding has grown this large.

@@ -9,8 +9,7 @@ from .._bound_states.states import State
 from .._bound_states.system import Levels, Port, System
 from .._bound_states.tails import as_cells, lead_values
 from .._chain.blocks import wall_height
-from .._common.report import AccuracyWarning, emit
-from .._common.tolerances import DEGENERATE, VISIBLE
+from .._common.report import warn_of_wall
 from .closed import closed_leads
 from .contacts import Region
 
@@ -76,16 +75,7 @@ def find(region: Region, window: tuple[float, float], embedded: bool | None) -> 
     """Return the bound states in a window, whose ends are included and may be infinite."""
     hamiltonian = region.hamiltonian
     leads = closed_leads(region.leads, region.is_hermitian(), "bound_states")
-    for number, lead in enumerate(leads):
-        height = float(wall_height(lead.solver.blocks[0]))
-        if DEGENERATE * height > VISIBLE:
-            emit(
-                f"Lead {number} has a hard wall of {height:.1g} times its hopping, whose rounding "
-                f"hides the levels within {DEGENERATE * height:.1g} hoppings of a band and moves "
-                "the others. Lower the wall, or remove its sites.",
-                AccuracyWarning,
-            )
-            break
+    warn_of_wall(max((float(wall_height(x.solver.blocks[0])) for x in leads), default=0), "A lead")
     ports = [
         Port(lead.solver.blocks[0], None, lead.solver.method, lead.orbitals, lead.rows)
         for lead in leads

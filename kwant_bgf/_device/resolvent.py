@@ -109,19 +109,20 @@ class Quantity:
         if not (is_sensitive or self._near_level(found)[0]):
             return found.values[0], status
 
-        def beside(step: complex) -> tuple[Points, list[Piece]]:
-            """The point with its energy moved. A lead's own function is not asked again."""
+        def entries_beside(step: complex) -> NDArray:
+            """With the energy moved. A lead's own function is not asked again."""
             moved = [
                 known if isinstance(lead, OpaqueLead) else lead.exactly(energy + step)
                 for lead, known in zip(part.leads, leads, strict=True)
             ]
-            return points._replace(energies=np.array([energy + step])), _pieces(part, moved)
+            there = points._replace(energies=np.array([energy + step]))
+            return self.entries(there, _pieces(part, moved), STRICT_PIVOT).values[0]
 
         # A pole is where a step that rounding cannot resolve leaves no digit. A level whose state
         # avoids the entries makes none, and nor does a flat band that is merely close.
         scale = points.scales[0]
         step = 1j * ROUNDING * (scale + abs(energy)) * (-1 if energy.imag < 0 else 1)
-        samples = [self.entries(*beside(n * step), STRICT_PIVOT).values[0] for n in (1, 2)]
+        samples = [entries_beside(step), entries_beside(2 * step)]
         entries, change = limit(samples)
         size, change = max(abs(samples[0]).max(), 1 / scale), abs(change).max()
         if is_pole(np.inf, change / size, 0):
@@ -132,12 +133,11 @@ class Quantity:
         if not abs(values - self.of(entries)).max() <= SAFETY * change + TOLERANCE * size:
             return self.of(entries), status if change <= TOLERANCE * size else INACCURATE
 
-        # Rounding moves a level along the axis, which need not affect a density as a width does.
-        allowed = self.limit * max(abs(values).max(), 1 / scale)
-        if change > allowed:
-            there = beside(BACKWARD * (scale + abs(energy)))
-            other = self.evaluate(*there, STRICT_PIVOT, noise, closed).values[0]
-            if not abs(other - values).max() <= allowed:
+        # That step may have left a band edge, which rounding itself is too small to do. A density
+        # that vanishes, as it does in a gap, is exact.
+        if change > self.limit * size and values.any():
+            step *= BACKWARD / ROUNDING
+            if not abs(entries_beside(step) - entries_beside(2 * step)).max() <= self.limit * size:
                 return values, INACCURATE
         return values, status
 

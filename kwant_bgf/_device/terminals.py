@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,7 @@ from .._common.solution import GOOD, INACCURATE
 from .._common.threads import once
 from .._lead.channels import Channels, Open
 from .._lead.solver import LeadSolver
+from .._lead.thresholds import Slowness
 from .contacts import OpaqueLead, PeriodicLead, Response, Stabilized
 from .ports import Port, from_modes, from_selfenergy
 from .regions import SAME, Regions
@@ -48,7 +51,7 @@ class Terminal:
     def __init__(self, regions: Regions, number: int, energies: NDArray) -> None:
         self._lead = lead = regions.leads[number]
         self._members, self._energies = regions.members[number], energies
-        self._known: dict[tuple[int, complex, bool], tuple[Port, Response]] = {}  # Made of modes.
+        self._known: dict[tuple[int, complex, Any], tuple[Port, Response]] = {}  # Made of modes.
         self.orbitals, count = lead.orbitals, len(regions) * len(energies)
         self.port: Port | None = None
         self.scale, self.doubtful = np.zeros(count), np.zeros(count, bool)
@@ -87,25 +90,21 @@ class Terminal:
         assert isinstance(self._lead, PeriodicLead)
         return Members(self._lead)
 
-    def at(self, point: int, careful: bool, disturbed: bool = False) -> tuple[Port, Response]:
-        """The port at one point: of the modes, if they are all there is or `careful` is set.
-
-        Our own modes can be `disturbed` by a rounding error.
-        """
+    def at(self, point: int, slowness: Slowness | None = None) -> tuple[Port, Response]:
+        """The port at one point: of the modes, if they are all there is or `slowness` is given."""
         lead, (row, column) = self._lead, divmod(point, len(self._energies))
         member, energy = int(self._members[row]), self._energies[column]
-        if self.port is not None and not (careful and self._has_modes[member]):
+        if self.port is not None and not (slowness and self._has_modes[member]):
             one = slice(point, point + 1)
             return self.port.take(one), self.response.take(one)
-        key = member, energy, disturbed and not isinstance(lead, OpaqueLead)
+        key = member, energy, None if isinstance(lead, OpaqueLead) else slowness
         if key not in self._known:
             if isinstance(lead, OpaqueLead):
                 modes, error, status = lead.ask(lead.modes, member, energy), 0.0, GOOD
             else:
                 channels = self._kept.channels(member)
-                assert channels is not None
-                # The elimination can take a singular system, so marginal waves stay at rest.
-                found = channels(float(energy.real), decay=0.0, disturbed=disturbed)
+                assert channels is not None and slowness is not None
+                found = channels(float(energy.real), slowness)
                 modes, error = stabilized(found), found.modes.error
                 status = INACCURATE if found.doubts else GOOD
             zero, no = np.zeros(1), np.zeros(1, bool)

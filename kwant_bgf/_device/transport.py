@@ -18,12 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._chain.modes import OPEN
 from .._common.arguments import room_for_a_result, too_large
 from .._common.matrices import dagger
 from .._common.solution import GOOD, INACCURATE, NAN, POLE
 from .._common.sweep import Resources
 from .._common.threads import checkpoint
 from .._common.tolerances import (
+    BACKWARD,
     COINCIDENT,
     CONFINED,
     EPS,
@@ -35,12 +37,18 @@ from .._common.tolerances import (
     TOLERANCE,
     VISIBLE,
 )
+from .._lead.channels import Open
+from .._lead.thresholds import FOR_MODES, Slowness
 from .chunks import Job, solved_chunks
 from .contacts import PeriodicLead, Response
 from .elimination import REMAINDER, Points
 from .ports import Mouth, Port
 from .regions import Regions
 from .terminals import Members, Terminal
+
+#: For a marginal wave that stays open. Rounding costs EPS / momentum. That is all in a clean
+#: device, which the first suits. In any other, the momentum itself costs too.
+_OPEN_MOMENTA = 3e-7, FOR_MODES.momentum
 
 
 class Amplitudes(NamedTuple):
@@ -72,24 +80,32 @@ def _transmissions(found: Amplitudes) -> NDArray:
     return in_lead.T @ abs(found.values[0]) ** 2 @ in_lead
 
 
+def _has_open_edge(found: Amplitudes) -> bool:
+    """Whether a marginal channel has stayed open, at a single point."""
+    return any(isinstance(x.info, Open) and x.info.modes.edges & OPEN for x in found.mouths)
+
+
 class _Attempt(NamedTuple):
-    """S at some points, before the error of the leads' channels is added."""
+    """S at some points. Its `error` is so far that of the leads' self-energies alone."""
 
     amplitudes: Amplitudes
-    lead_error: NDArray  #: what the errors of the leads' channels cause, as a rule
-    lead_bound: NDArray  #: what they cause at most
+    rounding: NDArray  #: what the rounding of the device causes
+    channel_error: NDArray  #: what the errors of the leads' channels cause, as a rule
+    channel_bound: NDArray  #: what they cause at most
     defect: NDArray  #: of unitarity, or zero where the device absorbs
     needs_care: NDArray  #: where strict pivots or the leads' modes may give more digits
 
-    def judged(self, lead_error: NDArray) -> Amplitudes:
-        """The amplitudes with their whole error, and the status that follows from it."""
-        error, status = self.amplitudes.error + lead_error, self.amplitudes.status
-        is_accurate = (self.defect <= TOLERANCE + SAFETY * error) & (error <= VISIBLE)
-        is_accurate &= self.defect <= VISIBLE
+    def judged(self, more: NDArray) -> Amplitudes:
+        """The amplitudes with `more` added to their error, and the status that follows from it."""
+        error, status = self.amplitudes.error + more, self.amplitudes.status
+        is_explained = self.defect <= TOLERANCE + SAFETY * np.maximum(error, self.rounding)
+        error = np.maximum(error, self.defect)
+        is_accurate = is_explained & (error <= VISIBLE)
         status = np.maximum(status, np.where(is_accurate, GOOD, INACCURATE).astype(np.uint8))
-        error = np.where(status == POLE, np.inf, np.maximum(error, self.defect))
         self.amplitudes.values[status == POLE] = NAN
-        return self.amplitudes._replace(error=error, status=status)
+        return self.amplitudes._replace(
+            error=np.where(status == POLE, np.inf, error), status=status
+        )
 
 
 class Scattering:
@@ -105,20 +121,35 @@ class Scattering:
         is_hermitian = regions.hamiltonians.hermitian[points.sets]
         blur = regions.lead_blur()[points.sets]
 
-        def attempt(some: slice, ports: list[tuple[Port, Response]], threshold: float) -> _Attempt:
-            place = points.take(some), everywhere[some], is_hermitian[some], blur[some]
-            return self._attempt(leads, ports, *place, threshold)
+        def attempt(
+            some: slice, ports: list[tuple[Port, Response]], threshold: float, shift: float = 0.0
+        ) -> _Attempt:
+            there = points.take(some)
+            there = there._replace(energies=there.energies + shift)
+            place = everywhere[some], is_hermitian[some], blur[some]
+            return self._attempt(leads, ports, there, *place, threshold)
+
+        def from_modes(point: int, momentum: float) -> Amplitudes:
+            # The elimination can take a singular system, so closed marginal waves stay at rest.
+            one, slowness = slice(point, point + 1), Slowness(decay=0.0, momentum=momentum)
+            found = attempt(one, [lead.at(point, slowness) for lead in leads], STRICT_PIVOT)
+            if found.channel_bound[0] <= FAINT and not _has_open_edge(found.amplitudes):
+                return found.judged(found.rounding + found.channel_bound)
+            # The bounds are far too high on and beside a threshold or a crossing. So measure the
+            # error, with the leads and the device rounded in opposite directions.
+            ports = [lead.at(point, slowness._replace(disturbed=True)) for lead in leads]
+            shift = -BACKWARD * (points.scales[point] + abs(points.energies[point]))
+            other = attempt(one, ports, STRICT_PIVOT, shift)
+            change = abs(_transmissions(other.amplitudes) - _transmissions(found.amplitudes))
+            return found.judged(ROUNDING + SAFETY * change.max(keepdims=True)[0])
 
         def with_care(point: int) -> Amplitudes:
-            one = slice(point, point + 1)
-            found = attempt(one, [lead.at(point, careful=True) for lead in leads], STRICT_PIVOT)
-            if found.lead_bound[0] <= FAINT:
-                return found.judged(found.lead_bound)
-            # The bound is far too high beside a threshold or a crossing, so measure the error.
-            ports = [lead.at(point, careful=True, disturbed=True) for lead in leads]
-            other = attempt(one, ports, STRICT_PIVOT)
-            change = abs(_transmissions(other.amplitudes) - _transmissions(found.amplitudes))
-            return found.judged(SAFETY * change.max(keepdims=True)[0])
+            tried = []
+            for momentum in _OPEN_MOMENTA:
+                tried.append(from_modes(point, momentum))
+                if tried[-1].error[0] <= FAINT or not _has_open_edge(tried[-1]):
+                    break
+            return min(tried, key=lambda found: found.error[0])
 
         needs_care = np.zeros(len(everywhere), bool)
         for lead in leads:
@@ -134,10 +165,10 @@ class Scattering:
             if is_stacked:
                 ports: list[Any] = [(lead.port, lead.response) for lead in leads]
             else:
-                ports = [lead.at(some.start, careful=False) for lead in leads]
+                ports = [lead.at(some.start) for lead in leads]
             found = attempt(some, ports, LENIENT_PIVOT)
             needs_care[some] |= found.needs_care
-            results.append(found.judged(found.lead_error))
+            results.append(found.judged(found.rounding + found.channel_error))
         for point in np.flatnonzero(needs_care).tolist():
             checkpoint()
             results.append(with_care(point))
@@ -166,23 +197,23 @@ class Scattering:
         # A large estimate is no excuse: an elimination that has failed gives one too.
         needs_care = ~(rounding <= FAINT) | ~(defect <= COINCIDENT + rounding / SAFETY)
 
-        error, status = rounding + blur, np.full(len(signs), GOOD, np.uint8)
-        lead_error = np.zeros(len(signs))
+        error, status = blur, np.full(len(signs), GOOD, np.uint8)
+        channel_error = np.zeros(len(signs))
         for port, response in ports:
             # An error of Sigma acts on the waves at the contacts, or at most on all of them.
             amplified = response.noise / np.maximum(found.smallest, ROUNDING * points.scales)
             amplified = np.minimum(amplified, response.noise * found.dwell / points.scales)
             needs_care |= (amplified > VISIBLE) | response.rough & (amplified > TOLERANCE)
             error = error + np.maximum(amplified, response.error)
-            lead_error = lead_error + port.error
+            channel_error = channel_error + port.error
             status = np.maximum(status, response.status)
 
         mouths = [port.mouth for port, _ in ports]
         amplitudes = Amplitudes(numbers, values, mouths, error, status, is_unitary)
         # The dwell time counts in units that include the energy, and a lead's error does not.
         weight = found.dwell * points.scales / (points.scales + abs(points.energies))
-        lead_bound = lead_error * np.maximum(weight, 1)
-        return _Attempt(amplitudes, lead_error, lead_bound, defect, needs_care)
+        channel_bound = channel_error * np.maximum(weight, 1)
+        return _Attempt(amplitudes, rounding, channel_error, channel_bound, defect, needs_care)
 
 
 class Batch(NamedTuple):
@@ -211,29 +242,32 @@ class Sweep(NamedTuple):
         return result
 
 
-def _bytes_per_point(regions: Regions, energies: NDArray, affordable: float) -> float:
-    """What a result keeps of a point: S, and each lead's channels on its interface.
+def refuse_if_too_large(
+    sets: int, energies: NDArray, interfaces: list[int], sample: Iterable[Regions]
+) -> None:
+    """A result keeps S and each lead's channels on its interface, which has so many orbitals.
 
-    If all the orbitals of the interfaces are `affordable` as channels, that bound will do.
-    Otherwise the channels are counted at some points that are spread over the sweep.
+    If those could be too many, the channels are counted in a `sample` of single sets.
     """
-    orbitals = np.array([len(lead.orbitals) for lead in regions.leads])
-    channels = orbitals[None]
+    room, points, orbitals = room_for_a_result(), sets * len(energies), np.array(interfaces)
 
-    def mean_bytes() -> float:
-        return 16 * float(np.mean(channels.sum(axis=1) ** 2 + channels @ orbitals))
+    def size(channels: NDArray) -> NDArray:
+        return 16.0 * points * (channels.sum(axis=-1) ** 2 + channels @ orbitals)
 
-    if mean_bytes() > affordable:
-        shares = (np.arange(8) + 0.5) / 8
-        sample = np.unique(np.quantile(energies.real, shares, method="nearest")) + 0j
-        counts = []
-        for number in np.unique((shares[1::3] * len(regions)).astype(int)).tolist():
-            part = regions.part(slice(number, number + 1))
-            ports = [Terminal(part, lead, sample).port for lead in range(len(orbitals))]
-            none = np.zeros(len(sample))  # Such a lead's own modes are counted as they come.
-            counts.append([none if x is None else abs(x.mouth.signs).sum(axis=1) for x in ports])
-        channels = np.hstack(counts).T
-    return mean_bytes()
+    if size(orbitals) <= room:
+        return
+    ordered, sizes = np.sort(energies), []
+    for turn, regions in enumerate(sample):
+        # Each set takes other energies, which are spread evenly by the golden ratio.
+        count = 16 if sets == 1 else 3
+        shares = (0.5 + 0.618034 * (count * turn + np.arange(count))) % 1
+        some = ordered[np.sort(shares * len(ordered)).astype(int)]
+        ports = [Terminal(regions, number, some).port for number in range(len(orbitals))]
+        none = np.zeros(count)  # A lead's own modes are counted only as they come.
+        channels = [none if port is None else abs(port.mouth.signs).sum(axis=1) for port in ports]
+        sizes += size(np.transpose(channels)).tolist()
+    if np.mean(sizes) - 2 * np.std(sizes) / len(sizes) ** 0.5 > room:
+        raise too_large(f"The scattering matrix at {points} points", float(np.mean(sizes)), room)
 
 
 def _bytes_held(part: Amplitudes) -> int:
@@ -249,13 +283,9 @@ def scatter(
     count = len(energies)
     part_of, row_of = np.empty((2, sets * count), np.intc)
     result = Sweep([], part_of, row_of, [], set())
-    room, held, name = room_for_a_result(), 0, f"The scattering matrix at {len(part_of)} points"
+    room, held = room_for_a_result(), 0
 
     def prepare(regions: Regions) -> Job:
-        if not result.batches:
-            size = len(part_of) * _bytes_per_point(regions, energies, room / len(part_of))
-            if size > room:
-                raise too_large(name, size, room)
         leads = [
             (Members(lead), members) if isinstance(lead, PeriodicLead) else None
             for lead, members in zip(regions.leads, regions.members, strict=True)
@@ -274,6 +304,6 @@ def scatter(
                 result.part_of[own], result.row_of[own] = len(result.parts), np.arange(len(own))
                 result.parts.append(part._replace(points=own))
                 held += _bytes_held(part)
-            if held > room:  # The sample has missed the sets with the most channels.
-                raise too_large(f"A part of {name.lower()}", held, room)
+            if held > room:  # `refuse_if_too_large` has missed the points with the most channels.
+                raise too_large("A part of the scattering matrix", held, room)
     return result

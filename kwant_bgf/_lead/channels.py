@@ -13,7 +13,7 @@ from .._common.solution import GOOD
 from .._common.threads import blas_for
 from .._common.tolerances import NO_DIGIT, ROUNDING, TOLERANCE
 from .solver import LeadSolver
-from .thresholds import DECAY_IN_MODES, Thresholds
+from .thresholds import FOR_MODES, Slowness, Thresholds
 
 
 class Open(NamedTuple):
@@ -59,13 +59,11 @@ class Channels:
         self._real = not mirrored and _real_electrons_and_holes(list(dict.fromkeys(solvers)))
         self._thresholds = Thresholds(solver.blocks[0], mirrored or self._real)
 
-    def __call__(
-        self, energy: float, decay: float = DECAY_IN_MODES, disturbed: bool = False
-    ) -> Open:
-        """The channels at a real energy. The options are those of `Thresholds.modes`."""
+    def __call__(self, energy: float, slowness: Slowness = FOR_MODES) -> Open:
+        """The channels at a real energy."""
         plan, gauged = self._plans[energy == 0], True
         solvers = dict.fromkeys(block.solver for block in plan if block.source is None)
-        found = self._thresholds.modes(solvers, energy, decay, disturbed)
+        found = self._thresholds.modes(solvers, energy, slowness)
         if self._plain:
             parts = [found[self._whole]]
         else:

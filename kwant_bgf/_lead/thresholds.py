@@ -10,22 +10,30 @@ kappa, and leaves in those of a clean one some EPS / kappa of the wave itself.
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
-from .._chain.modes import BOTTOM, TOP, Modes, uncrossed
+from .._chain.modes import BOTTOM, OPEN, TOP, Modes, uncrossed
 from .._common.solution import Marginal
-from .._common.tolerances import BACKWARD, EPS, ROUNDING, TOLERANCE, UNRESOLVED
+from .._common.tolerances import BACKWARD, EPS, ON_EDGE, ROUNDING, SAFETY, TOLERANCE, UNRESOLVED
 from .solver import LeadSolver
 
-#: kappa for S alone. The wave has no amplitude in an open channel, so S is free of its EPS / kappa.
-DECAY_IN_SMATRIX = UNRESOLVED
-#: kappa in modes for any other use. Wave functions suffer both errors.
-DECAY_IN_MODES = EPS**0.5
-#: kappa in a self-energy. Its transmissions suffer both too, and here they are about equal.
-DECAY_IN_SELFENERGY = EPS**0.5 / 10
-#: The momentum of a marginal wave that stays open, chosen likewise.
-OPEN_MOMENTUM = EPS**0.5 / 4
+
+class Slowness(NamedTuple):
+    """The momenta that marginal waves get, in a band as heavy as that of a plain chain."""
+
+    decay: float  # kappa, of a closed one.
+    momentum: float = EPS**0.5 / 4  # Of one that stays open. Its two errors are about equal here.
+    disturbed: bool = False  # Such modes are as good, so the difference shows the error.
+
+
+#: For S alone. A closed wave has no amplitude in an open channel, so S is free of its EPS / kappa.
+FOR_SMATRIX = Slowness(decay=UNRESOLVED)
+#: For modes in any other use. Wave functions suffer both errors.
+FOR_MODES = Slowness(decay=EPS**0.5)
+#: For a self-energy. Its transmissions suffer both too, and here they are about equal.
+FOR_SELFENERGY = Slowness(decay=EPS**0.5 / 8)
 
 
 class Thresholds:
@@ -42,19 +50,16 @@ class Thresholds:
         self._unit = float(np.ldexp(0.5, np.frexp(1.3 * self._hopping)[1]))
 
     def modes(
-        self, solvers: Collection[LeadSolver], energy: float, decay: float, disturbed: bool
+        self, solvers: Collection[LeadSolver], energy: float, slowness: Slowness
     ) -> dict[LeadSolver, Modes]:
-        """The modes of some blocks of the lead, in which a closed marginal wave has this kappa.
-
-        `disturbed` modes are as good as the others, so their difference shows the error of both.
-        """
-        window = UNRESOLVED / 2 * self._hopping + ROUNDING * abs(energy)
-        # An open wave must be fast enough not to be reflected by the rounding of the energy.
-        depth = OPEN_MOMENTUM**2 * max(self._unit, abs(energy) / 8)
-        if disturbed:
+        """The modes of some blocks of the lead."""
+        window = ON_EDGE * self._hopping + ROUNDING * abs(energy)
+        momentum = slowness.momentum
+        if slowness.disturbed:
             energy += BACKWARD * (self._hopping + abs(energy))
-            window, depth = 2 * window, 4 * depth
-        closed = Marginal(window, outside=decay**2 * self._unit)
+            momentum *= 1 + 1 / SAFETY  # The change is multiplied by SAFETY to give the error.
+
+        closed = Marginal(window, outside=slowness.decay**2 * self._unit)
         found, edges = {}, 0
         for solver in solvers:
             found[solver] = solver.modes(energy, closed)
@@ -62,11 +67,13 @@ class Thresholds:
 
         # All stay closed at the centre of a mirrored spectrum, and where they touch a flat band.
         if edges == BOTTOM | TOP and not (self._mirrored and abs(energy) < window):
+            # An open wave must also outrun the rounding of a large energy.
+            depth = momentum**2 * max(self._unit, abs(energy) / 8)
             from_below = Marginal(window, outside=depth, inside=depth)
             for solver in solvers:
                 if found[solver].edges:
                     modes = solver.modes(energy, from_below)
-                    found[solver] = modes._replace(error=max(modes.error, OPEN_MOMENTUM))
+                    found[solver] = modes._replace(edges=modes.edges | OPEN)
 
         for solver, modes in found.items():
             if modes.error > TOLERANCE:

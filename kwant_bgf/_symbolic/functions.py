@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 from sympy.printing.pretty.stringpict import prettyForm
 
-from .._common.tolerances import NO_DIGIT, SHARP
+from .._common.tolerances import CLEAR, NO_DIGIT, SHARP
 from .branches import precise_roots, retarded_roots, square_roots, square_roots_of
 
 _NEWTON_STEPS = 200  # A double root gains only one bit with each.
@@ -42,6 +42,16 @@ def _are_numbers(args: tuple[Any, ...]) -> bool:
 def _are_rounded(args: tuple[Any, ...]) -> bool:
     """Whether an ordinary float has entered these numbers, so that they have no further digits."""
     return any(number._prec <= _DOUBLE for x in args for number in x.atoms(sympy.Float))
+
+
+def _vanishes(number: Any) -> bool:
+    """Whether an exact number is zero, in that hundreds of its digits cancel.
+
+    What is left of a zero is noise, which changes with the precision. SymPy's own strict test
+    would also object to a number of which only the real or the imaginary part vanishes.
+    """
+    coarse, fine = (abs(number.evalf(digits, maxn=30 * digits)) for digits in (10, 20))
+    return bool(fine.is_finite and abs(coarse - fine) >= CLEAR * fine)
 
 
 def _bits_for(factor: tuple[Any, ...], asked: int = 0) -> int:
@@ -110,10 +120,7 @@ class nonzero(_Function):
         total = sympy.Add(*terms)
         if _are_rounded(terms):
             return sympy.nan if np.isnan(cls._imp_(*map(complex, terms))) else total
-        try:
-            return total if total.evalf(2, strict=True) != 0 else sympy.nan
-        except sympy.PrecisionExhausted:  # The first hundred digits cancel.
-            return sympy.nan
+        return sympy.nan if _vanishes(total) else total
 
     @staticmethod
     def _imp_(*terms: Any) -> Any:
@@ -149,14 +156,11 @@ class retarded(_Function):
             return None
         if _are_rounded(args):
             return root * int(cls._sign(*map(complex, (root, *args))))
-        index, bits = _integer(args[0]), _bits_for(args[1:])
-        try:
-            value = root.evalf(strict=True, maxn=bits)
-        except sympy.PrecisionExhausted:  # It vanishes, and has no sign to choose.
+        if not all(x.is_finite for x in (root.evalf(), *args)) or _vanishes(root):
             return root
-        if value == 0 or not all(x.is_finite for x in (value, *args)):
-            return root
-        ratio = _precisely(args[1:], bits)[1][index] / value._to_mpmath(_DOUBLE)
+        index, factor = _integer(args[0]), args[1:]
+        right = _precisely(factor, _bits_for(factor))[1][index]
+        ratio = right / root.evalf(20, maxn=600)._to_mpmath(_DOUBLE)
         sign = 1 if ratio.real > 0 else -1
         return sign * root if abs(ratio - sign) < NO_DIGIT else sympy.nan
 

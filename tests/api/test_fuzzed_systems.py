@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 
 from kwant_bgf._lead import channels
+from kwant_bgf._lead.thresholds import Slowness
 
 from .. import fuzz_systems
 
@@ -19,7 +20,7 @@ def test_no_fault(seed):
 
 
 def test_it_notices_a_wave_that_decays_too_fast():
-    with mock.patch("kwant_bgf._adapter.modes.DECAY_IN_SMATRIX", 1e-6):
+    with mock.patch("kwant_bgf._adapter.modes.FOR_SMATRIX", Slowness(decay=1e-6)):
         assert faults(8)
 
 

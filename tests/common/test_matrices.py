@@ -28,8 +28,9 @@ def test_a_singular_matrix_spoils_only_its_point(size):
     stack = noise(RNG, 3, size, size) * np.array([1, 0, 1])[:, None, None]
     with np.errstate(all="ignore"):
         found = inverse(stack)
+        identities = product(found, stack)
     assert not np.isfinite(found[1]).any()
-    assert_close(product(found, stack)[::2], [np.eye(size)] * 2, atol=1e-12)
+    assert_close(identities[::2], [np.eye(size)] * 2, atol=1e-12)
 
 
 @pytest.mark.parametrize("count", [2, 3, 6])

@@ -47,7 +47,7 @@ def faults(seed):
         result = bgf.Device(system).smatrix(energies)
     got = _transmissions(result, blocks)
     for index, energy in enumerate(energies[:5]):
-        if any(f"E = {energy:.12g}" in str(warning.message) for warning in caught):
+        if any(f"E = {energy:.15g}" in str(warning.message) for warning in caught):
             continue
         differences = {}
         if (same := _unitary(ours, energy)) is not None:

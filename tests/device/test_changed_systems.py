@@ -62,6 +62,14 @@ def test_a_lead_that_is_replaced():
     assert abs(assert_follows_kwant(device, syst) - before) > 0.01
 
 
+def test_a_lead_that_gets_a_method_of_its_own():
+    syst = wire([0.3], left=0, right=0).finalized()
+    device, plain = bgf.Device(syst), syst.leads[0].hamiltonian
+    before = assert_follows_kwant(device, syst)
+    syst.leads[0].hamiltonian = lambda i, j, *args, params=None: plain(i, j) + 2.1 * (i == j)
+    assert abs(assert_follows_kwant(device, syst) - before) > 0.01
+
+
 def with_potential(plain, *args, params=None, **options):
     """kwant's ``hamiltonian_submatrix``, with a potential and a link that the graph lacks."""
     found = plain(*args, params=params, **options)

@@ -105,6 +105,26 @@ def test_a_wall_that_mixes_orbitals_drowns_the_hopping_and_is_reported(wall):
             call(2.2)
 
 
-def test_bound_states_report_a_wall_in_a_lead():
-    with pytest.warns(bgf.AccuracyWarning, match="hard wall of 1e.12"):
-        bgf.Device(channel(1e12)).bound_states((-1, 0.5))
+def test_levels_and_gaps_report_a_wall_in_a_lead():
+    syst = channel(1e12)
+    edge = bgf.SemiInfinite(syst.leads[0])
+    for call in (
+        lambda: bgf.Device(syst).bound_states((-1, 0.5)),
+        edge.bound_states,
+        lambda: edge.gap(0),
+    ):
+        with pytest.warns(bgf.AccuracyWarning, match="hard wall of 1e.12"):
+            call()
+
+
+def test_a_hopping_that_cancels_at_one_k_is_no_wall():
+    edge = bgf.SemiInfinite.from_blocks(lambda k: [np.cos(k) * SX, SZ, np.cos(k) * SX])
+    assert_close(edge.gap(0, np.pi / 2), [-1, 1])
+
+
+def test_the_rounding_of_a_large_phase_breaks_no_symmetry():
+    lattice = kwant.lattice.square(norbs=1)
+    lead = kwant.Builder(kwant.TranslationalSymmetry((1, 0)), time_reversal=1)
+    lead[lattice(0, 300)] = lead[lattice(0, 301)] = 0
+    lead[lattice.neighbors()] = lambda to, start: np.exp(1j * np.pi * to.tag[1])
+    assert bgf.Lead(lead).modes(1.5)[1].nmodes == 2

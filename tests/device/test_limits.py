@@ -27,15 +27,28 @@ def test_the_channels_of_a_sweep_are_counted(small_machine):
     assert_close(device.smatrix(np.linspace(-3.99, -3.98, 400)).transmission(1, 0), 1)
 
 
-def test_channels_that_the_count_has_missed_stop_the_sweep(small_machine):
-    """The lead is closed at the values that are sampled, and wide open at the others."""
+def tunable_leads():
     builder = strip(2, 40)
     for lead in builder.leads:
         lead.builder[lead.builder.sites()] = lambda site, wall: wall
-    walls = np.zeros(16)
-    walls[[3, 9, 15]] = 10
+    return bgf.Device(builder.finalized())
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_count_covers_the_whole_sweep(small_machine, monkeypatch, order):
+    """The leads are wide open at one end of the sweep, which is evaluated in many batches."""
+    monkeypatch.setattr("kwant_bgf._adapter.lead_sweeps.BATCH_BYTES", 1 << 20)
+    device, walls = tunable_leads(), np.r_[0, 0, np.full(58, 10)][::order]
+    assert device.smatrix(np.linspace(0, 0.1, 16), sweep={"wall": walls}).shape == (60, 16)
+    walls = np.r_[np.zeros(50), np.full(10, 10)][::order]
+    with pytest.raises(ValueError, match="scattering matrix at 960 points"):
+        device.smatrix(np.linspace(0, 0.1, 16), sweep={"wall": walls})
+
+
+def test_channels_that_the_count_has_missed_stop_the_sweep(small_machine):
+    walls = np.r_[0, np.full(200, 10)]
     with pytest.raises(ValueError, match="part of the scattering matrix"):
-        bgf.Device(builder.finalized()).smatrix(np.linspace(-0.1, 0.1, 40), sweep={"wall": walls})
+        tunable_leads().smatrix(np.linspace(0, 0.1, 200), sweep={"wall": walls}, threads=1)
 
 
 def test_other_results(small_machine):

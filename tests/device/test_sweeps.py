@@ -114,6 +114,28 @@ def test_vectorized_is_right_between_the_values_that_are_fully_checked(height, v
 
 
 @pytest.mark.parametrize(
+    "distance, slope",
+    [
+        (lambda x, tip: np.linalg.norm(x - tip), 0),
+        (lambda x, tip: np.linalg.norm(x - tip), 1e-14),
+        (lambda x, tip: np.abs(x - tip).max(), 1e-14),
+        (lambda x, tip: np.linalg.norm([x - tip, 0 * tip]), 0),
+    ],
+)
+def test_vectorized_is_right_for_a_tip_that_acts_on_one_site_at_a_time(distance, slope):
+    """The first, the third and the last place of the tip are outside the device."""
+
+    def onsite(site, tip):
+        height = 1.0 if distance(site.pos[0], tip) < 0.5 else 0.0
+        return height + slope * tip if slope else height
+
+    tips = np.array([-5.0, 7, -3, 2, 30, 11, 50])
+    device = bgf.Device(wire([onsite] * 40, left=0, right=0).finalized())
+    found = device.smatrix(0, sweep={"tip": tips}, vectorized=True).transmission(1, 0)
+    assert_close(found, impurity_transmission((tips > 0) & (tips < 40)), 1e-9)
+
+
+@pytest.mark.parametrize(
     "make", [SimpleNamespace, dict, list, lambda: np.zeros(2), type("Parameters", (), {})]
 )
 def test_one_object_that_is_listed_many_times_is_reported(make):
@@ -123,7 +145,7 @@ def test_one_object_that_is_listed_many_times_is_reported(make):
         for values in objects[:1] * 2, objects[:1] * 5, objects[:2] * 3:
             with pytest.warns(bgf.AccuracyWarning, match='"p".*one and the same.*copies'):
                 call(0.3, sweep={"p": values})
-    for values in objects + objects[::-1], ["salt"] * 5, [None] * 5, [(1, 2)] * 5:
+    for values in objects + objects[::-1], ["salt"] * 5, [None] * 5, [np.sin, abs] * 3:
         found = device.smatrix(0, sweep={"p": values}).transmission(1, 0)
         assert_close(found, impurity_transmission([0.5] * len(values)), 1e-12)
 

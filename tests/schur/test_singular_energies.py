@@ -70,7 +70,8 @@ def test_on_and_beside_a_flat_band(name, mirrored):
             size = max(np.linalg.norm(exact), 1)
             assert status == (POLE if size > 1e20 else GOOD)
             if status == GOOD:
-                assert np.linalg.norm(value - exact) <= max(error, 1e-10) * size < 0.01 * size
+                assert np.linalg.norm(value - exact) <= max(error, 1e-10) * size
+                assert error < (1e-12 / abs(beside) if beside else 1e-5)
 
 
 @pytest.mark.parametrize("size", [39, 51, 121])

@@ -219,6 +219,8 @@ TINY = sp.Rational(1, 10**8)
     [
         (1, sp.Rational(1, 10), sp.Rational(3, 10)),
         (1, 10 * TINY, 5 * TINY),
+        (1, TINY / 100, 1),
+        (sp.Rational(1, 2), sp.Rational(1, 10), sp.Rational(3, 10)),  # Half filling.
         (1, TINY, 2 * TINY),
         (-1, TINY, -2 * TINY),
         (1, TINY**5, TINY**5 / 3),
