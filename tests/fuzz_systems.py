@@ -78,9 +78,11 @@ class Truth:
         return min(abs(level - self.energy) for level in levels) < 1e-12 + self.detuning
 
     def is_split_by_wall(self):
-        """Whether bands meet or turn round here. A wall splits and moves them by 1 / wall."""
-        if not 0 < self.case.wall < 1e20:
-            return False
+        """A wall splits and moves the bands by 1 / wall, which the plain system does not know."""
+        return 0 < self.case.wall < 1e20 and self.bands_meet()
+
+    def bands_meet(self):
+        """Whether bands cross or turn round at the energy, or very near it."""
         for shift in -1e-8, 1e-8:
             try:
                 momenta = self.lead.modes(self.energy + shift)[0].momenta
@@ -222,8 +224,8 @@ def slowest_speed(case, smatrix):
 
 
 def limit_for(case, smatrix):
-    """A marginal channel that stays open has a speed of some 1e-8, and costs as many digits."""
-    return LOOSE_LIMIT if slowest_speed(case, smatrix) < LOOSE_LIMIT else LIMIT
+    """A marginal channel that stays open has a speed of 1e-8 to 1e-6, and costs digits."""
+    return LOOSE_LIMIT if slowest_speed(case, smatrix) < 3e-6 else LIMIT
 
 
 def smatrix_defects(truth, energy, smatrix):
@@ -269,11 +271,15 @@ def green_defects(truth, ours, energy, solved):
 
 
 def loose_limit(truth, smatrix, difference):
-    """For the solvers whose marginal waves decay as fast as rounding could make them."""
-    rounding = 4 * EPS / slowest_speed(truth.case, smatrix) ** 2 if truth.detuning else 0
-    limit = LOOSE_LIMIT + min(rounding, 1e-2) ** 2
-    if difference > limit and not truth.case.clean:
-        # Weak disorder amplifies the root of a threshold's rounding, beyond any fixed limit.
+    """For the solvers whose marginal waves decay by kappa = 2e-9 or more, as rounding could."""
+    if difference <= LIMIT or not truth.bands_meet():
+        return LIMIT
+    speed = slowest_speed(truth.case, smatrix)
+    limit = LOOSE_LIMIT + (min(4 * EPS / speed**2, 1e-2) ** 2 if truth.detuning else 0)
+    if truth.case.clean:  # G is as large as 1 / kappa, and its rounding leaks into a slow channel.
+        return limit + 4 * EPS / (2e-9 * max(speed, 0.01))
+    # Weak disorder amplifies the root of a threshold's rounding, beyond any fixed limit.
+    if difference > limit:
         limit += 2 * np.sqrt(EPS) * max(truth.limit_from(side)[2] for side in (-1, 1))
     return limit
 

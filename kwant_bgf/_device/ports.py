@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.tolerances import LARGE, NEAR_CIRCLE, TOLERANCE
+from .._common.tolerances import FAINT, LARGE, NEAR_CIRCLE, SAFETY, TOLERANCE
 from .contacts import Response, Stabilized, open_channels
 from .elimination import Piece
 
@@ -73,7 +73,8 @@ def from_selfenergy(response: Response, bases: tuple[NDArray, ...], has_modes: b
         (values[:, :size, size:] * signs[:, None]) @ values[:, size:, :size] - sigma - dagger(sigma)
     )
     slowest = np.where(signs, abs(rate), np.inf).min(axis=1, initial=np.inf)
-    doubtful = (slowest < NEAR_CIRCLE * response.scale) | (signs < 0).any(axis=1)
+    is_slow = (slowest < NEAR_CIRCLE * response.scale) | (noise > SAFETY * FAINT * slowest)
+    doubtful = is_slow | (signs < 0).any(axis=1)
     doubtful |= response.large | (response.error > TOLERANCE / LARGE**0.5)
     mouth = Mouth(widths, signs, coupling, None, None)
     if not has_modes:  # The error of its self-energy is not known. This is kwant's guess at it.

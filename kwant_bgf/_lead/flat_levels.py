@@ -3,16 +3,19 @@
 import numpy as np
 
 from .._chain.blocks import at_energy, bloch
-from .._common.tolerances import DEGENERATE, UNRESOLVED
+from .._common.tolerances import DEGENERATE, EPS, UNRESOLVED
 
 
 class FlatBands:
     """The levels of Hermitian blocks that are the same at two arbitrary momenta."""
 
     def __init__(self, blocks: np.ndarray) -> None:
-        first, second = np.linalg.eigvalsh(bloch(blocks, np.exp([0.71j, 2.03j])))
-        self._blocks = blocks
         self._hopping = abs(blocks[: len(blocks) // 2]).max()
+        # A wall that is this high does less to the other levels than its rounding would.
+        levels = abs(blocks[len(blocks) // 2].diagonal())
+        is_free = EPS**0.5 * (levels - levels.min()) <= self._hopping
+        self._blocks = blocks = blocks if is_free.all() else blocks[:, is_free][:, :, is_free]
+        first, second = np.linalg.eigvalsh(bloch(blocks, np.exp([0.71j, 2.03j])))
         distances = abs(first[:, None] - second).min(axis=1)
         self._levels = first[distances <= self._margin(abs(first).max())].tolist()
 

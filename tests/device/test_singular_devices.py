@@ -6,6 +6,7 @@ import pytest
 
 import kwant_bgf as bgf
 
+from ..support import systems
 from ..support.checks import assert_close
 from ..support.devices import SQUARE
 
@@ -89,3 +90,11 @@ def test_a_true_pole_of_s_is_reported():
     syst.onsites[0] = 2j, None
     with pytest.warns(bgf.AccuracyWarning):
         assert bgf.Device(syst).smatrix(0).error > 1e-6
+
+
+@pytest.mark.parametrize("seed, index, expected", [(149, 0, 0), (3297, 0, 2)])
+def test_a_vanishing_pivot_far_below_the_other_rounding_errors(seed, index, expected):
+    """Exact cancellations leave such pivots on a threshold, with or without a confined state."""
+    case = systems.case(seed)
+    found = bgf.Device(case.system).smatrix(case.energies[index])
+    assert_close(found.transmission(1, 0), expected, atol=1e-10)

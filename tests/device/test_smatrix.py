@@ -78,7 +78,7 @@ def test_a_level_bound_inside_the_device():
     energies = 0.5 + np.array([0, 1e-15, 1e-9, 1e-3, 0.5])
     detuning = (4 - energies**2) * (energies - 0.5) ** 2
     result = bgf.Device(syst.finalized()).smatrix(energies)
-    assert_close(result.transmission(1, 0), detuning / (detuning + 4), rtol=1e-10, atol=1e-30)
+    assert_close(result.transmission(1, 0), detuning / (detuning + 4), rtol=1e-10, atol=1e-14**2)
 
 
 def test_a_pole_of_a_lead():

@@ -145,7 +145,9 @@ template <class T> class Front {
             std::swap(probe[done], probe[other]);
         }
         T pivot = lower(done, done), noise;
-        add(pivot, size(pivot) <= 0.5 * gauges.threshold * largest ? gauges.zero : R());
+        // The pivot of a state that couples to nothing is noise, and may be far below the noise in
+        // the recorded rows and columns. One of the size of `zero` leaves that unknown near zero.
+        add(pivot, largest <= gauges.zero ? 2 * gauges.zero : R());
         const T inverse = inverses[done] = inverted(pivot);
         fill(noise, generic(rows[done]));
         add(probe[done], noise * square_root(size(pivot) + gauges.ordinary));
