@@ -1,7 +1,8 @@
 """All that relies on how kwant stores things. If a release of kwant breaks us, look here."""
 
-import traceback
+import sys
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from .._common.tolerances import EPS
 from .availability import require_kwant
 
-_SOLVERS = "smatrix", "greens_function", "ldos", "wave_function", "precalculate"
+_SOLVERS = {"smatrix", "greens_function", "ldos", "wave_function", "precalculate"}
+_SOLVING_MODULES = "kwant.solvers.common", "kwant.system"
 
 
 class _CopyOnAccess(dict):
@@ -100,8 +102,10 @@ def least_counted_rate(sigma: np.ndarray) -> float:
 
 def calling_solver() -> str | None:
     """Which of kwant's functions is asking a lead in this thread, if any is."""
-    for frame, _ in traceback.walk_stack(None):
-        if frame.f_globals.get("__name__") in ("kwant.solvers.common", "kwant.system"):
-            if frame.f_code.co_name in _SOLVERS:
-                return frame.f_code.co_name
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        name = frame.f_code.co_name
+        if name in _SOLVERS and frame.f_globals.get("__name__") in _SOLVING_MODULES:
+            return name
+        frame = frame.f_back
     return None

@@ -11,7 +11,7 @@ from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD, Solution
 from .._common.tolerances import EPS, FAINT, LARGE, NEAR_CIRCLE, TOLERANCE, VISIBLE
 from .._lead.channels import Channels, Open
-from .._lead.thresholds import FOR_SELFENERGY, FOR_SMATRIX
+from .._lead.thresholds import FOR_MODES, FOR_SELFENERGY, FOR_SMATRIX
 from . import internals
 from .availability import require_kwant
 from .leads import EvaluatedLead
@@ -51,23 +51,11 @@ def propagating_modes(found: Open) -> Any:
 
 def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple[Any, Any]:
     """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
-    found = channels(energy, FOR_SMATRIX)
-    if found.modes.edges and internals.calling_solver() != "smatrix":
-        found = channels(energy)
+    caller = internals.calling_solver()
+    found = channels(energy, FOR_SMATRIX if caller == "smatrix" else FOR_MODES)
     modes, propagating = found.modes, propagating_modes(found)
-    is_beside_edge = modes.error > TOLERANCE and not (modes.edges or found.doubts)
-    if is_beside_edge and _is_barely_open(modes, lead.hopping):
-        _warn_in_solver(
-            f"The energy {energy!r} is so near to a band edge of the lead that rounding reflects "
-            "the slowest channel. Put the energy on the edge, or move it further away."
-        )
-    # kwant's own leads refuse here, since each clean cell makes its linear system singular.
-    if modes.count and lead.flat_bands.fit_in_a_cell(energy):
-        _warn_in_solver(
-            f"The lead has a flat band at energy {energy!r}, with a state in each cell. If the "
-            "system has such cells too, kwant's solvers fail or go wrong. Use Device.smatrix, or "
-            "move the energy."
-        )
+    for pitfall in _pitfalls_of_modes(lead, found, energy) if caller else ():
+        emit(pitfall, AccuracyWarning)
     if len(modes.coupling) and not len(modes.after):
         # kwant's solvers misnumber the leads after one with no unknowns: add a decoupled one.
         coupling = np.zeros((len(modes.coupling), 1))
@@ -82,6 +70,24 @@ def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple
     if modes.edges:
         stabilized.edge = channels, energy
     return propagating, stabilized
+
+
+def _pitfalls_of_modes(lead: EvaluatedLead, found: Open, energy: float) -> Iterator[str]:
+    """What one of kwant's solvers will get wrong, although the modes themselves are right."""
+    modes = found.modes
+    is_beside_edge = modes.error > TOLERANCE and not (modes.edges or found.doubts)
+    if is_beside_edge and _is_barely_open(modes, lead.hopping):
+        yield (
+            f"The energy {energy!r} is so near to a band edge of the lead that rounding reflects "
+            "the slowest channel. Put the energy on the edge, or move it further away."
+        )
+    # kwant's own leads refuse here, since each clean cell makes its linear system singular.
+    if modes.count and lead.flat_bands.fit_in_a_cell(energy):
+        yield (
+            f"The lead has a flat band at energy {energy!r}, with a state in each cell. If the "
+            "system has such cells too, kwant's solvers fail or go wrong. Use Device.smatrix, or "
+            "move the energy."
+        )
 
 
 def _is_barely_open(modes: Modes, hopping: float) -> bool:
@@ -104,15 +110,18 @@ def kwant_selfenergy(
     As a rule that is the `exact` one. But on a band edge it would make a clean device singular,
     and kwant finds the channels in Sigma - Sigma^H, which must not hold noise. In such cases it is
     the self-energy of the modes. `declared` gives the arguments of `EvaluatedLead.channels`.
+    Only kwant's solvers are warned of what they will make of a self-energy that is right.
     """
-    sigma, is_sharp = exact.values[0, 0], exact.error[0, 0] <= TOLERANCE
-    if not lead.solver.hermitian:
+    sigma, is_sharp = exact.values[0, 0], exact.error.item() <= TOLERANCE
+    in_solver = internals.calling_solver() is not None
+    if not lead.solver.hermitian or (is_sharp and not in_solver):
         return sigma
     if lead.solver.method in ("fla", "recursive"):  # These find no modes at such points.
-        if exact.status[0, 0] == GOOD and not is_sharp:
-            _warn_in_solver(
+        if in_solver and exact.status[0, 0] == GOOD and not is_sharp:
+            emit(
                 f"The energy {energy!r} may lie on a band edge of the lead, where "
-                f'kwant.greens_function goes wrong with method="{lead.solver.method}". Use "auto".'
+                f'kwant.greens_function goes wrong with method="{lead.solver.method}". Use "auto".',
+                AccuracyWarning,
             )
         return sigma
     is_usual = lead.hopping / LARGE**2 <= abs(sigma).max(initial=0) <= lead.hopping * LARGE
@@ -136,13 +145,12 @@ def kwant_selfenergy(
             "the Green's function is infinite, and the transmissions of kwant.greens_function are "
             "wrong. Use kwant.smatrix, or move the energy."
         )
-    if doubts:
-        _warn_in_solver(" ".join(doubts))
+    if doubts and in_solver:
+        emit(" ".join(doubts), AccuracyWarning)
     # Modes take an energy for that of an edge from further away than a self-energy by itself may.
     own = exact.values[0, 0]
     is_as_good = abs(sigma - own).max() <= max(exact.error[0, 0], TOLERANCE) * abs(own).max()
-    is_wanted = is_as_good or internals.calling_solver()
-    return sigma if is_wanted and found.modes.status == GOOD else own
+    return sigma if (is_as_good or in_solver) and found.modes.status == GOOD else own
 
 
 def beside_divergence(
@@ -165,12 +173,6 @@ def beside_divergence(
     limit = _LARGEST_RATE * lead.hopping
     is_usable = abs(sigma).max() * FAINT < lead.hopping
     return sigma if is_usable and not any(_too_large(sigma, found.modes.count, limit, "")) else None
-
-
-def _warn_in_solver(message: str) -> None:
-    """Warn of what one of kwant's solvers will make of a result that is itself right."""
-    if internals.calling_solver():
-        emit(message, AccuracyWarning)
 
 
 def _too_large(sigma: np.ndarray, count: int, limit: float, where: str) -> Iterator[str]:

@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._chain.blocks import enlarge, wall_height
+from .._chain.blocks import enlarge
 from .._common.matrices import dagger, is_adjoint, largest
 from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
 from .._common.sparse import Matrix, ordinary_size
 from .._common.tolerances import (
     BACKWARD,
-    EPS,
-    HARD_WALL,
     LARGE,
     LEAD_TOLERANCE,
     ROUNDING,
@@ -142,15 +140,8 @@ class PeriodicLead(NamedTuple):
 
     @property
     def blur(self) -> NDArray:
-        """For each member, the rounding of its cell's largest terms, relative to the hopping.
-
-        A wall on the diagonal is kept apart, so its cost has a limit. One that mixes orbitals
-        drowns the hopping.
-        """
-        couplings = np.abs(self.solver.blocks[:, self.solver.reach])
-        np.einsum("pii->pi", couplings)[...] = 0
-        mixing = couplings.max(axis=(1, 2)) / np.where(self._hopping > 0, self._hopping, np.inf)
-        return EPS * np.maximum(mixing, np.minimum(wall_height(self.solver.blocks), HARD_WALL))
+        """For each member, the relative error that the rounding of its largest terms causes."""
+        return self.solver.blur
 
     def _status_at_pole(self, energy: complex, error: float) -> int:
         """Judge the solutions themselves, of whose accuracy a pole says nothing."""

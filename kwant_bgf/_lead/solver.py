@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._chain.blocks import at_energy, enlarge, hermitian_blocks, is_hermitian
+from .._chain.blocks import at_energy, enlarge, hermitian_blocks, is_hermitian, wall_height
 from .._chain.modes import Modes, in_kwants_order, joined
 from .._chain.retarded import Subspace
 from .._chain.sectors import Sectors
@@ -15,7 +15,7 @@ from .._chain.splitting import split
 from .._common.matrices import dagger
 from .._common.solution import AT_REST, NAN, Marginal, Request, Solution
 from .._common.threads import blas_for, once
-from .._common.tolerances import ROUNDING, SHARP, TOLERANCE
+from .._common.tolerances import EPS, HARD_WALL, ROUNDING, SHARP, TOLERANCE
 from .attempts import Attempts
 
 
@@ -63,6 +63,19 @@ class LeadSolver:
         if len(self.blocks) > 1:
             return [(1, self.blocks.shape[-1])]
         return [(x.sectors.copies, x.sectors.orbitals) for x in self._split(self.method)]
+
+    @once
+    def blur(self) -> np.ndarray:
+        """For each set, the rounding of its cell's largest terms, relative to the hopping.
+
+        A wall on the diagonal is kept apart, so its cost has a limit. One that mixes orbitals
+        drowns the hopping.
+        """
+        hopping = abs(self.blocks[:, : self.reach]).max(axis=(1, 2, 3))
+        couplings = abs(self.blocks[:, self.reach])
+        np.einsum("kii->ki", couplings)[...] = 0
+        mixing = couplings.max(axis=(1, 2)) / np.where(hopping > 0, hopping, np.inf)
+        return EPS * np.maximum(mixing, np.minimum(wall_height(self.blocks), HARD_WALL))
 
     def _like(self, index: Any) -> LeadSolver:
         overlap = None if self.overlap is None else self.overlap[index]
