@@ -43,7 +43,10 @@ class Hopping(NamedTuple):
 
 
 def _svd(matrix: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """A thin SVD, padded with zeros. In a large cell few orbitals hop, so skip the others."""
+    """A thin SVD, padded with zeros. In a large cell few orbitals hop, so skip the others.
+
+    Where each site hops to one other, the singular vectors come out sparse. `product` uses that.
+    """
     matrix = matrix if matrix.imag.any() else matrix.real
     rows = np.flatnonzero(matrix.any(axis=1))
     columns = np.flatnonzero(matrix.any(axis=0))
@@ -81,7 +84,7 @@ def factor_hopping(forward: NDArray, backward: NDArray) -> Hopping:
     # The cell's equation is v_left a + A psi + w_left b' = 0, where primes mark its right bond.
     # Insert a = alpha - i w_right psi and b' = i (beta' - v_right psi). That gives
     #     (A + opening) psi = sources @ (alpha, beta').
-    opening = -1j * (v_left @ w_right + w_left @ v_right)
+    opening = -1j * (product(v_left, w_right) + product(w_left, v_right))
     sources = -np.hstack([v_left, 1j * w_left])
     weights = np.outer(roots[-1], roots[0])
     return Hopping(v_left, v_right, w_left, w_right, is_reciprocal, opening, sources, weights)
@@ -171,7 +174,7 @@ def bordered_cell(onsite: NDArray, hopping: Hopping, a: NDArray, b: NDArray) -> 
     rank, n = hopping.v_right.shape
     matrix = np.empty((*a.shape[:-2], n + rank, n + rank), complex)
     matrix[..., :n, :n] = onsite
-    matrix[..., :n, n:] = hopping.w_left @ b
+    matrix[..., :n, n:] = product(hopping.w_left, b)
     matrix[..., n:, :n] = hopping.v_right
     matrix[..., n:, n:] = -a
     return matrix

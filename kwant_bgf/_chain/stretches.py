@@ -32,9 +32,16 @@ from .._common.matrices import (
     product,
     random_phases,
     scaled,
+    select,
     solve,
 )
-from .._common.tolerances import EPS
+from .._common.threads import once
+from .._common.tolerances import EPS, SAFETY
+
+#: A wave is slow if it gets through a cell that has been doubled so many times.
+SLOW_DOUBLINGS = 7
+#: The weight of the last term in the sum for a reflection's error. The first has the weight one.
+_DAMPING = 0.5
 
 
 class Link(NamedTuple):
@@ -249,8 +256,20 @@ def geometric_sum(
     return term
 
 
+def _mean_partial_sum(left: NDArray, term: NDArray, right: NDArray, steps: int) -> NDArray:
+    """The mean of the first 2^steps partial sums of ``left^k term right^k``, by doubling."""
+    total = term
+    mean = np.zeros_like(term)
+    for _ in range(steps):
+        mean = 0.5 * (mean + total + product(product(left, mean), right))
+        total = total + product(product(left, total), right)
+        left = product(left, left)
+        right = product(right, right)
+    return mean
+
+
 class SlowWaves(NamedTuple):
-    """The s waves that get further into a half space than a few cells.
+    """The s waves that get through 2^SLOW_DOUBLINGS cells.
 
     The matrices that carry a wave one cell back and forward map them into their own span.
     """
@@ -283,11 +302,19 @@ class Reflection:
         self.forward = product(self.bounces, cell.t)
         #: R F: the wave that comes back to the cell from behind it.
         self.beyond = product(matrix, self.forward)
-        self.backward = self.forward.swapaxes(-1, -2)
-        if not symmetric:
-            returned = product(matrix, product(self.bounces, cell.r_back))
-            self.backward = cell.t_back + product(cell.t_back, returned)
         self.residual = cell.r + product(cell.t_back, self.beyond) - matrix
+
+    @once
+    def backward(self) -> NDArray:
+        if self.symmetric:
+            return self.forward.swapaxes(-1, -2)
+        returned = product(self.matrix, product(self.bounces, self.cell.r_back))
+        return self.cell.t_back + product(self.cell.t_back, returned)
+
+    def carried_back(self, waves: NDArray) -> NDArray:
+        """L times a few waves, which is cheaper than L itself."""
+        returned = self.matrix @ (self.bounces @ (self.cell.r_back @ waves))
+        return self.cell.t_back @ (waves + returned)
 
     @classmethod
     def of_basis(cls, cell: Scatterer, basis: NDArray, symmetric: bool = False) -> Reflection:
@@ -301,37 +328,63 @@ class Reflection:
             return cls(cell, basis, symmetric)
         return cls(cell, solve(rows[..., :rank], rows[..., rank:]).swapaxes(-1, -2), symmetric)
 
+    def at(self, points: NDArray) -> Reflection:
+        """The reflections at the points that a mask picks."""
+        if points.all():
+            return self
+        return Reflection(select(self.cell, points), self.matrix[points], self.symmetric)
+
     @staticmethod
     def steps_for(separation: float) -> int:
         """The steps that `error` needs, if retarded and advanced roots come this close."""
         return max(2, math.ceil(math.log2(2 / separation)))
 
-    def error(self, noise: float | NDArray, steps: int, slow: SlowWaves | None = None) -> NDArray:
-        """A matrix of the size of D, from 2^steps terms, if the cell is known to within `noise`.
+    def source(self, noise: float | NDArray) -> NDArray:
+        """The residual, with what it may miss if the cell is known only to within `noise`."""
+        return self.residual + scaled(random_phases(*self.matrix.shape[-2:]), noise)
 
-        The terms are damped a little, so that they cannot cancel.
+    def error(self, noise: float | NDArray, steps: int) -> NDArray:
+        """A matrix of the size of D, from 2^steps terms. They are damped, so they cannot cancel."""
+        return geometric_sum(self.backward, self.source(noise), self.forward, steps, _DAMPING)
 
-        If the `slow` waves are known, the long sum is taken among those.
-        For the other waves, twice the first two terms then stand for all.
-        """
-        source = self.residual + scaled(random_phases(*self.matrix.shape[-2:]), noise)
-        if slow is None:
-            return geometric_sum(self.backward, source, self.forward, steps, damping=0.5)
+    def among(self, slow: SlowWaves, term: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """L, a term of the sum for D, and F, as small matrices on the slow waves."""
         columns, rows = slow
-        backward = dagger(columns) @ self.backward @ columns
+        backward = dagger(columns) @ self.carried_back(columns)
         forward = rows @ self.forward @ dagger(rows)
-        among_slow = dagger(columns) @ source @ dagger(rows)
-        tail = columns @ geometric_sum(backward, among_slow, forward, steps, damping=0.5) @ rows
-        return 2 * geometric_sum(self.backward, source, self.forward, 1, damping=0.5) + tail
+        return backward, dagger(columns) @ term @ dagger(rows), forward
 
-    def refined(self, steps: int) -> Reflection:
-        """Take a Newton step: add the mean of the first 2^steps partial sums."""
-        left, right = self.backward, self.forward
-        total = self.residual
-        mean = np.zeros_like(self.residual)
-        for _ in range(steps):
-            mean = 0.5 * (mean + total + product(product(left, mean), right))
-            total = total + product(product(left, total), right)
-            left = product(left, left)
-            right = product(right, right)
-        return Reflection(self.cell, self.matrix + mean, self.symmetric)
+    def refined(self, steps: int, slow: SlowWaves | None = None) -> Reflection:
+        """Take a Newton step: add D, as the mean of its first 2^steps partial sums.
+
+        If the `slow` waves are known, only the first terms need full matrices.
+        """
+        if slow is None:
+            change = _mean_partial_sum(self.backward, self.residual, self.forward, steps)
+        else:
+            head = geometric_sum(self.backward, self.residual, self.forward, SLOW_DOUBLINGS)
+            next_term = self.residual - head + product(product(self.backward, head), self.forward)
+            tail = _mean_partial_sum(*self.among(slow, next_term), steps)
+            change = head + slow.columns @ tail @ slow.rows
+        return Reflection(self.cell, self.matrix + change, self.symmetric)
+
+
+class SlowError:
+    """SAFETY times `Reflection.error`, with no product of full matrices, given the slow waves.
+
+    The long sum is taken among the slow waves. For the others, twice the first two terms stand for
+    all. The matrix is never formed: it can only multiply a few vectors.
+    """
+
+    def __init__(self, reflection: Reflection, noise: NDArray, steps: int, slow: SlowWaves) -> None:
+        self._reflection = reflection
+        self._source = reflection.source(noise)
+        self._slow = slow
+        self._long_sum = geometric_sum(*reflection.among(slow, self._source), steps, _DAMPING)
+
+    def __matmul__(self, vectors: NDArray) -> NDArray:
+        reflection = self._reflection
+        first = self._source @ vectors
+        second = reflection.carried_back(self._source @ (reflection.forward @ vectors))
+        among_slow = self._slow.columns @ (self._long_sum @ (self._slow.rows @ vectors))
+        return SAFETY * (2 * (first + math.sqrt(_DAMPING) * second) + among_slow)

@@ -21,8 +21,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.cell import Hopping, by_current, current, pencil_sides, separation, waves_from
-from .._chain.stretches import Scatterer, SlowWaves, join
-from .._common.matrices import dagger, generic, largest, plus_identity, product, solve
+from .._chain.stretches import SLOW_DOUBLINGS, Scatterer, SlowWaves, join
+from .._common.matrices import WIDE, dagger, generic, largest, plus_identity, product, solve
 from .._common.tolerances import CLEAR, FAINT, LARGE, NEAR_CIRCLE
 from . import lapack
 
@@ -30,13 +30,13 @@ from . import lapack
 _GENERIC_ROOT = np.exp(2.2j)
 #: The rounding of a Cayley matrix that is larger than this is too much for one Newton step.
 _LARGEST_MATRIX = 1e6
-_DOUBLINGS = 7
+_GROUP = 24  # The eigenvalues that `reorder` moves together.
 #: A wave whose transmission is below this does not get through. The check sees what that costs.
 _OPAQUE = 3e-14
 #: A stretch is reduced to the waves that get through it once they are this part of all.
 #: That costs about as much as one doubling, and pays only for stretches that are not small.
 #: It is first tried on 16 cells.
-_REDUCED_RANK, _SMALLEST_TO_REDUCE = 0.7, 48
+_REDUCED_RANK, _SMALLEST_TO_REDUCE = 0.5, 48
 
 
 class Division(NamedTuple):
@@ -195,6 +195,33 @@ def complex_schur(matrix: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     return t, q, t.diagonal(0, 1, 2).copy()
 
 
+def reorder(t: NDArray, q: NDArray, chosen: NDArray) -> None:
+    """Move the chosen eigenvalues of complex Schur forms to the front, in place.
+
+    LAPACK swaps one pair of neighbours at a time, which on a large matrix takes as long as the
+    Schur form itself. There the eigenvalues move in groups, through a window that slides up the
+    diagonal. The swaps within a window are applied to the rest by products (Kressner, 2006).
+    """
+    if t.shape[-1] < 2 * WIDE:
+        lapack.reorder(t, q, chosen)
+        return
+    for t_point, q_point, flags in zip(t, q, chosen.copy(), strict=True):
+        places = np.flatnonzero(flags)
+        for front in range(0, len(places), _GROUP):  # Those before `front` are in place.
+            end = places[front : front + _GROUP][-1] + 1
+            while not flags[front:end].all():
+                window = slice(max(front, end - 2 * _GROUP), end)
+                block = np.array(t_point[window, window], order="F")
+                swaps = np.eye(len(block), dtype=complex, order="F")
+                lapack.reorder(block[None], swaps[None], flags[None, window])
+                t_point[window, window] = block
+                t_point[window, end:] = dagger(swaps) @ t_point[window, end:]
+                t_point[: window.start, window] = t_point[: window.start, window] @ swaps
+                q_point[:, window] = q_point[:, window] @ swaps
+                end = window.start + flags[window].sum()
+                flags[window] = np.arange(window.start, window.stop) < end
+
+
 def _move_one_way(roots: NDArray, waves: NDArray, currents: NDArray) -> NDArray:
     """Whether the waves that share a root all move one way, however they are mixed.
 
@@ -256,7 +283,7 @@ def _invariant_subspace(cayley: Cayley, passive: bool, currents: bool) -> Divisi
         return cayley.to_waves(q @ lapack.eigenvectors(t, mask))
 
     chosen, division = _choose(cayley.roots(eigenvalues), waves_of, passive, currents)
-    lapack.reorder(t, q, chosen)
+    reorder(t, q, chosen)
     return division._replace(basis=q[..., : q.shape[-1] // 2])
 
 
@@ -356,7 +383,7 @@ def _reduction(stretch: Scatterer, may_refuse: bool) -> _Reduction | None:
     (left, left_back), (right, right_back) = factors
     slow = left.shape[-1]
     arriving = np.concatenate([left, stretch.r_back @ left_back], axis=2)
-    alpha = solve(plus_identity(-stretch.r_back @ stretch.r), arriving)
+    alpha = solve(plus_identity(-product(stretch.r_back, stretch.r)), arriving)
     beta = stretch.r @ alpha
     beta[..., slow:] += left_back
 
@@ -388,9 +415,9 @@ def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
     """
     stretch = cell
     reductions: list[_Reduction] = []
-    for doubling in range(1, _DOUBLINGS + 1):
+    for doubling in range(1, SLOW_DOUBLINGS + 1):
         stretch = join(stretch, stretch)
-        is_last = doubling == _DOUBLINGS
+        is_last = doubling == SLOW_DOUBLINGS
         if is_last or (doubling >= 4 and stretch.t.shape[-1] >= _SMALLEST_TO_REDUCE):
             if reduction := _reduction(stretch, may_refuse=not is_last):
                 reductions.append(reduction)
@@ -428,7 +455,7 @@ def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
     roots[np.isnan(folded.roots)] = np.nan
 
     is_outgoing = current(waves) > 0
-    decay = folded.decay / 2**_DOUBLINGS
+    decay = folded.decay / 2**SLOW_DOUBLINGS
     gap = separation(np.where(is_outgoing, roots, np.nan), np.where(is_outgoing, np.nan, roots))
     # The decaying roots are not known one by one, so the slowest decay stands for their separation.
     division = Division(reflection, folded.is_clear, np.minimum(gap, decay), decay, roots, waves)
@@ -445,15 +472,15 @@ def _low_rank(matrices: NDArray, may_refuse: bool) -> tuple[NDArray, NDArray] | 
     If it `may_refuse`, return None unless that size is below the part `_REDUCED_RANK` of r.
     """
     size = matrices.shape[-1]
-    # Generic mixtures of the columns reveal the rank as pivoting would, which NumPy cannot stack.
-    mixtures = generic(size, size)
     few = int(_REDUCED_RANK * size)
+    # Generic mixtures of the columns reveal the rank as pivoting would, which NumPy cannot stack.
+    mixtures = generic(size, few if may_refuse else size)
     if may_refuse:  # A quick look at one of the matrices: does its last mixture add anything?
-        triangle: Any = np.linalg.qr(matrices[0, 0] @ mixtures[:, :few], mode="r")
+        triangle: Any = np.linalg.qr(product(matrices[0, 0], mixtures), mode="r")
         if not abs(triangle[-1, -1]) < size * _OPAQUE:
             return None
-    left = np.linalg.qr(matrices @ mixtures[:, : few if may_refuse else size])[0]
-    right = dagger(left) @ matrices
+    left = np.linalg.qr(product(matrices, mixtures))[0]
+    right = product(dagger(left), matrices)
     rank = 1 + np.flatnonzero((abs(right) > _OPAQUE).any(axis=(0, 1, 3))).max(initial=0)
     if may_refuse and rank >= few - 3:  # Only if several mixtures add nothing were there enough.
         return None

@@ -31,13 +31,14 @@ from .._chain.cell import (
     pencil_sides,
 )
 from .._chain.sectors import Sectors
-from .._chain.stretches import Reflection, Scatterer
+from .._chain.stretches import Reflection, Scatterer, SlowError
 from .._common.matrices import (
     frobenius,
     largest,
     norm_probes,
     pivoted_inverse,
     plus_identity,
+    product,
     select,
 )
 from .._common.solution import GOOD, NAN, POLE, Request, is_pole
@@ -310,7 +311,7 @@ class _PreparedCell:
         hopping = self._hopping
         rank = self._hopping.rank
         a = 0.5 * plus_identity(reflection.matrix)
-        psi = stack.inside[..., :rank] + stack.inside[..., rank:] @ reflection.beyond
+        psi = stack.inside[..., :rank] + product(stack.inside[..., rank:], reflection.beyond)
         # The whole stack is judged without its propagating waves. An accepted point gets them.
         retarded = Retarded(stack.onsite, hopping, a, psi, Waves(psi[0, 0, :0], psi[0, :, :0]))
         values, error, is_accepted, is_singular = _judge(
@@ -329,16 +330,16 @@ class _PreparedCell:
             return
         stack = select(stack, is_mendable)
         division = select(division, is_mendable)
-        before = Reflection(stack.cell, reflection.matrix[is_mendable], self._is_real)
+        before = reflection.at(is_mendable)
         # The Newton step sums a series, of which it takes 1 / (_NEWTON_GAIN * separation) terms.
-        after = before.refined(math.ceil(-math.log2(_NEWTON_GAIN * division.separation.min())))
+        doublings = math.ceil(-math.log2(_NEWTON_GAIN * division.separation.min()))
+        after = before.refined(doublings, division.slow)
         # After a long step, it may be on its way to another choice of the roots.
         is_short = frobenius(after.forward - before.forward) < 0.1 * division.separation
         if is_short.any():
             stack = select(stack, is_short)
             division = select(division, is_short)
-            after = Reflection(stack.cell, after.matrix[is_short], self._is_real)
-            yield from self._refined(quantity, stack, division, after, steps - 1)
+            yield from self._refined(quantity, stack, division, after.at(is_short), steps - 1)
 
 
 def _row_lengths(matrices: NDArray) -> NDArray:
@@ -386,12 +387,16 @@ def _judge(
     gap = division.separation
     steps = Reflection.steps_for(gap.min())
     error = np.full(len(gap), np.inf)
+    r_error: NDArray | SlowError
     if steps > 3 and division.slow is None:
         r_error = reflection.error(stack.noise, 2) * (1 / gap[:, None, None])
         error = relative(r_error) + least
     is_ample = SAFETY * error <= TOLERANCE  # The cheap one, too, only samples the error.
     if not is_ample.all():
-        r_error = SAFETY * reflection.error(stack.noise, steps, division.slow)
+        if division.slow is None:
+            r_error = SAFETY * reflection.error(stack.noise, steps)
+        else:
+            r_error = SlowError(reflection, stack.noise, steps, division.slow)
         error = np.where(is_ample, error, relative(r_error) + least)
 
     is_resonant = ~(largest(reflection.bounces) < RESONANT)
@@ -404,7 +409,7 @@ def _judge(
     is_converged = (frobenius(reflection.residual) <= rounding) & (stack.noise < 2 * SHARP)
     is_converged &= ~is_accurate & ~is_resonant
     # R has no poles. So where it is well determined, it can tell a pole of the quantity.
-    r_norm = frobenius(r_error) + least
+    r_norm = _norm(r_error, retarded.hopping.rank) + least
     is_determined = r_norm < CLEAR
     at_pole = is_converged & is_determined & is_pole(excess, 0.1 * error, LARGE)
     if quantity == "modes":  # They are finite at a pole, and as good as R.
@@ -416,9 +421,14 @@ def _judge(
     return values, error, is_accepted, is_resonant | is_converged & ~is_accepted
 
 
+def _norm(error: NDArray | SlowError, rank: int) -> NDArray:
+    """The Frobenius norm of an error of R. That of a `SlowError` can only be sampled."""
+    return frobenius(error @ norm_probes(rank) if isinstance(error, SlowError) else error)
+
+
 def _evaluate(
     quantity: str, retarded: Retarded, reflection: Reflection, size: NDArray
-) -> tuple[NDArray, NDArray, Callable[[NDArray], NDArray]]:
+) -> tuple[NDArray, NDArray, Callable[[NDArray | SlowError], NDArray]]:
     """Return the quantity, how many times its usual size it is, and the function ``relative``.
 
     That turns an error D of R into the quantity's relative error. To first order, D changes a by
@@ -429,16 +439,16 @@ def _evaluate(
     hopping = retarded.hopping
     n = retarded.onsite.shape[-1]
 
-    def changes(error: NDArray, vectors: NDArray) -> tuple[NDArray, NDArray]:
+    def changes(error: NDArray | SlowError, vectors: NDArray) -> tuple[NDArray, NDArray]:
         """The changes da and db, times some vectors."""
-        behind = reflection.backward @ (error @ (reflection.forward @ vectors))
+        behind = reflection.carried_back(error @ (reflection.forward @ vectors))
         return 0.5 * (error @ vectors), 0.5j * behind
 
     if quantity in ("selfenergy", "modes"):  # kwant also takes Sigma from the modes.
         # sigma = b a^-1 is Sigma on the r amplitudes of the bond. It changes by
         #     (db - sigma da) a^-1.
         inverse = pivoted_inverse(retarded.a)
-        sigma = retarded.b @ inverse
+        sigma = product(retarded.b, inverse)
         # The factors are orthogonal but for these weights, so norms can be taken without them.
         weights = hopping.weights
         usual = weights.max() ** 2 / size  # W g V, for a g of about 1 / size.
@@ -446,19 +456,20 @@ def _evaluate(
         # The weights are a column times a row.
         probes = inverse @ (weights[0, :, None] / weights[0, 0] * norm_probes(hopping.rank))
 
-        def relative(error: NDArray) -> NDArray:
+        def relative(error: NDArray | SlowError) -> NDArray:
             da, db = changes(error, probes)
             return frobenius(weights[:, :1] * (db - sigma @ da)) / norm
 
-        value = sigma if quantity == "modes" else hopping.w_left @ sigma @ hopping.v_right
-        return value, norm / usual, relative
+        if quantity == "modes":
+            return sigma, norm / usual, relative
+        return product(product(hopping.w_left, sigma), hopping.v_right), norm / usual, relative
     if quantity == "green":
         inverse = pivoted_inverse(bordered_cell(retarded.onsite, hopping, retarded.a, retarded.b))
         green = -inverse[:, :n, :n]
         norm = frobenius(green)
         probes = inverse[:, n:, :n] @ norm_probes(n)
 
-        def relative(error: NDArray) -> NDArray:
+        def relative(error: NDArray | SlowError) -> NDArray:
             # The inverse of the bordered cell M changes by -M^-1 dM M^-1, and dM holds db and da.
             # The last term of the error is the rounding of the inversion itself.
             da, db = changes(error, probes)
@@ -466,4 +477,4 @@ def _evaluate(
             return frobenius(change) / norm + SAFETY * EPS * size * norm
 
         return green, norm * size, relative
-    return reflection.matrix, np.ones(len(size)), frobenius
+    return reflection.matrix, np.ones(len(size)), lambda error: _norm(error, hopping.rank)

@@ -40,7 +40,7 @@ from .._common.matrices import dagger, hermitian_part, largest, plus_identity
 from .._common.solution import Marginal
 from .._common.tolerances import CLEAR, COINCIDENT, EPS, FAINT, NO_DIGIT, SAFETY
 from . import flat_bands, lapack
-from .cayley import Cayley, complex_schur, transfer_cayley
+from .cayley import Cayley, complex_schur, reorder, transfer_cayley
 from .degeneracies import NULL_SPACE, BandEdge, Degeneracy, degeneracies, is_exactly_hermitian
 
 #: From this rank of the hopping on, QZ takes most of the time. So `_SchurForm` is tried first.
@@ -150,7 +150,7 @@ class _SchurForm:
         return waves / np.linalg.norm(waves, axis=0)
 
     def span(self, chosen: NDArray) -> NDArray:
-        lapack.reorder(self._t, self._q, chosen[None])
+        reorder(self._t, self._q, chosen[None])
         # Going from (a, b) to (alpha, beta) lengthens each column by sqrt(2).
         return self._to_waves(self._q[0, :, : np.count_nonzero(chosen)]) * 0.5**0.5
 

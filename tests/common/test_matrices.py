@@ -1,5 +1,7 @@
 """The shared arithmetic, and the limit towards the real axis."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -32,6 +34,23 @@ def test_solutions_satisfy_their_equations(size, shape):
     assert np.isnan(found[1]).all()
     assert_close((stack @ found - sources)[::2], 0, atol=1e-11)
     assert np.array_equal(stack, inputs[0]) and np.array_equal(sources, inputs[1])
+
+
+FACTORS = {
+    "complex": lambda size: noise(RNG, size, size),
+    "stack": lambda size: noise(RNG, 2, size, size),
+    "real": lambda size: noise(RNG, size, size, real=True).real,
+    "sparse": lambda size: (1 + 2j) * np.eye(size, k=1) - np.eye(size, k=-2),
+    "zero": lambda size: np.zeros((size, size)),
+}
+
+
+@pytest.mark.parametrize("size", [3, 30, 100, 170])
+def test_every_kind_of_product_is_the_plain_one(size):
+    for left, right in itertools.product([make(size) for make in FACTORS.values()], repeat=2):
+        assert_close(product(left, right), left @ right, atol=1e-12)
+        assert_close(product(left[..., 1:, :], right), left[..., 1:, :] @ right, atol=1e-12)
+        assert_close(product(left, right[..., 1:]), left @ right[..., 1:], atol=1e-12)
 
 
 @pytest.mark.parametrize("count", [2, 3, 6])
