@@ -38,8 +38,6 @@ from .._common.matrices import (
 from .._common.threads import once
 from .._common.tolerances import EPS, SAFETY
 
-#: A wave is slow if it gets through a cell that has been doubled so many times.
-SLOW_DOUBLINGS = 7
 #: The weight of the last term in the sum for a reflection's error. The first has the weight one.
 _DAMPING = 0.5
 
@@ -269,7 +267,7 @@ def _mean_partial_sum(left: NDArray, term: NDArray, right: NDArray, steps: int) 
 
 
 class SlowWaves(NamedTuple):
-    """The s waves that get through 2^SLOW_DOUBLINGS cells.
+    """The s waves that get further into a half space than a few cells.
 
     The matrices that carry a wave one cell back and forward map them into their own span.
     """
@@ -357,15 +355,13 @@ class Reflection:
     def refined(self, steps: int, slow: SlowWaves | None = None) -> Reflection:
         """Take a Newton step: add D, as the mean of its first 2^steps partial sums.
 
-        If the `slow` waves are known, only the first terms need full matrices.
+        Given the `slow` waves, the step is far cheaper, and mends only the part of D among those.
         """
         if slow is None:
             change = _mean_partial_sum(self.backward, self.residual, self.forward, steps)
         else:
-            head = geometric_sum(self.backward, self.residual, self.forward, SLOW_DOUBLINGS)
-            next_term = self.residual - head + product(product(self.backward, head), self.forward)
-            tail = _mean_partial_sum(*self.among(slow, next_term), steps)
-            change = head + slow.columns @ tail @ slow.rows
+            among_slow = _mean_partial_sum(*self.among(slow, self.residual), steps)
+            change = slow.columns @ among_slow @ slow.rows
         return Reflection(self.cell, self.matrix + change, self.symmetric)
 
 

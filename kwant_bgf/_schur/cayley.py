@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.cell import Hopping, by_current, current, pencil_sides, separation, waves_from
-from .._chain.stretches import SLOW_DOUBLINGS, Scatterer, SlowWaves, join
+from .._chain.stretches import Scatterer, SlowWaves, join
 from .._common.matrices import WIDE, dagger, generic, largest, plus_identity, product, solve
 from .._common.tolerances import CLEAR, FAINT, LARGE, NEAR_CIRCLE
 from . import lapack
@@ -30,6 +30,7 @@ from . import lapack
 _GENERIC_ROOT = np.exp(2.2j)
 #: The rounding of a Cayley matrix that is larger than this is too much for one Newton step.
 _LARGEST_MATRIX = 1e6
+_DOUBLINGS = 7
 _GROUP = 24  # The eigenvalues that `reorder` moves together.
 #: A wave whose transmission is below this does not get through. The check sees what that costs.
 _OPAQUE = 3e-14
@@ -415,9 +416,9 @@ def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
     """
     stretch = cell
     reductions: list[_Reduction] = []
-    for doubling in range(1, SLOW_DOUBLINGS + 1):
+    for doubling in range(1, _DOUBLINGS + 1):
         stretch = join(stretch, stretch)
-        is_last = doubling == SLOW_DOUBLINGS
+        is_last = doubling == _DOUBLINGS
         if is_last or (doubling >= 4 and stretch.t.shape[-1] >= _SMALLEST_TO_REDUCE):
             if reduction := _reduction(stretch, may_refuse=not is_last):
                 reductions.append(reduction)
@@ -455,7 +456,7 @@ def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
     roots[np.isnan(folded.roots)] = np.nan
 
     is_outgoing = current(waves) > 0
-    decay = folded.decay / 2**SLOW_DOUBLINGS
+    decay = folded.decay / 2**_DOUBLINGS
     gap = separation(np.where(is_outgoing, roots, np.nan), np.where(is_outgoing, np.nan, roots))
     # The decaying roots are not known one by one, so the slowest decay stands for their separation.
     division = Division(reflection, folded.is_clear, np.minimum(gap, decay), decay, roots, waves)

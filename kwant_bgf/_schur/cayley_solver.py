@@ -333,7 +333,8 @@ class _PreparedCell:
         before = reflection.at(is_mendable)
         # The Newton step sums a series, of which it takes 1 / (_NEWTON_GAIN * separation) terms.
         doublings = math.ceil(-math.log2(_NEWTON_GAIN * division.separation.min()))
-        after = before.refined(doublings, division.slow)
+        # Doubling errs mostly among the slow waves, so the first step keeps to those.
+        after = before.refined(doublings, division.slow if steps == _NEWTON_STEPS else None)
         # After a long step, it may be on its way to another choice of the roots.
         is_short = frobenius(after.forward - before.forward) < 0.1 * division.separation
         if is_short.any():
