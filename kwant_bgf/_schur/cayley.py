@@ -201,7 +201,7 @@ def reorder(t: NDArray, q: NDArray, chosen: NDArray) -> None:
 
     LAPACK swaps one pair of neighbours at a time, which on a large matrix takes as long as the
     Schur form itself. There the eigenvalues move in groups, through a window that slides up the
-    diagonal. The swaps within a window are applied to the rest by products (Kressner, 2006).
+    diagonal. The swaps within a window are applied to the rest by matrix products.
     """
     if t.shape[-1] < 2 * WIDE:
         lapack.reorder(t, q, chosen)
