@@ -82,6 +82,8 @@ def _visited(value, path):
         names = getattr(value, "_fields", range(len(value)))
         parts = [_visited(x, f"{path}.{name}") for name, x in zip(names, value, strict=True)]
         return getattr(value, "_make", tuple)(parts)
+    if isinstance(value, list):  # Such as one entry for each lead.
+        return [_visited(each, path) for each in value]
     if isinstance(value, _records()):
         value = copy.copy(value)
         for name in [name for name in vars(value) if not name.startswith("_")]:

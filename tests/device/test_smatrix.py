@@ -43,6 +43,19 @@ def test_an_impurity_in_a_chain():
     assert pickle.loads(pickle.dumps(result)).at((1, 2)).data.shape == (2, 2)
 
 
+def test_each_point_of_a_sweep_has_the_modes_of_its_leads():
+    """In a chain E = -2 cos k, so v = 2 sin k, and a mode of unit current has |ψ|² = 1 / |v|."""
+    energies = np.array([-1.9, 0, 1, 0.3])
+    result = bgf.Device(wire([0, 0.7, 0], left=0, right=0).finalized()).smatrix(energies)
+    for index, energy in enumerate(energies):
+        momenta = np.arccos(-energy / 2) * np.array([-1, 1])
+        velocities = 2 * np.sin(momenta)
+        for modes in result.at(index).lead_info:
+            assert_close(modes.momenta, momenta, atol=1e-13)
+            assert_close(modes.velocities, velocities, atol=1e-13)
+            assert_close(abs(modes.wave_functions[0]) ** 2, 1 / abs(velocities), atol=1e-13)
+
+
 def test_a_ring_with_four_leads_and_mixed_orbitals():
     small, large = kwant.lattice.square(name="a", norbs=1), kwant.lattice.square(name="b", norbs=2)
     syst = kwant.Builder()
