@@ -1,37 +1,21 @@
 """The parameters of a sweep: those that stay, and the sets of those that are swept."""
 
-import collections
 import contextlib
-import enum
 import math
-import numbers
-import types
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import tinyarray
 from numpy.typing import NDArray
 
 from .._common.arguments import as_energies, as_finite, check_result_size
-from .._common.report import AccuracyWarning, emit
+from .._common.report import emit
 from .availability import require_kwant
+from .sweep_values import as_sets, as_values, sameness
 
 Params = Mapping[str, Any] | None
 Sweep = Mapping[str, Any] | Iterable[Mapping[str, Any]] | None
-
-#: The numbers and matrices that cannot be changed in place.
-IMMUTABLE_VALUES = (
-    numbers.Number,
-    tinyarray.ndarray_int,
-    tinyarray.ndarray_float,
-    tinyarray.ndarray_complex,
-)
-_IMMUTABLE = (
-    *IMMUTABLE_VALUES,
-    *(np.generic, str, bytes, tuple, frozenset, enum.Enum, types.NoneType),
-    *(types.FunctionType, types.BuiltinFunctionType, np.ufunc, type),
-)
 
 
 def checked_args(args: Any, params: Any) -> tuple[Any, ...]:
@@ -50,7 +34,7 @@ def checked_args(args: Any, params: Any) -> tuple[Any, ...]:
 class Grid:
     """The sets of parameters of a sweep, numbered in C order of `shape`.
 
-    `params` stay the same in all sets, and `axes` has the list of values of each swept parameter.
+    `params` stay the same in all sets, and `axes` has the values of each swept parameter.
     A `sweep` that is a dictionary has an axis for each name, and so all their combinations.
     One that is a list of dictionaries has a single axis, along which all the names change together.
     Without a sweep there is one set, and the shape is (). That set may be given by `args`.
@@ -67,11 +51,11 @@ class Grid:
         self._is_list = not (sweep is None or hasattr(sweep, "keys"))
         given: Any = {} if sweep is None else sweep
         if self._is_list:
-            sets = _as_sets(sweep)
-            self.axes = {name: [each[name] for each in sets] for name in (sets[0] if sets else ())}
+            sets = as_sets(sweep)
+            self.axes: dict[str, Any] = {x: [s[x] for s in sets] for x in (sets[0] if sets else ())}
             self.shape: tuple[int, ...] = (len(sets),)
         else:
-            self.axes = {name: _as_values(name, given[name]) for name in given.keys()}
+            self.axes = {name: as_values(name, given[name]) for name in given.keys()}
             self.shape = tuple(map(len, self.axes.values()))
         for name in self.axes:
             if not isinstance(name, str):
@@ -82,6 +66,7 @@ class Grid:
         # A list has a single axis, so all its strides are one.
         self._strides = {name: math.prod(self.shape[i + 1 :]) for i, name in enumerate(self.axes)}
         self._energy_name: str | None = None
+        self._complex_energy: str | None = None  # Its name again, if it is off the real axis.
         self._firsts: dict[tuple[str, ...], NDArray] = {}
         self._warned: set[str] = set()
 
@@ -108,11 +93,25 @@ class Grid:
         energies = as_finite(values, energy)
         if energies.ndim != 1:
             raise ValueError(f'"{energy}" is the energy, so each of its values must be one number.')
+        self._complex_energy = energy if energies.imag.any() else None
         if energy not in self.axes:
             return np.resize(energies, 1), ()
         self._energy_name = energy
         check_result_size(self.shape)
         return energies[self.index(energy, np.arange(self.size)), None], ()
+
+    def refuse_complex_energy(self, in_hoppings: Callable[[], Collection[str] | None]) -> None:
+        """Refuse a complex energy that is among the parameters of the hoppings, or may be.
+
+        With a hopping t(E), the one back is conj(t(E)), where G needs conj(t(conj(E))).
+        """
+        name = self._complex_energy
+        if name is not None and ((names := in_hoppings()) is None or name in names):
+            raise ValueError(
+                f'The energy "{name}" is complex, and a hopping may depend on it. kwant takes the '
+                "conjugate for the hopping back, which would conjugate the energy too. Use real "
+                "energies, or let only on-site values depend on it, in a system without wraparound."
+            )
 
     def warn_of_plain_calls(self, function: str, obstacle: str) -> None:
         """Say once for each function that ``vectorized=True`` does not speed it up."""
@@ -142,6 +141,10 @@ class Grid:
         """The index in ``axes[name]`` of the value that each of these sets has."""
         return sets // self._strides[name] % len(self.axes[name])
 
+    def value(self, name: str, number: int) -> Any:
+        """The value of a swept parameter in one set."""
+        return self.axes[name][self.index(name, number)]
+
     def distinct(
         self, names: Collection[str] | None, sets: range | NDArray
     ) -> tuple[NDArray, NDArray]:
@@ -162,23 +165,33 @@ class Grid:
         return np.unique(first, return_inverse=True)
 
     def _first_alike(self, names: tuple[str, ...]) -> NDArray:
-        """For each set of a list, the first one that has the same values of these parameters."""
+        """For each set of a list, the first one that has the same values of these parameters.
+
+        A set that repeats a whole earlier one can only be meant as a new sample of disorder. So it
+        is alike only to sets that have been repeated as often.
+        """
         if names not in self._firsts:
-            keys = zip(*(map(_sameness, self.axes[name]) for name in names), strict=True)
+            columns = {name: list(map(sameness, values)) for name, values in self.axes.items()}
+            repeats: Counter[Any] = Counter()
             seen: dict[Any, int] = {}
-            self._firsts[names] = np.array([seen.setdefault(x, i) for i, x in enumerate(keys)])
+            firsts = []
+            for number, whole in enumerate(zip(*columns.values(), strict=True)):
+                repeats[whole] += 1
+                key = repeats[whole], *(columns[name][number] for name in names)
+                firsts.append(seen.setdefault(key, number))
+            self._firsts[names] = np.array(firsts)
         return self._firsts[names]
 
     def at(self, number: int) -> Params:
         """All the parameters of one set."""
         if not self.axes:
             return self.params
-        swept = {name: values[self.index(name, number)] for name, values in self.axes.items()}
+        swept = {name: self.value(name, number) for name in self.axes}
         return {**(self.params or {}), **swept}
 
     def label(self, number: int, names: Collection[str] | None = None) -> str:
         """A set's name in a message, such as "B = 0.1, gate = 2", by these swept `names` or all."""
-        values = ((name, self.axes[name][self.index(name, number)]) for name in self.among(names))
+        values = ((name, self.value(name, number)) for name in self.among(names))
         return ", ".join(
             f"{name} = {value:.8g}" if isinstance(value, float) else f"{name} = {value!s:.40}"
             for name, value in values
@@ -197,68 +210,3 @@ class Grid:
                 raise type(error)(f"{where}: {error}") from error.__cause__ or error
             error.add_note(f"{where}.")
             raise
-
-
-def _sameness(value: Any) -> Any:
-    """A key that is equal for two values only if no function can tell them apart."""
-    is_plain = isinstance(value, int | float | complex | np.number | str)
-    return (type(value), repr(value)) if is_plain else id(value)
-
-
-def _as_sets(sweep: Any) -> list[Any]:
-    """A sweep that is a list of sets of parameters."""
-    sets = list(sweep) if np.iterable(sweep) and not isinstance(sweep, str | bytes) else [sweep]
-    for number, each in enumerate(sets):
-        if not hasattr(each, "keys"):
-            raise TypeError(
-                'sweep must be a dictionary such as {"B": [0, 0.1]}, or a list of them such as '
-                f'[{{"B": 0}}, {{"B": 0.1}}], not {sweep!r:.60}.'
-            )
-        if differing := set(each.keys()) ^ set(sets[0].keys()):
-            raise ValueError(
-                f"The sets of a sweep must have the same names, but only one of sweep[0] and "
-                f"sweep[{number}] has {differing.pop()!r}. What they share belongs in params."
-            )
-    copies = [{name: each[name] for name in sets[0].keys()} for each in sets]
-    # New dictionaries around the same mutable objects are as much alike as one dictionary is.
-    alike: dict[Any, Any] = {}
-    for number, each in enumerate(copies):
-        if any(_is_mutable(type(value)) for value in each.values()):
-            sets[number] = alike.setdefault(tuple(map(_sameness, each.values())), each)
-    _warn_of_one_object("sweep", sets)
-    return copies
-
-
-def _as_values(name: Any, values: Any) -> list[Any]:
-    """The values of one swept parameter, as a list."""
-    if isinstance(values, str | bytes | Mapping | set | frozenset) or not np.iterable(values):
-        raise TypeError(
-            f'sweep["{name}"] must be a sequence of values, not {values!r:.60}. A single value '
-            "belongs in params."
-        )
-    listed = list(values)
-    _warn_of_one_object(f'sweep["{name}"]', listed)
-    return listed
-
-
-def _is_mutable(kind: type) -> bool:
-    is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
-    return not (is_frozen or issubclass(kind, _IMMUTABLE))
-
-
-def _warn_of_one_object(owner: str, values: list[Any]) -> None:
-    """A loop that updates one object and lists it each time leaves only its last state."""
-    mutable = set(filter(_is_mutable, set(map(type, values))))
-    if not mutable:
-        return
-    counts = collections.Counter(id(value) for value in values if type(value) in mutable)
-    ((address, count),) = counts.most_common(1)
-    # A sweep up and down again lists each of its objects twice.
-    if count > 2 or count == len(values) == 2:
-        kind = next(type(value).__name__ for value in values if id(value) == address)
-        emit(
-            f"{owner} lists one and the same {kind} {count} times, so all those points "
-            "get its present state. If you change it from point to point, list copies of it, "
-            "such as copy.deepcopy(value).",
-            AccuracyWarning,
-        )

@@ -45,9 +45,9 @@ class SweptHamiltonian:
     """
 
     def __init__(self, terms: Terms, grid: Grid) -> None:
-        calls = dict(enumerate(terms.over(grid), start=1))  # By the number of their group.
+        self._calls = calls = terms.over(grid)
         self._memo = terms.memo
-        self._layout = layout = terms.layout([x.first for x in calls.values()])
+        self._layout = layout = terms.layout(calls.first)
         constants = terms.constants
         self._fixed = [
             self._memo(
@@ -55,20 +55,21 @@ class SweptHamiltonian:
             )
         ]
         self._values = self._fixed[0].values[0]
-        if unswept := {group: x.first.row for group, x in calls.items() if not x.swept}:
+        # The group of function f has the number f + 1.
+        if unswept := {f + 1: x.row for f, x in enumerate(calls.first) if not calls.swept[f]}:
             part = self._part(list(unswept), np.concatenate(list(unswept.values()))[None])
             self._fixed.append(part)
             self._values = np.concatenate([self._values, part.values[0]])
-        self._swept = {group: x for group, x in calls.items() if x.swept}
+        self._swept = [f for f, names in enumerate(calls.swept) if names]
         self.offsets = layout.offsets
-        self.entries_per_set = sum(len(x.first.row) for x in self._swept.values())
+        self.entries_per_set = sum(len(calls.first[f].row) for f in self._swept)
 
     def __call__(self, sets: range) -> Hamiltonians:
         parts = self._fixed
         varying = np.zeros((len(sets), 0), complex)
         if self._swept:
-            elements = np.hstack([calls.rows(sets) for calls in self._swept.values()])
-            parts = [*parts, self._part(list(self._swept), elements)]
+            elements = np.hstack(self._calls.rows(sets, self._swept))
+            parts = [*parts, self._part([f + 1 for f in self._swept], elements)]
             varying = parts[-1].values
         scales = gain = np.zeros(len(sets))
         for part in parts:
@@ -129,6 +130,7 @@ class ForeignHamiltonian:
     """
 
     def __init__(self, syst: Any, grid: Grid) -> None:
+        grid.refuse_complex_energy(lambda: getattr(syst, "parameters", None))
         self._syst, self._grid = syst, grid
         self._first, self.offsets = self._read(0)
         self.entries_per_set = 2 * self._first.nnz

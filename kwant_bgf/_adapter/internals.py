@@ -8,7 +8,7 @@ import itertools
 import sys
 from collections.abc import Iterable, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -179,12 +179,19 @@ class Storage:
         return pairs if all(callable(value) for value, _ in pairs) else None
 
 
-def stored_terms(syst: Any) -> tuple[NDArray, NDArray, NDArray, list[Any], Storage]:
-    """Return the tails, heads and kinds of a finalized system's terms, and each kind's pair.
+class StoredTerms(NamedTuple):
+    """The terms of a finalized system. The on-site ones come first, and each hopping comes once."""
 
-    The on-site terms come first, and each hopping comes once. The kinds are numbered in the order
-    of their first use, so that the functions are called in it.
-    """
+    tails: NDArray
+    heads: NDArray
+    kinds: NDArray  # Each term's index in `pairs`.
+    pairs: list[Any]
+    reads: NDArray  # The terms that have functions, as often and in the order that kwant asks.
+    storage: Storage
+
+
+def stored_terms(syst: Any) -> StoredTerms:
+    """Read a finalized finite system or lead."""
     graph = syst.graph
     sites = np.arange(len(syst.onsites))
     # The graph's pickled state has its edges in compressed rows: where each node's edges start, and
@@ -201,8 +208,41 @@ def stored_terms(syst: Any) -> tuple[NDArray, NDArray, NDArray, list[Any], Stora
     conjugate = require_kwant().builder.Other
     is_given = np.array([value is not conjugate for value, _ in pairs])
     kept = np.flatnonzero(is_given[kinds])
+    is_called = (is_given & [callable(value) for value, _ in pairs])[kinds]
+    reads = np.searchsorted(kept, _reads(syst, tails, heads, is_called))
     pairs = list(itertools.compress(pairs, is_given.tolist()))
-    return tails[kept], heads[kept], (is_given.cumsum() - 1)[kinds[kept]], pairs, storage
+    kinds = (is_given.cumsum() - 1)[kinds[kept]]
+    return StoredTerms(tails[kept], heads[kept], kinds, pairs, reads, storage)
+
+
+def _reads(syst: Any, tails: NDArray, heads: NDArray, is_called: NDArray) -> NDArray:
+    """The entries of ``onsites + hoppings`` whose functions kwant's solvers call, in that order.
+
+    They read a finite system's sites, and then each hopping from its lower site. They read a lead
+    in two goes: its cell with each hopping both ways, and then the hopping from the cell before,
+    for whose shape they read the sites of both cells again.
+    """
+    size, nodes = len(syst.onsites), syst.graph.num_nodes
+    sites = np.flatnonzero(is_called[:size])
+    given = size + np.flatnonzero(is_called[size:])
+    sources = np.zeros(0, int)
+    edges = np.zeros(0, int)
+    if len(given):
+        # An edge is read from its own entry, or from that of its reverse.
+        keys = tails * nodes + heads
+        by_key = np.argsort(keys, kind="stable")
+        reverses = by_key[np.searchsorted(keys[by_key], heads[given] * nodes + tails[given])]
+        source_of = np.full(len(keys), -1)
+        source_of[given] = source_of[reverses] = given
+        edges = np.flatnonzero(source_of >= 0)
+        sources = source_of[edges]
+    tails, heads = tails[edges], heads[edges]
+    if isinstance(syst, require_kwant().system.FiniteSystem):
+        return np.concatenate([sites, sources[tails < heads]])
+    within = sources[(tails < size) & (heads < size)]
+    return np.concatenate(
+        [sites, within, sites[sites < nodes - size], sites, sources[tails >= size]]
+    )
 
 
 def has_same_terms(first: Any, second: Any) -> bool:

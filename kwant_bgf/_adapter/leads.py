@@ -108,6 +108,7 @@ class CellReader:
             terms = check_lead(lead)
             memory.terms = terms.without_functions()
         self.terms = terms
+        self.hopping_parameters = terms.hopping_parameters
         # The nodes beyond the cell are the images of its interface sites.
         self._interface_sites = lead.graph.num_nodes - lead.cell_size
 
@@ -147,6 +148,10 @@ class ForeignCellReader:
 
     def __init__(self, lead: Any) -> None:
         self._lead = lead
+
+    def hopping_parameters(self) -> frozenset[str] | None:
+        """As `Terms.hopping_parameters`. Here any parameter may."""
+        return getattr(self._lead, "parameters", None)
 
     def evaluate(
         self, args: Sequence[Any], params: Mapping[str, Any] | None, known: Any
@@ -384,6 +389,7 @@ class SweptLead:
         self._lead = lead
         self._grid = grid
         self._reader = current_reader(lead)
+        grid.refuse_complex_energy(self._reader.hopping_parameters)
         self._names = grid.among(parameters_of(lead, declared=False)) if grid.axes else []
         self._memo = Memo()
         self.eta = lead._eta

@@ -27,7 +27,8 @@ from .._device.states import QuadraticForm
 from .availability import require_kwant
 from .grid import Grid
 from .internals import has_same_terms, operator_onsite
-from .values import Calls, SweptCalls
+from .swept_calls import SweptCalls
+from .values import Calls
 
 kwant = require_kwant()
 
@@ -105,15 +106,17 @@ class LocalOperator:
         )  # A copy that can bear the name of the user's function.
         function.__name__ = getattr(getattr(onsite, "onsite", onsite), "__name__", "onsite")  # type: ignore[attr-defined]
         places = [(site,) for site in self._sites.tolist()]
+        order = np.column_stack([np.zeros(len(places)), np.arange(len(places))]).astype(np.intc)
         with _explained():
-            calls = SweptCalls(Calls(function, self.parameters, places), grid)
-        if (is_wrong := (calls.first.shapes != norbs[:, None]).any(axis=1)).any():
+            calls = SweptCalls([Calls(function, self.parameters, places)], order, grid)
+        (first,) = calls.first
+        if (is_wrong := (first.shapes != norbs[:, None]).any(axis=1)).any():
             wrong = int(is_wrong.argmax())
             raise ValueError(
-                f"{_REMEDY} It has the shape {tuple(calls.first.shapes[wrong].tolist())} on site "
+                f"{_REMEDY} It has the shape {tuple(first.shapes[wrong].tolist())} on site "
                 f"{self._sites[wrong]}, which has {norbs[wrong]} orbitals."
             )
-        return calls.rows if calls.swept else lambda sets: calls.first.row[None]
+        return lambda sets: calls.rows(sets, [0])[0] if calls.swept[0] else first.row[None]
 
     def _form(
         self,

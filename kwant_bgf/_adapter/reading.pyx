@@ -41,7 +41,9 @@ cdef class Row:
 
     cdef vector[double] parts  # The real and the imaginary part of each element.
     cdef vector[int] shapes
-    cdef object convert
+    cdef object convert, function
+    cdef list places
+    cdef tuple arguments
 
     def __init__(self, convert):
         self.convert = convert
@@ -57,22 +59,9 @@ cdef class Row:
         for value in values:
             self.append(value)
 
-    def call(self, function, list places, tuple arguments, explain):
-        """Append ``function(*place, *arguments)`` for each place, a tuple of one or two sites.
-
-        If the function fails, ``explain(error, place)`` gives the exception to raise.
-        """
-        cdef vector[PyObject *] given
-        cdef tuple place
-        for place in places:
-            given.assign(PySequence_Fast_ITEMS(place), PySequence_Fast_ITEMS(place) + len(place))
-            for argument in arguments:
-                given.push_back(<PyObject *>argument)
-            try:
-                value = PyObject_Vectorcall(function, given.data(), given.size(), NULL)
-            except Exception as error:
-                raise explain(error, place) from error
-            self.append(value)
+    def bind(self, function, list places, tuple arguments):
+        """Its values are to be ``function(*place, *arguments)``. A place is one or two sites."""
+        self.function, self.places, self.arguments = function, places, arguments
 
     cdef int append(self, value) except -1:
         cdef size_t start = self.parts.size()
@@ -130,6 +119,29 @@ cdef class Row:
         self.shapes.push_back(rows)
         self.shapes.push_back(columns)
         return True
+
+
+def call_in_order(list rows, const int[:, ::1] order, explain):
+    """Fill some bound rows. Each line of `order` is a call: the number of a row and of its place.
+
+    If a function fails, ``explain(row's number, error, place)`` gives the exception to raise.
+    """
+    cdef vector[PyObject *] given
+    cdef Py_ssize_t i
+    cdef tuple place
+    cdef Row row
+    for i in range(order.shape[0]):
+        row = rows[order[i, 0]]
+        place = row.places[order[i, 1]]
+        given.assign(PySequence_Fast_ITEMS(place), PySequence_Fast_ITEMS(place) + len(place))
+        for argument in row.arguments:
+            given.push_back(<PyObject *>argument)
+        try:
+            value = PyObject_Vectorcall(row.function, given.data(), given.size(), NULL)
+        except Exception as error:
+            raise explain(order[i, 0], error, place) from error
+        if <size_t>order[i, 1] == row.shapes.size() // 2:  # Else the place has its value already.
+            row.append(value)
 
 
 def addresses(list objects):

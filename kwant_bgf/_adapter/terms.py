@@ -27,9 +27,11 @@ from .._common.arguments import check_result_size, check_size
 from .._common.matrices import runs
 from .._common.threads import Memo, once
 from .availability import require_kwant
-from .grid import IMMUTABLE_VALUES, Grid, Params, checked_args
+from .grid import Grid, Params, checked_args
 from .internals import Storage, is_foreign, stored_terms
-from .values import Calls, Elements, SweptCalls, describe, elements_of, parameter_names
+from .sweep_values import IMMUTABLE_VALUES
+from .swept_calls import SweptCalls
+from .values import Calls, Elements, describe, elements_of, evaluate, parameter_names
 
 
 class Graph(NamedTuple):
@@ -42,6 +44,7 @@ class Graph(NamedTuple):
     kinds: NDArray  # Each term's index in `values`. Terms that share a value are of one *kind*.
     values: list[tuple[Any, Any]]  # A constant and None, or a function and its parameters' names.
     places: Callable[[NDArray], list[tuple[Any, ...]]]  # The sites of some terms of one kind.
+    reads: NDArray  # The terms that have functions, in the order of their calls. Some may repeat.
     storage: Storage | None = None  # That of a finalized system.
 
 
@@ -50,7 +53,7 @@ def finalized_graph(syst: Any) -> Graph:
 
     A lead's graph holds one cell, and then the images of its first sites in the cell before it.
     """
-    tails, heads, kinds, values, storage = stored_terms(syst)
+    tails, heads, kinds, values, reads, storage = stored_terms(syst)
     sites = syst.sites
     size = len(syst.onsites)
 
@@ -65,11 +68,11 @@ def finalized_graph(syst: Any) -> Graph:
     symmetry: Any = getattr(syst, "symmetry", None)
     if isinstance(syst, require_kwant().system.FiniteSystem):
         shifts = np.zeros((len(tails), 0), int)
-        return Graph(sites, tails, heads, shifts, kinds, values, places, storage)
+        return Graph(sites, tails, heads, shifts, kinds, values, places, reads, storage)
     # A node with a number from `size` on lies in cell -1.
     shifts = (tails // size - heads // size)[:, None]
     cell = tuple(sites[:size])
-    return Graph(cell, tails % size, heads % size, shifts, kinds, values, places, storage)
+    return Graph(cell, tails % size, heads % size, shifts, kinds, values, places, reads, storage)
 
 
 def _builder_graph(builder: Any) -> Graph:
@@ -95,7 +98,8 @@ def _builder_graph(builder: Any) -> Graph:
     def places(some: NDArray) -> list[tuple[Any, ...]]:
         return [terms[term][0] for term in some.tolist()]
 
-    return Graph(sites, tails, heads[:, 0], heads[:, 1:], np.array(kinds), values, places)
+    reads = np.flatnonzero([callable(value) for _, value in terms])
+    return Graph(sites, tails, heads[:, 0], heads[:, 1:], np.array(kinds), values, places, reads)
 
 
 class Terms:
@@ -119,11 +123,17 @@ class Terms:
         terms = np.flatnonzero(is_constant_term)
         #: For each group, its terms, and the number of each one's matrix within the group.
         self._groups = [(terms, (is_constant.cumsum() - 1)[graph.kinds[terms]])]
-        # Sort the other terms by kind, and cut them into one group for each function.
-        called = np.flatnonzero(~is_constant_term)
-        called = called[np.argsort(graph.kinds[called], kind="stable")]
+        # Sort the other terms by kind and then by their first call, into a group for each function.
+        called, firsts = np.unique(graph.reads, return_index=True)
+        called = called[np.lexsort((firsts, graph.kinds[called]))]
         groups = np.split(called, np.flatnonzero(np.diff(graph.kinds[called])) + 1)
         self._groups += [(terms, np.arange(len(terms))) for terms in groups if len(terms)]
+        addresses = np.zeros((len(graph.kinds), 2), np.intc)
+        for number, (terms, places) in enumerate(self._groups[1:]):
+            addresses[terms, 0], addresses[terms, 1] = number, places
+        #: The `order` of `evaluate`: with kwant's repeated calls, and without them.
+        self._kwants_order = addresses[graph.reads]
+        self._order = addresses[graph.reads[np.sort(firsts)]]
         self._places = [graph.places(terms) for terms, _ in self._groups[1:]]
         self.calls = self._calls([graph.values[graph.kinds[x[0]]] for x, _ in self._groups[1:]])
 
@@ -168,9 +178,20 @@ class Terms:
     def _place_of_constant(self, number: int) -> tuple[Any, ...]:
         return self.place(int(np.argmax(self.graph.kinds == self._constant_kinds[number])))
 
-    def over(self, grid: Grid) -> list[SweptCalls]:
+    def over(self, grid: Grid) -> SweptCalls:
         """Call each function at the first set of a grid, and be ready for the others."""
-        return [SweptCalls(calls, grid) for calls in self.calls]
+        grid.refuse_complex_energy(self.hopping_parameters)
+        return SweptCalls(self.calls, self._order, grid)
+
+    def hopping_parameters(self) -> frozenset[str] | None:
+        """Those of the `parameters` that may reach a hopping."""
+        return union_of([
+            calls.names
+            for calls in self.calls
+            # kwant.wraparound adds hoppings and their conjugates to the on-site values.
+            if len(calls.places[0]) == 2
+            or getattr(calls.function, "__module__", "") == "kwant.wraparound"
+        ])  # fmt: skip
 
     def layout(self, called: Sequence[Elements]) -> Layout:
         """Find each site's orbitals from what the functions have returned, and check the shapes."""
@@ -313,7 +334,7 @@ class PeriodicTerms(Terms):
     def call(self, args: Sequence[Any], params: Params) -> list[Elements]:
         """Call each function as kwant's solvers do."""
         args = checked_args(args, params)
-        return [calls.evaluate(args, params) for calls in self.calls]
+        return evaluate(self.calls, self._kwants_order, args, params)
 
     def evaluate(self, called: Sequence[Elements] = ()) -> tuple[NDArray, NDArray]:
         """The matrices and each site's number of orbitals, given what `call` has returned.
@@ -323,9 +344,9 @@ class PeriodicTerms(Terms):
         matrices, norbs = self._assemble(called, [x.row[None] for x in called], 1)
         return matrices[0], norbs
 
-    def stack(self, calls: list[SweptCalls], sets: range | NDArray) -> tuple[NDArray, NDArray]:
+    def stack(self, calls: SweptCalls, sets: range | NDArray) -> tuple[NDArray, NDArray]:
         """The same with a first axis over some sets, given what `over` has returned."""
-        return self._assemble([x.first for x in calls], [x.rows(sets) for x in calls], len(sets))
+        return self._assemble(calls.first, calls.rows(sets, range(len(calls.first))), len(sets))
 
     def spans(self, normal: NDArray, shifts: NDArray) -> NDArray:
         """The signed number of layers that each term crosses, for a surface with this `normal`.

@@ -51,7 +51,7 @@ class Device:
       complex ones included.
     - A ``ModesLead``, or a subclass with its own ``modes``, gives its modes in their own gauge.
       If it has its own ``selfenergy`` too, `green` and `ldos` use that.
-    - A precalculated lead has one value. Several energies give an `AccuracyWarning`.
+    - A precalculated lead has one value. Several energies raise ``ValueError``.
 
     The first two kinds have no modes, and neither has a lead that absorbs. Their transmissions are
     those of ``kwant.greens_function``. Only `smatrix` and `expectation` need any lead at all.
@@ -104,11 +104,13 @@ class Device:
         sweep : dict or list of dict, optional
             The others. A dict has a sequence of values for each, and gives all their combinations.
             A list has the sets of parameters themselves, and gives one axis. The values may be any
-            objects. They are not copied, so one mutable object that is listed many times gives
-            equal points, and an `AccuracyWarning`.
+            objects. They are not copied, so it is an error to list one mutable object many times,
+            or to change one that a generator has yielded. An array that all the sets share beside
+            other values counts as a constant.
         vectorized : bool
-            Whether to give value functions many values at once, as arrays of shape ``(P, 1, 1)``.
-            Python's integers become floats there, so that they cannot overflow. See the notes.
+            Whether to give value functions many values at once, which act as arrays of shape
+            ``(P, 1, 1)``. Python's integers become floats, so that they cannot overflow. See the
+            notes.
         threads : int, optional
             The threads for a sweep. By default, a large one uses the cores the process may use, or
             ``OMP_NUM_THREADS`` if that is less, unless it has to call a lead's own ``selfenergy``
@@ -132,16 +134,17 @@ class Device:
 
         Notes
         -----
-        **Value functions** run in the calling thread. Within one call, each is taken to depend on
-        its arguments alone, and is called again only when one of its own parameters changes. A lead
-        is solved only when it changes. Equal leads are solved once, and so are a lead and its
-        reverse if they have the same or transposed blocks.
+        **Value functions** run in the calling thread, set by set and in kwant's order. Within one
+        call, each is called again only when one of its own parameters moves on to its next value,
+        or when a whole set of a list is repeated. A lead is solved only when it changes. Equal
+        leads are solved once, and so are a lead and its reverse if they have the same or
+        transposed blocks. A complex energy that is given by name must not enter a hopping.
 
-        **A vectorized function** is compared with plain calls: on all its sites at three of the
-        values, and at every value on one site where its result varies. If it fails on arrays,
-        differs, adds two comparisons, or merges the values as ``np.max`` would, it is called value
-        by value, and a ``RuntimeWarning`` gives its name and the reason. The check cannot cover
-        every site at every value, so a function must still treat each value on its own.
+        **A vectorized function** must depend on its arguments alone, and can only do what acts on
+        each value by itself: arithmetic, ``@``, comparisons, NumPy's ufuncs, ``np.where``,
+        ``np.clip`` and ``np.kron``. Its result is also compared with some plain calls. If it does
+        anything else, or differs, it is called value by value, and a ``RuntimeWarning`` gives its
+        name and the reason.
 
         **The device may absorb.** There is no ``check_hermiticity``.
 
@@ -452,14 +455,13 @@ class Device:
         return SweptDevice(self._syst, self._analysis, grid, others=others)
 
     def _energies(self, grid: Grid, energy: Any) -> tuple[NDArray, tuple[int, ...]]:
-        """As `Grid.energies`. It warns if a precalculated lead cannot follow them."""
+        """As `Grid.energies`. It refuses those that a precalculated lead cannot follow."""
         energies, shape = grid.energies(energy)
         frozen = any(map(is_precalculated, self._syst.leads))
         if frozen and np.any(energies != energies.flat[:1]):
-            emit(
-                "A precalculated lead holds its value at one energy, and that value is used for "
-                "all the energies of this sweep. Make the Device from the original system.",
-                AccuracyWarning,
+            raise ValueError(
+                "A precalculated lead holds its value at one energy, so it cannot serve a sweep "
+                "over several. Make the Device from the original system."
             )
         return energies, shape
 

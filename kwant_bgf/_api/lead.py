@@ -137,8 +137,8 @@ class Lead(CachedLead):
             A list of values for each of some parameters, all of whose combinations are solved.
             Or a list of sets of parameters, which gives one axis.
         vectorized : bool
-            Whether to call a value function with many swept values at once, as arrays of shape
-            ``(P, 1, 1)``. The result is checked against a plain call.
+            Whether to call a value function with many swept values at once, as for
+            `Device.smatrix`.
         threads : int, optional
             The threads for a sweep. By default, a large one uses the cores the process may use.
         executor : concurrent.futures.Executor, optional
@@ -174,7 +174,7 @@ class Lead(CachedLead):
             solution = lead.selfenergy(np.array([point]))
         else:
             grid = Grid(params) if sweep is None else Grid(params, sweep, vectorized)
-            energies, axes = grid.energies(energy)
+            energies, axes = self._energies(grid, energy)
             broadened = energies + 1j * self._eta if self._eta else energies
             resources = Resources(threads, executor, progress)
             if axes or sweep is not None:
@@ -227,7 +227,7 @@ class Lead(CachedLead):
             of `sweep`, and then those of `energy`.
         """
         grid = Grid(params, sweep, vectorized)
-        energies, axes = grid.energies(energy)
+        energies, axes = self._energies(grid, energy)
         resources = Resources(threads, executor, progress)
         solution = self._sweep(energies + 1j * self._eta, args, grid, resources, True)
         return diagnostics(solution, grid.shape + axes)
@@ -296,6 +296,12 @@ class Lead(CachedLead):
         channels, broken = lead.channels(*declared_symmetries(self, params, args))
         warn_of_broken(broken)
         return kwant_modes(lead, channels, float(energy))
+
+    def _energies(self, grid: Grid, energy: Any) -> tuple[NDArray, tuple[int, ...]]:
+        """As `Grid.energies`, if the lead can take them."""
+        found = grid.energies(energy)
+        grid.refuse_complex_energy(self._reader.hopping_parameters)
+        return found
 
     def _sweep(
         self,

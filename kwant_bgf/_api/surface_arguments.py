@@ -14,8 +14,8 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .._adapter.grid import Grid
+from .._adapter.swept_calls import SweptCalls
 from .._adapter.terms import PeriodicTerms
-from .._adapter.values import SweptCalls
 from .._chain.blocks import adjoint, hermitian_blocks
 from .._chain.inputs import as_blocks, as_overlap
 from .._common.arguments import as_finite, as_integer, check_result_size, check_size
@@ -93,7 +93,7 @@ class BuilderSource:
         """Call the value functions at the first set, which tells the numbers of orbitals."""
         if not grid.size:  # No function can be called, so only the sites can tell their orbitals.
             norbs = np.array([site.family.norbs or 1 for site in self.sites])
-            return Crystal(_LayerSum(self, []), self._reach, norbs, range(0))
+            return Crystal(_LayerSum(self, None), self._reach, norbs, range(0))
         chains_of = _LayerSum(self, self._terms.over(grid))
         harmonics, _, norbs = chains_of.harmonics(range(1))
         return Crystal(chains_of, self._reach, norbs, range(grid.size), 3 * harmonics.size)
@@ -102,7 +102,7 @@ class BuilderSource:
 class _LayerSum:
     """``<n + d|H|n> = sum_a exp(-i k a) <n + d, a|H|n, 0>``, over the lattice of the surface."""
 
-    def __init__(self, source: BuilderSource, calls: list[SweptCalls]) -> None:
+    def __init__(self, source: BuilderSource, calls: SweptCalls | None) -> None:
         self._source, self._calls = source, calls
         self._latest: tuple[Any, ...] = (None,)
 
@@ -123,6 +123,7 @@ class _LayerSum:
         """
         latest, source = self._latest, self._source
         if latest[0] != sets:
+            assert self._calls is not None
             matrices, norbs = source._terms.stack(self._calls, sets)
             size = matrices.shape[-1]
             reach = source._reach

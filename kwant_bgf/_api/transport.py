@@ -5,11 +5,10 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._adapter.results import kwant_smatrix, warn_of_doubts
-from .._common.arguments import as_integer
-from .._common.report import AccuracyWarning, emit
+from .._common.arguments import as_integer, as_numbers
 from .._device.swept import SweptAmplitudes
 from .._device.transport import Amplitudes, LeadBlock, rows_of
 
@@ -117,29 +116,39 @@ class SMatrices:
         result[:, leads, leads] = -result.sum(axis=1)
         return result.reshape(self.shape + result.shape[1:])
 
-    def andreev_conductance(self, lead_out: int, lead_in: int) -> NDArray:
+    def andreev_conductance(
+        self, lead_out: int, lead_in: int, *, charges: ArrayLike | None = None
+    ) -> NDArray:
         """Return ``dI_out / dV_in = N_e delta - T_ee + T_he``, in units of e^2/h.
 
-        The leads need a conservation law whose block 0 holds the electrons and block 1 the holes.
-        If it has further blocks, as for spin, an `AccuracyWarning` shows the sum to use instead.
+        Both leads need a conservation law that separates electrons from holes.
+
+        Parameters
+        ----------
+        lead_out, lead_in : int
+        charges : sequence of 1 and -1, optional
+            The charge of each block of that law, such as ``(1, 1, -1, -1)`` if it labels spin too.
+            The default is ``(1, -1)``, and any other number of blocks raises ``ValueError``.
         """
         out, in_ = (as_lead(lead, self._leads) for lead in (lead_out, lead_in))
-        holes, electrons = (self.transmission((out, block), (in_, 0)) for block in (1, 0))
-        for lead in {out, in_}:
-            blocks = max((len(part.channels[lead].widths) for part in self._sweep.parts), default=0)
-            if blocks > 2:
-                count = f"s.num_propagating(({in_}, e)) + " if out == in_ else ""
-                emit(
-                    f"The conservation law of lead {lead} has {blocks} blocks, but "
-                    "andreev_conductance counts only block 0 as electrons and block 1 as holes. "
-                    "With the lists of blocks `electrons` and `holes`, the whole conductance is\n"
-                    f"    sum({count}sum(s.transmission(({out}, h), ({in_}, e)) for h in holes) - "
-                    f"sum(s.transmission(({out}, f), ({in_}, e)) for f in electrons) "
-                    "for e in electrons)",
-                    AccuracyWarning,
+        signs = as_charges(charges)
+        for lead in out, in_:
+            self._channels((lead, 0))
+            blocks = {len(part.channels[lead].widths) for part in self._sweep.parts}
+            if others := blocks - {len(signs)}:
+                raise ValueError(
+                    f"charges is {signs}, but the number of conserved blocks of lead {lead} is "
+                    f"{others.pop()}. Give the lead a conservation_law that separates electrons "
+                    "from holes, and list each block's charge, as in charges=(1, 1, -1, -1)."
                 )
-                break
-        return (out == in_) * self.num_propagating((in_, 0)) - electrons + holes
+        electrons = [(in_, block) for block, charge in enumerate(signs) if charge > 0]
+        incoming = sum(map(self.num_propagating, electrons))
+        outgoing = sum(
+            charge * self.transmission((out, block), source)
+            for block, charge in enumerate(signs)
+            for source in electrons
+        )
+        return (out == in_) * incoming - outgoing  # type: ignore[return-value]
 
     def at(self, index: Any = ()) -> Any:
         """Return one point as a ``kwant.solvers.common.SMatrix``, in the gauge of `Lead.modes`.
@@ -170,6 +179,17 @@ class SMatrices:
         return as_lead_block(lead, self._leads, self._sweep.mixed)
 
 
+def as_charges(charges: Any) -> tuple[int, ...]:
+    """Check the charges of a lead's conserved blocks."""
+    signs = as_numbers((1, -1) if charges is None else charges, "charges")
+    if signs.ndim != 1 or set(signs.tolist()) != {1, -1}:
+        raise ValueError(
+            f"charges must list 1 for each block of electrons and -1 for each of holes, and have "
+            f"both, not {charges!r}."
+        )
+    return tuple(signs.real.astype(int).tolist())
+
+
 def as_lead(lead: Any, leads: int) -> int:
     """Check the number of one of so many leads."""
     number = as_integer(lead, "A lead's number")
@@ -182,15 +202,18 @@ def as_lead_block(lead: Any, leads: int, mixed: Collection[int] = ()) -> LeadBlo
     """Check a lead or a pair (lead, block). The `mixed` leads break their conservation law."""
     if isinstance(lead, str) or not np.iterable(lead):
         return as_lead(lead, leads), None
-    pair = list(lead)
-    if len(pair) != 2:
-        raise TypeError(f"A lead is a number or a pair (lead, block), not {lead!r}.")
-    number = as_lead(pair[0], leads)
+    # A list reads as several leads, so only a tuple is taken for a pair.
+    if not isinstance(lead, tuple) or len(lead) != 2:
+        raise TypeError(
+            f"A lead is a number or a pair (lead, block) as a tuple, not {lead!r}. For several "
+            "leads, make one call for each."
+        )
+    number = as_lead(lead[0], leads)
     if number in mixed:
         raise ValueError(
             f"Lead {number} has no blocks, since its Hamiltonian breaks its conservation law."
         )
-    return number, as_integer(pair[1], "A block's number", 0)
+    return number, as_integer(lead[1], "A block's number", 0)
 
 
 def _open_rows(part: Amplitudes, chosen: LeadBlock) -> tuple[slice, NDArray]:

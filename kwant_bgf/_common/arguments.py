@@ -52,8 +52,28 @@ def check_result_size(shape: tuple[int, ...], dtype: Any = complex) -> None:
         raise too_large(f"A result of shape {tuple(shape)}", size, room)
 
 
+def most_values() -> float:
+    """How many values a sequence may have. Each costs about 100 bytes before any result does."""
+    return room_for_a_result() / 100
+
+
+def check_length(values: Any, name: str) -> None:
+    """Refuse a sequence such as ``range(10**9)``, which is small only until it is written out."""
+    try:
+        length: float = len(values)
+    except OverflowError:
+        length = math.inf
+    if 100 * length > SURELY_FITS and length > most_values():
+        raise ValueError(
+            f"{name} has more than {most_values():.2g} values, for which this process has no room. "
+            "Ask for fewer points at a time."
+        )
+
+
 def as_numbers(value: Any, name: str) -> NDArray:
     """Return a numeric array, which may be the user's own. `name` is for the error message."""
+    if isinstance(value, range):
+        check_length(value, f"`{name}`")
     try:
         array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
     except ValueError as error:
@@ -73,6 +93,7 @@ def as_numbers(value: Any, name: str) -> NDArray:
 def as_finite(value: Any, name: str) -> NDArray:
     """Return a complex copy of a number or an array."""
     array = as_numbers(value, name)
+    check_result_size(array.shape)
     result = np.array(array, dtype=complex, order="C")
     finite = np.isfinite(result)
     if not finite.all():
@@ -86,9 +107,7 @@ def as_energies(energy: Any) -> NDArray:
     """Return a complex array of the same shape."""
     if isinstance(energy, float) and math.isfinite(energy):  # The usual one, in a loop.
         return np.array(energy, complex)
-    array = as_numbers(energy, "energy")
-    check_result_size(array.shape)
-    return as_finite(array, "energy")
+    return as_finite(energy, "energy")
 
 
 def as_integer(value: Any, name: str, lowest: int | None = None) -> int:

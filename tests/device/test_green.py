@@ -57,7 +57,7 @@ def test_every_kind_of_lead():
         syst.leads[number] = getattr(kwant.builder, kind)(function, interface, [])
     for each in *systems, syst.finalized():
         assert_close(bgf.Device(each).ldos(0.7), expected, atol=1e-12)
-    with pytest.warns(bgf.AccuracyWarning, match="precalculated"):
+    with pytest.raises(ValueError, match="precalculated"):
         bgf.Device(systems[0]).ldos([0.7, 0.8])
 
 

@@ -154,7 +154,7 @@ def test_local_and_nonlocal_andreev_conductance_with_absorption():
             assert_close(result.andreev_conductance(out, 0)[index], expected, atol=1e-11)
 
 
-def test_andreev_conductance_shows_the_sum_for_a_lead_with_further_blocks():
+def test_andreev_conductance_needs_the_charges_of_further_blocks():
     """A clean contact to a superconductor conducts 4, of which blocks 0 and 1 see a quarter."""
     lattice, charge = kwant.lattice.chain(norbs=4), np.kron(SZ, S0)
     syst = kwant.Builder()
@@ -164,10 +164,10 @@ def test_andreev_conductance_shows_the_sum_for_a_lead_with_further_blocks():
         lead[lattice(0)], lead[lattice.neighbors()] = gap * np.kron(SX, S0), -charge
         syst.attach_lead(lead)
     result = bgf.Device(syst.finalized()).smatrix(0)
-    with pytest.warns(bgf.AccuracyWarning, match="lead 0 has 4 blocks") as caught:
-        result.andreev_conductance(0, 0)
-    formula = str(caught[0].message).splitlines()[-1].strip()
-    assert_close(eval(formula, {"s": result, "electrons": [0, 1], "holes": [2, 3]}), 4, 1e-8)
+    assert_close(result.andreev_conductance(0, 0, charges=[1, 1, -1, -1]), 4, 1e-8)
+    for charges in None, (1, -1), (1, 1, 1, 1), (2, 2, -2, -2), 1:
+        with pytest.raises(ValueError, match="charges"):
+            result.andreev_conductance(0, 0, charges=charges)
 
 
 @pytest.mark.parametrize("rate", [0.4, -0.1, 1e-13])
@@ -256,6 +256,8 @@ def test_bad_input():
         (lambda: bgf.Device(wire([0]).finalized()).smatrix(0), ValueError, "no leads"),
         (lambda: result.transmission(2, 0), ValueError, "no lead 2"),
         (lambda: result.transmission("left", 0), TypeError, "integer"),
+        (lambda: result.transmission([0, 1], 0), TypeError, "several leads"),
+        (lambda: result.num_propagating(np.arange(2)), TypeError, "several leads"),
         (lambda: result.andreev_conductance(0, 0), ValueError, "conservation_law"),
         (lambda: result.at(2), IndexError, "shape"),
         (lambda: result.at(), IndexError, "shape"),

@@ -122,14 +122,113 @@ def test_values_that_are_equal_but_not_the_same():
     assert_close(found, [0.8, 0.8, 0.5])
 
 
-def test_one_set_that_is_listed_many_times_is_reported():
+def test_one_set_that_is_listed_many_times_is_refused():
     device = bgf.Device(wire([lambda site, p, x: x], left=0, right=0).finalized())
     p = SimpleNamespace()
     for sets in [{"p": 0, "x": 1}] * 3, [{"p": p, "x": 1} for _ in range(3)]:
-        with pytest.warns(bgf.AccuracyWarning, match="one and the same"):
+        with pytest.raises(ValueError, match="one and the same"):
             device.smatrix(0, sweep=sets)
     found = device.smatrix(0, sweep=[{"p": p, "x": x} for x in (0, 1, 2)]).transmission(1, 0)
     assert_close(found, [1, 0.8, 0.5])
+
+
+def updating_an_array():
+    heights = np.zeros(1)
+    for heights[0] in 0, 1, 2:
+        yield {"height": heights, "x": heights[0]}
+
+
+def wrapping_one_array():
+    heights = np.zeros(1)
+    for heights[0] in 0, 1, 2:
+        yield {"height": SimpleNamespace(of=heights[:]), "x": 0}
+
+
+@pytest.mark.parametrize(
+    "sets",
+    [
+        updating_an_array,
+        wrapping_one_array,
+        lambda: ({"height": lambda: x, "x": x} for x in range(3)),  # noqa: B023
+        lambda: {"height": (each["height"] for each in wrapping_one_array()), "x": [0]},
+    ],
+)
+def test_a_generator_that_changes_what_it_has_yielded_is_refused(sets):
+    device = bgf.Device(wire([lambda site, height, x: x], left=0, right=0).finalized())
+    with pytest.raises(ValueError, match="after it has yielded it"):
+        device.smatrix(0, sweep=sets())
+
+
+def test_a_generator_may_update_its_dictionary_and_share_constants():
+    def sets():
+        each = {"p": SimpleNamespace(scale=np.ones(1), module=np, f=lambda x: x)}
+        for each["x"] in 0, 1, 2:
+            yield each
+
+    device = bgf.Device(wire([lambda site, p, x: p.f(x)], left=0, right=0).finalized())
+    assert_close(device.smatrix(0, sweep=sets()).transmission(1, 0), [1, 0.8, 0.5])
+
+
+@pytest.mark.parametrize("form", ["list", "dict"])
+def test_each_repeated_set_is_a_new_sample_and_that_of_kwants_loop(pieces, form):
+    random = np.random.default_rng()
+
+    def restart():
+        random.bit_generator.state = np.random.default_rng(1).bit_generator.state
+
+    onsites = [lambda site, w: w * random.random(), lambda site, w: -w * random.random()]
+    fsyst = wire(2 * onsites, left=0, right=0).finalized()
+    restart()
+    expected = [kwant.smatrix(fsyst, 0.3, params={"w": 2}).transmission(1, 0) for _ in range(30)]
+    restart()
+    sweep = {"w": [2] * 30} if form == "dict" else [{"w": 2} for _ in range(30)]
+    assert_close(bgf.Device(fsyst).smatrix(0.3, sweep=sweep).transmission(1, 0), expected)
+
+
+def test_sets_that_differ_in_another_parameter_share_their_sample():
+    random = np.random.default_rng(0)
+    onsites = [lambda site, w: w * random.random(), lambda site, gate: 0 * gate]
+    sets = [{"w": 2, "gate": gate} for gate in (0, 1, 0, 1)]
+    device = bgf.Device(wire(onsites, left=0, right=0).finalized())
+    first, second = device.smatrix(0, sweep=sets).transmission(1, 0).reshape(2, 2).T
+    assert_close(first, second)
+    assert abs(first[0] - first[1]) > 0.01
+
+
+def test_a_complex_energy_is_refused_in_a_hopping_and_right_on_a_site():
+    z = 1 + 0.3j
+    in_lead = wire([1.5], lambda to, start, omega: -1 - 0.2 * omega, left=0)
+    lead = in_lead.leads[0].builder
+    in_device = wire([0, 0], lambda to, start, omega: omega, left=0)
+    for call in (
+        lambda **given: bgf.Device(in_lead.finalized()).green("omega", [0], **given),
+        lambda **given: bgf.Device(in_device.finalized()).ldos("omega", **given),
+        lambda **given: bgf.Lead(lead).selfenergy("omega", **given),
+        lambda **given: bgf.SemiInfinite(lead).green("omega", **given),
+    ):
+        assert np.isfinite(call(sweep={"omega": [0.5]})).all()
+        for given in {"sweep": {"omega": [0.5, z]}}, {"params": {"omega": z}}:
+            with pytest.raises(ValueError, match='"omega" is complex'):
+                call(**given)
+    device = bgf.Device(wire([lambda site, omega: 0.2 * omega], left=0).finalized())
+    found = device.green("omega", [0], sweep={"omega": [z]})
+    assert_close(found.item(), 1 / (0.8 * z - leads.chain_selfenergy(z)))
+
+
+@pytest.mark.parametrize(
+    "energy, sweep",
+    [
+        (0, {"gate": range(10**12)}),
+        (0, {"gate": range(10**30)}),
+        (0, {"gate": np.broadcast_to(0.0, 10**12)}),
+        (range(10**12), {"gate": [0]}),
+        (np.zeros(10**6), {"gate": range(10**7)}),
+    ],
+)
+def test_a_sweep_is_refused_before_it_is_written_out(energy, sweep):
+    device = bgf.Device(wire([lambda site, gate: gate], left=0).finalized())
+    with pytest.raises(ValueError, match="fewer points"):
+        device.smatrix(energy, sweep=sweep)
 
 
 @pytest.mark.parametrize(
@@ -154,8 +253,9 @@ def test_bad_sweeps(energy, options, error, message):
 @pytest.mark.parametrize(
     "value, values, reason",
     [
-        (lambda v: SZ * float(v), np.linspace(0, 1, 9), "fails with TypeError"),
-        (lambda v: SX * np.sort(-np.atleast_1d(v), axis=0), np.linspace(0, 1, 9), "other numbers"),
+        (lambda v: SZ * float(v), np.linspace(0, 1, 9), "such as math.exp"),
+        (lambda v: SX * np.sort(-np.atleast_1d(v), axis=0), np.linspace(0, 1, 9), "np.atleast_1d"),
+        (lambda v: SX * v * isinstance(v, float), np.linspace(0, 1, 9), "other numbers"),
         (lambda v: SZ * len(v), ["a" * n for n in range(5)], '"v" are not numbers'),
     ],
 )

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import kwant
 import numpy as np
 import pytest
+import tinyarray
 
 import kwant_bgf as bgf
 from kwant_bgf._common import sweep as engine
@@ -20,6 +21,7 @@ from ..support.checks import S0, SX, SZ, assert_close
 from ..support.devices import CHAIN, SQUARE, disorder, strip, wire
 
 FLUXES, GATES, ENERGIES = np.linspace(0, 0.4, 7), [0, 0.3, -0.5], np.array([0.7, -1.1])
+TINY_SZ = tinyarray.array(SZ)
 may_fall_back = pytest.mark.filterwarnings("ignore:vectorized=True cannot use:RuntimeWarning")
 
 
@@ -141,6 +143,55 @@ def test_vectorized_is_right_for_a_tip_that_acts_on_one_site_at_a_time(distance,
     assert_close(found, impurity_transmission((tips > 0) & (tips < 40)), 1e-9)
 
 
+def beyond_reach(x, tip):
+    try:
+        return 1.0 * (float(tip) == x)
+    except Exception:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    "bump",
+    [
+        lambda x, tip: 1.0 * (np.linalg.norm([x - tip, 0 * tip]) < 0.5),
+        lambda x, tip: 1.0 * (np.abs(np.asarray(tip) - x).max() < 0.5),
+        lambda x, tip: 1.0 * np.all([tip == x]),
+        lambda x, tip: (tip == x) * np.isscalar(tip) * 1.0,
+        lambda x, tip: 1.0 * (repr(x + 0.0) in repr(tip)),
+        lambda x, tip: 1.0 * (abs((-1.0 * (tip == x)) ** 0.5) > 0),
+        lambda x, tip: -1.0 * ~(tip == x) - 1,
+        lambda x, tip: 1.0 * (np.linalg.norm(tinyarray.array([x]) - tip) < 0.5),
+        beyond_reach,
+    ],
+)
+@may_fall_back
+def test_vectorized_is_right_where_no_sample_would_show_a_fault(bump):
+    """Only one site differs, at one value. Another term varies everywhere, and is right."""
+
+    def onsite(site, tip):
+        return 1e-3 * tip + bump(site.tag[0], tip)
+
+    tips = [-5.5, -4.5, -3.5, -2.5, -1.5, 17.0, -0.5, 0.5, 1.5]
+    fsyst = wire([onsite] * 20, left=0, right=0).finalized()
+    found = bgf.Device(fsyst).smatrix(0, sweep={"tip": tips}, vectorized=True).transmission(1, 0)
+    assert_close(found[5], kwant.smatrix(fsyst, params={"tip": 17.0}).transmission(1, 0))
+
+
+@pytest.mark.parametrize(
+    "onsite",
+    [
+        lambda site, v: TINY_SZ + TINY_SZ * v + v**2 * tinyarray.array(SX),
+        lambda site, v: np.where((v > 0.2) & (v < 0.6), np.exp(-v), np.clip(v, 0, 0.7)) * SZ,
+        lambda site, v: (SX @ (v * SZ) @ SX + np.real(np.exp(1j * v)) * S0).conj().T,
+        lambda site, v: np.kron(v * np.eye(1), SZ) + abs(v - 0.3) * SX,
+    ],
+)
+def test_vectorized_takes_the_usual_arithmetic_without_a_warning(onsite):
+    device = bgf.Device(wire([onsite] * 2, -S0, left=0 * S0).finalized())
+    sweep = {"v": np.linspace(0, 0.8, 9)}
+    assert_close(device.ldos(0.3, sweep=sweep, vectorized=True), device.ldos(0.3, sweep=sweep))
+
+
 @pytest.mark.parametrize(
     "height",
     [
@@ -165,12 +216,12 @@ def test_vectorized_adds_comparisons_as_plain_calls_do(height):
 @pytest.mark.parametrize(
     "make", [SimpleNamespace, dict, list, lambda: np.zeros(2), type("Parameters", (), {})]
 )
-def test_one_object_that_is_listed_many_times_is_reported(make):
+def test_one_object_that_is_listed_many_times_is_refused(make):
     fsyst = wire([lambda site, p: 0.5], left=lambda site, p: 0, right=0).finalized()
     device, lead, objects = bgf.Device(fsyst), bgf.Lead(fsyst.leads[0]), [make(), make(), make()]
     for call in device.smatrix, device.ldos, device.density, lead.selfenergy:
         for values in objects[:1] * 2, objects[:1] * 5, objects[:2] * 3:
-            with pytest.warns(bgf.AccuracyWarning, match='"p".*one and the same.*copies'):
+            with pytest.raises(ValueError, match='"p".*one and the same.*copies'):
                 call(0.3, sweep={"p": values})
     for values in objects + objects[::-1], ["salt"] * 5, [None] * 5, [np.sin, abs] * 3:
         found = device.smatrix(0, sweep={"p": values}).transmission(1, 0)
