@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.modes import Modes
-from .._common.solution import GOOD
 from .._common.sweep import batches
 from .._common.threads import ByIdentity, Memo
 from .._device.batch import DeviceBatch
@@ -24,6 +23,7 @@ from .._device.contacts import OpaqueLead, PeriodicLead
 from .._device.elimination import Pattern
 from . import internals
 from .availability import require_kwant
+from .basis import KwantsBasis, as_modes
 from .grid import Grid, Params
 from .hamiltonians import ForeignHamiltonian, SweptHamiltonian
 from .internals import SOLVING, has_plain_terms, own_methods
@@ -137,6 +137,8 @@ class SweptDevice:
         self._broken: set[str] = set()
         #: The leads' latest results, which all the batches share.
         self.recent: dict[Any, Any] = {}
+        #: If the modes are `asked` for, the bases of kwant's own leads in the latest batch.
+        self.kwants_bases: dict[int, KwantsBasis] = {}
 
     def batches(self, channels: bool = False) -> Iterator[DeviceBatch]:
         """The device at consecutive sets. With `channels`, leads know their declared symmetries.
@@ -218,6 +220,9 @@ class SweptDevice:
 
         if single is None:
             return lead(), members
+        if self._asked == ["modes"] and not isinstance(self._leads[number], CachedLead):
+            basis = functools.partial(KwantsBasis, cell.given, cell.interface, declared)
+            self.kwants_bases[number] = single.memo("kwant's basis", key, basis)
         return single.memo(("in a device", number), (key, orbitals.tobytes()), lead), members
 
     def _opaque(self, number: int, sets: range) -> tuple[OpaqueLead, NDArray]:
@@ -243,7 +248,7 @@ class SweptDevice:
 
 
 def has_only_selfenergy(lead: Any) -> bool:
-    return kwant.system.is_selfenergy_lead(lead)
+    return hasattr(lead, "selfenergy") and not hasattr(lead, "modes")
 
 
 def is_precalculated(lead: Any) -> bool:
@@ -254,15 +259,10 @@ def _ask_modes(
     number: int, lead: Any, size: int, args: tuple, params: Params, energy: complex
 ) -> tuple[Modes, Any]:
     """A lead's own modes, with what a contact needs of them, and kwant's ``PropagatingModes``."""
-    propagating, given = lead.modes(energy, args, params=params)
-    counts = list(getattr(propagating, "block_nmodes", None) or [given.nmodes])
-    none = np.zeros((0, 0))
-    modes = Modes(none, none, none, none, none, sum(counts), np.zeros((size, 0)), 0, GOOD, 0.0)
-    if len(given.vecs):
-        coupling = np.eye(size) if given.sqrt_hop is None else given.sqrt_hop
-        _check_interface(number, len(coupling), size)
-        modes = modes._replace(after=given.vecs, before=given.vecslmbdainv, coupling=coupling)
-    return modes._replace(counts=counts), propagating
+    propagating, stabilized = lead.modes(energy, args, params=params)
+    modes = as_modes(propagating, stabilized, size)
+    _check_interface(number, len(modes.coupling), size)
+    return modes, propagating
 
 
 def _ask_selfenergy(

@@ -79,6 +79,7 @@ class LeadCell(NamedTuple):
     rows: NDArray  # For each orbital of kwant's cell, its place in the solver's enlarged cell.
     interface: int  # The number of interface orbitals, which come first in kwant's cell.
     norbs: NDArray  # The orbitals of each site of kwant's cell.
+    given: NDArray  # (V, h) of kwant's cell, to the last bit.
 
 
 class LeadMemory:
@@ -136,8 +137,9 @@ class CellReader:
             order = np.argsort(np.repeat(ranks, norbs), kind="stable")
             small = _small_blocks(whole, order, count)
             if small is not None:
-                return LeadCell(small, np.argsort(order), interface, norbs)
-        return LeadCell(np.ascontiguousarray(whole), np.arange(size), interface, norbs)
+                return LeadCell(small, np.argsort(order), interface, norbs, whole[:2])
+        whole = np.ascontiguousarray(whole)
+        return LeadCell(whole, np.arange(size), interface, norbs, whole[:2])
 
 
 class ForeignCellReader:
@@ -171,7 +173,7 @@ class ForeignCellReader:
         key = blocks.tobytes(), interface
         if key == known:
             return key, None
-        return key, LeadCell(blocks, np.arange(size), interface, np.ones(size, int))
+        return key, LeadCell(blocks, np.arange(size), interface, np.ones(size, int), blocks[:2])
 
 
 def _small_blocks(whole: NDArray, order: NDArray, count: int) -> NDArray | None:
@@ -289,7 +291,7 @@ class ChannelMaker:
     def __init__(
         self, cell: LeadCell, declared: Any, key: Any, source: EvaluatedLead | None = None
     ) -> None:
-        self._cell = cell._replace(blocks=np.zeros(0))
+        self._cell = cell._replace(blocks=np.zeros(0), given=np.zeros(0))
         self._declared = declared, key
         self._source = source and weakref.ref(source)
 
@@ -460,7 +462,7 @@ class SweptLead:
         numbers: dict[bytes, int] = {}
         members = [numbers.setdefault(cell.blocks.tobytes(), len(numbers)) for cell in cells]
         blocks = np.frombuffer(b"".join(numbers), complex).reshape(-1, *cells[0].blocks.shape)
-        cell = cells[0]._replace(blocks=cells[0].blocks.copy())
+        cell = cells[0]._replace(blocks=cells[0].blocks.copy(), given=np.zeros(0))
         return LeadSolver(blocks, method=lead._method), np.array(members), cell
 
 

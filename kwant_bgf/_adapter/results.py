@@ -1,13 +1,16 @@
 """One point of a device, as the results of kwant's solvers.
 
-Most scripts ask only for transmissions, which need no modes. So these results solve for the modes
-when an element of S or a lead's ``lead_info`` is first asked for. Until then they hold the leads'
-numbers, and nothing of the user's.
+Most scripts ask only for transmissions, which need no modes. So these results solve for a lead's
+modes when its amplitudes, states or wave functions are first asked for. Until then they hold the
+leads' numbers, and nothing of the user's.
+
+As in kwant, the arrays that a result hands out are its own, and its transmissions follow an edit.
 """
 
-import copy
 import functools
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,12 +20,13 @@ from .._chain.modes import Modes
 from .._common.report import AccuracyWarning, emit, warn
 from .._common.solution import Solution
 from .._common.threads import once
-from .._device.swept import SweptAmplitudes
+from .._device.swept import SweptAmplitudes, rotate_rows
 from .._device.transport import Amplitudes, LeadBlock, rows_of
 from .availability import require_kwant
-from .modes import propagating_modes
+from .basis import KwantsBasis
 
-common = require_kwant().solvers.common
+kwant = require_kwant()
+common = kwant.solvers.common
 _INTEGER = int, np.integer
 
 
@@ -33,72 +37,155 @@ def warn_of_doubts(doubts: Iterable[str]) -> None:
         emit(" ".join(distinct[:3]) + more, AccuracyWarning)
 
 
-def _elements(swept: SweptAmplitudes, point: int, outs: list, ins: list) -> tuple[NDArray, list]:
-    """S at one point between some whole leads, and the doubts about their modes."""
-    whole: Any = [[(lead, None) for lead in side] for side in (outs, ins)]
-    values, doubts = swept.between_modes(np.array([point]), *whole)
-    return values[0], doubts
+class _Transmissions:
+    """What the results for S and G share.
+
+    kwant deduces a transmission that was not asked for from the others, and wrongly if a lead is in
+    neither list. Our amplitudes are between all the leads, so it is taken from those.
+    """
+
+    out_leads: list[int]
+    in_leads: list[int]
+    current_conserving: bool
+    _leads: int
+    _amplitudes: Amplitudes | None
+    _transmission: Callable[[Any, Any], float]
+
+    def transmission(self, lead_out: Any, lead_in: Any) -> float:
+        """Return the transmission from `lead_in` to `lead_out`."""
+        is_whole = isinstance(lead_out, _INTEGER) and isinstance(lead_in, _INTEGER)
+        if not is_whole or (lead_out in self.out_leads and lead_in in self.in_leads):
+            return self._transmission(lead_out, lead_in)
+        # As in kwant, each list may lack one lead, if the current is conserved.
+        is_known = all(
+            lead in leads or (lead in range(self._leads) and len(leads) == self._leads - 1)
+            for lead, leads in [(lead_out, self.out_leads), (lead_in, self.in_leads)]
+        )
+        if not (is_known and self.current_conserving and self._amplitudes):
+            raise ValueError(
+                f"Insufficient matrix elements to compute transmission({lead_out}, {lead_in})."
+            )
+        return self._amplitudes.transmission((lead_out, None), (lead_in, None))[0]
+
+    def conductance_matrix(self) -> NDArray:
+        """Return the matrix C with ``I = C V``."""
+        # kwant's method only counts the leads in `lead_info`, which may be costly or may warn.
+        counted = SimpleNamespace(lead_info=range(self._leads), transmission=self.transmission)
+        return common.BlockResult.conductance_matrix(counted)
 
 
-def _lead_info(swept: SweptAmplitudes, point: int, leads: int) -> tuple[list[Any], list[str]]:
-    """kwant's ``lead_info`` at one point, and the doubts about it."""
-    found = [swept.info(lead, point) for lead in range(leads)]
-    doubts = [doubt for x in found if isinstance(x, Modes) for doubt in x.doubts]
-    infos = [copy.deepcopy(propagating_modes(x)) if isinstance(x, Modes) else x for x in found]
-    return infos, doubts
+class _LeadModes(kwant.physics.PropagatingModes):  # type: ignore[name-defined]
+    """An entry of ``lead_info``, whose `block_nmodes` are known before its modes are solved."""
 
+    def __init__(self, counts: list[int], solve: Callable[[], Modes]) -> None:
+        self.block_nmodes = counts
+        self._solve = solve
 
-def kwant_smatrix(swept: SweptAmplitudes, point: int) -> Any:
-    """One point of a sweep as kwant's ``SMatrix``. A lead without modes is left out."""
-    part = swept.parts[swept.part_of[point]]
-    infos, doubts = _lead_info(swept, point, len(part.channels))
-    leads = [lead for lead, info in enumerate(infos) if not isinstance(info, np.ndarray)]
-    data, more = _elements(swept, point, leads, leads)
-    warn_of_doubts(doubts + more)
-    is_conserving = bool(part.is_unitary[swept.row_of[point]]) and len(leads) == len(infos)
-    return common.SMatrix(data, infos, leads, leads, is_conserving)
+    def __getattr__(self, name: str) -> NDArray:
+        if name not in ("wave_functions", "velocities", "momenta"):
+            raise AttributeError(f"'PropagatingModes' object has no attribute {name!r}")
+        return self.__dict__.setdefault(name, getattr(self._modes, name).copy())
 
-
-class SMatrix(common.SMatrix):  # type: ignore[name-defined]
-    """kwant's ``SMatrix``, for a sweep of one point."""
-
-    def __init__(
-        self, swept: SweptAmplitudes, out_leads: list[int], in_leads: list[int], is_conserving: bool
-    ) -> None:
-        self._swept = swept
-        self._amplitudes = swept.parts[-1]
-        self.out_leads = out_leads
-        self.in_leads = in_leads
-        self.current_conserving = is_conserving
+    @once
+    def _modes(self) -> Modes:
+        modes = self._solve()
+        warn_of_doubts(modes.doubts)
+        return modes
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It pickles as kwant's own class."""
-        leads = self.out_leads, self.in_leads
-        return common.SMatrix, (self.data, self.lead_info, *leads, self.current_conserving)
+        arrays = self.wave_functions, self.velocities, self.momenta
+        return kwant.physics.PropagatingModes, arrays, {"block_nmodes": self.block_nmodes}
 
-    @functools.cached_property
-    def data(self) -> NDArray:
-        data, doubts = _elements(self._swept, 0, self.out_leads, self.in_leads)
-        warn_of_doubts(doubts)
-        return data
 
-    @functools.cached_property
-    def lead_info(self) -> list[Any]:
-        infos, doubts = _lead_info(self._swept, 0, len(self._amplitudes.channels))
+class _Point:
+    """One point of a sweep, in the `bases` that some leads have. The others keep ours."""
+
+    def __init__(
+        self, swept: SweptAmplitudes, number: int, bases: Mapping[int, KwantsBasis]
+    ) -> None:
+        self._swept = swept
+        self._number = number
+        self._bases = bases
+        self._turns: dict[int, tuple[NDArray, Modes]] = {}
+        self.amplitudes = swept.at(number)
+
+    def _turn(self, lead: int) -> tuple[NDArray, Modes]:
+        """As `KwantsBasis.turn`."""
+        if lead not in self._turns:
+            ours = self._swept.info(lead, self._number)
+            self._turns[lead] = self._bases[lead].turn(ours, self._swept.energies.item().real)
+        return self._turns[lead]
+
+    def counts(self, lead: int) -> list[int] | None:
+        """The open channels in each conserved block, or None for a lead without modes."""
+        channels = self.amplitudes.channels[lead]
+        if channels.couplings is not None and not self._swept.has_modes(lead, self._number):
+            return None
+        blocks = range(len(channels.widths))
+        return [int(self.amplitudes.open_channels(lead, block)[0]) for block in blocks]
+
+    def info(self, lead: int) -> Any:
+        """kwant's ``lead_info``: our modes, a lead's own, or else its self-energy."""
+        counts = self.counts(lead)
+        if counts is None or not self._swept.has_modes(lead, self._number):
+            return self._swept.info(lead, self._number)
+        if lead in self._bases:
+            return _LeadModes(counts, lambda: self._turn(lead)[1])
+        return _LeadModes(counts, functools.partial(self._swept.info, lead, self._number))
+
+    def elements(self, outs: list[int], ins: list[int]) -> NDArray:
+        """S between the modes of these leads: U_out^H S U_in, from S between ours."""
+        whole: Any = [[(lead, None) for lead in side] for side in (outs, ins)]
+        values, doubts = self._swept.between_modes(np.array([self._number]), *whole)
         warn_of_doubts(doubts)
-        return infos
+        if self._bases:
+            rotate_rows(values, [self._rotation(lead, 1).T.conj() for lead in outs])
+            rotate_rows(values.swapaxes(1, 2), [self._rotation(lead, 0).T for lead in ins])
+        return values[0]
+
+    def _rotation(self, lead: int, side: int) -> NDArray:
+        """U among a lead's incoming modes, on `side` 0, or among its outgoing ones."""
+        count = sum(self.counts(lead) or ())
+        if lead not in self._bases or not count:
+            return np.eye(count)
+        own = slice(side * count, (side + 1) * count)
+        return self._turn(lead)[0][own, own]
+
+
+class SMatrix(_Transmissions, common.SMatrix):  # type: ignore[name-defined]
+    """kwant's ``SMatrix``, for the point `number` of a sweep. Its blocks are filled on demand.
+
+    By default it is between all the leads that have modes.
+    """
+
+    def __init__(
+        self,
+        swept: SweptAmplitudes,
+        number: int,
+        bases: Mapping[int, KwantsBasis],
+        asked: tuple[list[int], list[int], bool] | None = None,
+    ) -> None:
+        self._point = point = _Point(swept, number, bases)
+        self._amplitudes = point.amplitudes
+        self._leads = len(point.amplitudes.channels)
+        self._filled: set[tuple[int, int]] = set()
+        if asked is None:
+            leads = [lead for lead in range(self._leads) if point.counts(lead) is not None]
+            asked = leads, list(leads), bool(point.amplitudes.is_unitary[0])
+        self.out_leads, self.in_leads, self.current_conserving = asked
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has all the numbers, and nothing that is left to solve."""
+        done = {"data": self.data, "lead_info": self.lead_info, "_outline": self._outline}
+        return self.__dict__ | done | {"_point": None}
 
     @once
     def _outline(self) -> Any:
         """kwant's result without its numbers: it has only the right counts of modes."""
-        infos: list[Any] = []
-        for lead, channels in enumerate(self._amplitudes.channels):
-            if self._swept.lacks_modes(lead):
-                infos.append(None)
-                continue
-            blocks = range(len(channels.widths))
-            counts = [int(self._amplitudes.open_channels(lead, block)[0]) for block in blocks]
-            infos.append(require_kwant().physics.PropagatingModes(*np.zeros((3, 2 * sum(counts)))))
+        infos = []
+        for counts in map(self._point.counts, range(self._leads)):
+            infos.append(kwant.physics.PropagatingModes(*np.zeros((3, 2 * sum(counts or ())))))
             infos[-1].block_nmodes = counts
         return common.SMatrix(None, infos, self.out_leads, self.in_leads, self.current_conserving)
 
@@ -108,58 +195,63 @@ class SMatrix(common.SMatrix):  # type: ignore[name-defined]
             return getattr(self._outline, name)
         raise AttributeError(f"'SMatrix' object has no attribute {name!r}")
 
-    def _computed(self, lead_out: Any, lead_in: Any) -> list[LeadBlock] | None:
+    @functools.cached_property
+    def lead_info(self) -> list[Any]:
+        return list(map(self._point.info, range(self._leads)))
+
+    @functools.cached_property
+    def data(self) -> NDArray:
+        return self._with_blocks(self.out_leads, self.in_leads)
+
+    @once
+    def _elements(self) -> NDArray:
+        """What becomes `data`. Only the blocks in `_filled` have their values."""
+        return np.empty((self.out_offsets[-1], self.in_offsets[-1]), complex)
+
+    def _with_blocks(self, outs: list[int], ins: list[int]) -> NDArray:
+        """The elements, with the blocks of all the leads or of one pair filled in."""
+        pairs = set(itertools.product(outs, ins))
+        if missing := pairs - self._filled:
+            values = self._point.elements(outs, ins)
+            for pair in missing:  # The others may have been edited.
+                place = self.block_coords(*pair)
+                self._elements[place] = values if len(pairs) == 1 else values[place]
+            self._filled |= missing
+        return self._elements
+
+    def _named(self, lead_out: Any, lead_in: Any) -> list[LeadBlock] | None:
         """The two as leads and blocks, if they name some among those that were asked for.
 
-        None leaves them to kwant's methods and their errors. So it is too once the user has been
-        given `data`, and may have changed it.
+        None leaves them to kwant's methods and their errors, as it does once there is `data`.
         """
+        if "data" in self.__dict__:
+            return None
         found: list[LeadBlock] = []
         for chosen, leads in (lead_out, self.out_leads), (lead_in, self.in_leads):
             lead, block = (chosen, None) if isinstance(chosen, _INTEGER) else chosen
             if lead not in leads:
                 return None
-            if block is not None and block not in range(
-                len(self._amplitudes.channels[lead].widths)
-            ):
+            blocks = range(len(self._point.amplitudes.channels[lead].widths))
+            if block is not None and block not in blocks:
                 return None
             found.append((int(lead), block))
-        return None if "data" in self.__dict__ else found
+        return found
 
     def submatrix(self, lead_out: Any, lead_in: Any) -> NDArray:
-        """Return the matrix elements from `lead_in` to `lead_out`."""
-        chosen = self._computed(lead_out, lead_in)
-        if chosen is None:
-            return super().submatrix(lead_out, lead_in)
-        values, doubts = self._swept.between_modes(np.zeros(1, int), chosen[:1], chosen[1:])
-        warn_of_doubts(doubts)
-        return values[0]
+        """Return the matrix elements from `lead_in` to `lead_out`, as a view of `data`."""
+        place = self.block_coords(lead_out, lead_in)
+        if named := self._named(lead_out, lead_in):
+            return self._with_blocks([named[0][0]], [named[1][0]])[place]
+        return self.data[place]
 
     def _transmission(self, lead_out: Any, lead_in: Any) -> float:
-        chosen = self._computed(lead_out, lead_in)
-        if chosen is None:
-            return super()._transmission(lead_out, lead_in)
-        return self._amplitudes.transmission(*chosen)[0]
-
-    def transmission(self, lead_out: Any, lead_in: Any) -> float:
-        """Return the transmission from `lead_in` to `lead_out`, each a lead or (lead, block)."""
-        is_whole = isinstance(lead_out, _INTEGER) and isinstance(lead_in, _INTEGER)
-        if is_whole and not (lead_out in self.out_leads and lead_in in self.in_leads):
-            return self._by_counts().transmission(lead_out, lead_in)
-        return self._transmission(lead_out, lead_in)
-
-    def conductance_matrix(self) -> NDArray:
-        """Return the matrix C with ``I = C V``."""
-        return self._by_counts().conductance_matrix()
-
-    def _by_counts(self) -> Any:
-        """kwant's methods count the leads in `lead_info`. This copy lets them, without modes."""
-        result = copy.copy(self._outline)
-        result._transmission = self._transmission
-        return result
+        named = self._named(lead_out, lead_in)
+        if named is None or (named[0][0], named[1][0]) in self._filled:
+            return common.SMatrix._transmission(self, lead_out, lead_in)
+        return self._point.amplitudes.transmission(*named)[0]
 
 
-class GreensFunction(common.GreensFunction):  # type: ignore[name-defined]
+class GreensFunction(_Transmissions, common.GreensFunction):  # type: ignore[name-defined]
     """kwant's ``GreensFunction``, with the transmissions of the scattering `amplitudes`.
 
     Those stay accurate where G or a self-energy is infinite. So the warnings about `data` and
@@ -172,61 +264,63 @@ class GreensFunction(common.GreensFunction):  # type: ignore[name-defined]
         selfenergies: list[Solution],
         amplitudes: Amplitudes | None,
         energies: NDArray,
-        leads: tuple[list[int], list[int]],
-        is_conserving: bool,
+        asked: tuple[list[int], list[int], bool],
     ) -> None:
-        super().__init__(None, [x.values for x in selfenergies], *leads, is_conserving)
+        super().__init__(None, [x.values for x in selfenergies], *asked)
         del self.data, self.lead_info
         self._green = green
         self._selfenergies = selfenergies
         self._amplitudes = amplitudes
         self._energies = energies
+        self._leads = len(selfenergies)
 
     @functools.cached_property
     def data(self) -> NDArray:
         warn(self._green.status, self._energies, "Green's function")
-        return self._green.values
+        return self._green.values.copy()
 
     @functools.cached_property
     def lead_info(self) -> list[NDArray]:
         warn(np.max([x.status for x in self._selfenergies], axis=0), self._energies, "self-energy")
-        return [x.values for x in self._selfenergies]
+        return [x.values.copy() for x in self._selfenergies]
+
+    def _unedited_amplitudes(self) -> Amplitudes | None:
+        """The amplitudes, unless the user has changed `data` or `lead_info`."""
+        given = self.__dict__
+        pairs = [(given["data"], self._green)] if "data" in given else []
+        pairs += zip(given.get("lead_info", ()), self._selfenergies, strict=False)
+        is_intact = all(np.array_equal(x, found.values, equal_nan=True) for x, found in pairs)
+        return self._amplitudes if is_intact else None
 
     def num_propagating(self, lead: int) -> int:
         """Return the number of open channels in a lead."""
-        if self._amplitudes is None:
-            return super().num_propagating(lead)
-        return self._amplitudes.open_channels(range(len(self.sizes))[lead], None)[0]
+        if amplitudes := self._unedited_amplitudes():
+            return amplitudes.open_channels(range(self._leads)[lead], None)[0]
+        return super().num_propagating(lead)
 
     def _transmission(self, lead_out: int, lead_in: int) -> float:
-        if self._amplitudes is None:
-            return super()._transmission(lead_out, lead_in)
-        return self._amplitudes.transmission((lead_out, None), (lead_in, None))[0]
-
-    def transmission(self, lead_out: int, lead_in: int) -> float:
-        """Return the transmission from `lead_in` to `lead_out`."""
-        return common.GreensFunction.transmission(self._by_counts(), lead_out, lead_in)
-
-    def conductance_matrix(self) -> NDArray:
-        """Return the matrix C with ``I = C V``."""
-        return common.GreensFunction.conductance_matrix(self._by_counts())
-
-    def _by_counts(self) -> "GreensFunction":
-        """kwant's methods count the leads in `lead_info`. This copy lets them, and is quiet."""
-        if self._amplitudes is None:
-            return self
-        result = copy.copy(self)
-        result.lead_info = [x.values for x in self._selfenergies]
-        return result
+        self.block_coords(lead_out, lead_in)  # kwant's error, if they are no leads.
+        if amplitudes := self._unedited_amplitudes():
+            return amplitudes.transmission((lead_out, None), (lead_in, None))[0]
+        return common.GreensFunction._transmission(self, lead_out, lead_in)
 
 
 class WaveFunction(common.WaveFunction):  # type: ignore[name-defined]
     """kwant's ``WaveFunction``: call it with a lead's number to get that lead's states as rows."""
 
-    def __init__(self, found: Amplitudes, orbitals: int, modes_leads: list[int]) -> None:
+    def __init__(
+        self,
+        found: Amplitudes,
+        orbitals: int,
+        modes_leads: list[int],
+        energy: float,
+        bases: Mapping[int, KwantsBasis],
+    ) -> None:
         assert found.states is not None
         self._states = found.states.reshape(orbitals, -1)
-        self._columns = {lead: rows_of(found.channels, lead, None)[0] for lead in modes_leads}
+        self._channels = found.channels
+        self._energy = energy
+        self._bases = bases
         self.modes_leads = modes_leads
         self.num_orb = orbitals
 
@@ -236,4 +330,8 @@ class WaveFunction(common.WaveFunction):  # type: ignore[name-defined]
                 f"Lead {lead!r} has no scattering states, which need modes and not only a "
                 f"self-energy. The leads with modes are {self.modes_leads}."
             )
-        return np.negative(self._states[:, self._columns[lead]].T, order="C")
+        states = np.negative(self._states[:, rows_of(self._channels, lead, None)[0]].T, order="C")
+        if lead not in self._bases:
+            return states
+        rotation, _ = self._bases[lead].turn(self._channels[lead].info, self._energy)
+        return rotation[: len(states), : len(states)].T @ states

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from .._adapter.basis import KwantsBasis
 from .._adapter.devices import Analysis, SweptDevice, check_system, has_only_selfenergy
 from .._adapter.grid import Grid, Params
 from .._adapter.results import GreensFunction, SMatrix, WaveFunction
@@ -37,8 +38,8 @@ def smatrix(
     """Return the scattering matrix of a system, as ``kwant.smatrix`` does.
 
     What has been worked out about a system serves the next call too, for as long as the system
-    lives. Its value functions are called each time. The leads' modes are solved only if the result
-    is asked for more than transmissions and numbers of channels.
+    lives. Its value functions are called each time, in kwant's order. A lead's modes are solved
+    only if the result is asked for its amplitudes or its wave functions.
 
     Parameters
     ----------
@@ -57,7 +58,9 @@ def smatrix(
     Returns
     -------
     kwant.solvers.common.SMatrix
-        In the gauge of `Lead.modes`, or of a lead's own ``modes``.
+        In the basis of ``sys.leads[i].modes``, as kwant's is. For one of kwant's own leads, that
+        takes a call of its mode solver, which only chooses a unitary rotation of our modes. Where
+        it fails, or is off by more than 1e-3, the basis is that of `Lead.modes`.
 
     See Also
     --------
@@ -90,9 +93,9 @@ def smatrix(
                     f"lead {lead} is only defined by a self-energy, so S has no elements for it. "
                     f"Give '{direction}_leads' without {lead}, or use greens_function."
                 )
-    batch, energies = _point(sys, energy, args, params, check_hermiticity, "modes")
+    batch, energies, bases = _point(sys, energy, args, params, check_hermiticity, "modes")
     batch.require_modes({*outs, *ins}, "Leave it out of in_leads and out_leads")
-    return SMatrix(_scattering(batch, energies), outs, ins, check_hermiticity)
+    return SMatrix(_scattering(batch, energies), 0, bases, (outs, ins, check_hermiticity))
 
 
 def greens_function(
@@ -117,7 +120,7 @@ def greens_function(
         ``lead_info`` is NaN there, and gives a `SingularEnergyWarning` when it is asked for.
     """
     outs, ins = _lead_lists(sys, out_leads, in_leads)
-    batch, energies = _point(sys, energy, args, params, check_hermiticity, "selfenergy")
+    batch, energies, _ = _point(sys, energy, args, params, check_hermiticity, "selfenergy")
     amplitudes = None if energies.imag.any() else _scattering(batch, energies).parts[-1]
 
     rows, columns = (np.concatenate([batch.leads[x].orbitals for x in y]) for y in (outs, ins))
@@ -131,7 +134,7 @@ def greens_function(
         contact = batch.contact(lead, energies)
         sigma = np.where(contact.status == POLE, NAN, -contact.values[0])
         selfenergies.append(Solution(sigma, contact.error, 0 * contact.status, contact.status))
-    return GreensFunction(green, selfenergies, amplitudes, energies, (outs, ins), check_hermiticity)
+    return GreensFunction(green, selfenergies, amplitudes, energies, (outs, ins, check_hermiticity))
 
 
 def wave_function(
@@ -152,19 +155,19 @@ def wave_function(
     -------
     callable
         Given a lead's number, it returns an array with a row for each of the lead's incoming
-        modes, and a column for each orbital of the system.
+        modes, in the basis of `smatrix`, and a column for each orbital of the system.
 
     See Also
     --------
     Device.expectation : An operator's sum over those states, through a whole sweep.
     """
     _check_system(sys)
-    batch, energies = _point(sys, energy, args, params, check_hermiticity, "modes")
+    batch, energies, bases = _point(sys, energy, args, params, check_hermiticity, "modes")
     leads = [i for i, lead in enumerate(sys.leads) if not has_only_selfenergy(lead)]
     (found,) = WaveFunctions(batch)(energies)
     warn(found.status, energies, "wave function")
     leads = [lead for lead in leads if batch.leads[lead].has_modes.all()]
-    return WaveFunction(found, batch.hamiltonians.pattern.size, leads)
+    return WaveFunction(found, batch.hamiltonians.pattern.size, leads, energies[0].real, bases)
 
 
 def ldos(
@@ -195,7 +198,7 @@ def ldos(
         raise NotImplementedError(
             "As in kwant, ldos is not for leads with only a self-energy. Use Device.ldos."
         )
-    batch, energies = _point(sys, energy, args, params, True, "modes")
+    batch, energies, _ = _point(sys, energy, args, params, True, "modes")
     batch.require_modes(range(len(batch.leads)), "Use Device.ldos")
     orbitals = np.arange(batch.hamiltonians.pattern.size)
     form = QuadraticForm(
@@ -231,8 +234,11 @@ def _lead_lists(sys: Any, out_leads: Any, in_leads: Any) -> tuple[list[int], lis
 
 def _point(
     sys: Any, energy: Any, args: Any, params: Params, check_hermiticity: bool, asked: str
-) -> tuple[DeviceBatch, NDArray]:
-    """The evaluated system, and an array of the one energy. `asked` is what the leads must give."""
+) -> tuple[DeviceBatch, NDArray, dict[int, KwantsBasis]]:
+    """The evaluated system, an array of the one energy, and the bases of kwant's own leads.
+
+    `asked` is what the leads must give.
+    """
     energies = as_energies(energy).ravel()
     if len(energies) != 1:
         raise ValueError(
@@ -260,7 +266,7 @@ def _point(
             f"energy must be real, not {energy!s}: nothing propagates off the real axis. Add an "
             "absorbing term to the Hamiltonian, or use greens_function."
         )
-    return batch, energies
+    return batch, energies, swept.kwants_bases
 
 
 def _scattering(batch: DeviceBatch, energies: NDArray) -> SweptAmplitudes:

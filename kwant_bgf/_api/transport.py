@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._adapter.results import kwant_smatrix, warn_of_doubts
+from .._adapter.results import SMatrix, warn_of_doubts
 from .._common.arguments import as_integer, as_numbers
 from .._device.swept import SweptAmplitudes
 from .._device.transport import Amplitudes, LeadBlock, rows_of
@@ -164,7 +164,7 @@ class SMatrices:
         if len(places) != len(self.shape) or not fits:
             raise IndexError(f"index {index!r} names no one point of the shape {self.shape}.")
         point = int(np.ravel_multi_index(places, self.shape, mode="wrap")) if places else 0
-        return kwant_smatrix(self._sweep, point)
+        return SMatrix(self._sweep, point, {})
 
     def _shaped(self, values: NDArray) -> Any:
         return values.reshape(self.shape)[()]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.tolerances import CLEAR, FAINT, TOLERANCE
+from .._common.tolerances import CLEAR, FAINT, TOLERANCE, WRONG
 from .modes import Modes, ModeStack, first_large, in_kwants_order
 
 TIME_REVERSAL = "time_reversal"
@@ -161,6 +161,24 @@ def in_gauge_of(reference: Modes, modes: Modes) -> Modes:
     sources = abs(mixing).argmax(axis=0)
     turned = modes.recombined(np.s_[: 2 * modes.count], mixing)
     return turned._replace(velocities=modes.velocities[sources], momenta=modes.momenta[sources])
+
+
+def nearest_rotation(modes: Modes, other: Modes) -> NDArray | None:
+    """The unitary U for which ``modes @ U`` is nearest to another solver's modes of the same lead.
+
+    It mixes only modes of one direction and one conserved block. It is None if it misses the others
+    by more than WRONG, since they are then no basis of ours.
+    """
+    if other.count != modes.count or not np.isfinite(np.vstack([other.before, other.after])).all():
+        return None
+    components = _components(modes, *on_last_bond(other))
+    rotation = np.zeros_like(components)
+    ends = np.cumsum([0, *modes.counts, *modes.counts])
+    for group in map(slice, ends[:-1], ends[1:]):
+        if group.start < group.stop:
+            left, _, right = np.linalg.svd(components[group, group])
+            rotation[group, group] = left @ right
+    return rotation if abs(rotation - components).max() <= WRONG else None
 
 
 def on_last_bond(modes: Modes) -> tuple[NDArray, NDArray]:

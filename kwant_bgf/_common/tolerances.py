@@ -37,6 +37,8 @@ RESOLVED = 2**15 * EPS
 
 # Accuracy, chosen for TOLERANCE.
 
+#: A result that may be off by more than this is no result. It becomes NaN, whatever the cause.
+WRONG = 1e-3
 #: An error this large can be seen in a result, so no rounding of the input excuses it in a device.
 VISIBLE = 1e-6
 #: No slower solver gives more digits than this.

@@ -53,6 +53,11 @@ class OpenChannels(NamedTuple):
     counts: NDArray | None = None  #: of a lead without modes: the channels that are more than noise
     info: Any = None  #: the modes at a single point, or the self-energies of a lead with none
 
+    def take(self, points: Any) -> "OpenChannels":
+        """Some of the points of channels that were made from self-energies."""
+        arrays: list[Any] = [None if x is None else x[points] for x in self[1:]]
+        return OpenChannels(self.widths, *arrays)
+
 
 class Contact(NamedTuple):
     """A lead at some points: the values of its block, and how good they are."""
@@ -73,12 +78,8 @@ class Contact(NamedTuple):
 
     def take(self, points: Any) -> "Contact":
         """Some of the points of a contact that was made from self-energies."""
-        channels = self.channels
-        if channels is not None:
-            arrays: list[Any] = [None if x is None else x[points] for x in channels[1:]]
-            channels = OpenChannels(channels.widths, *arrays)
         arrays = [field[points] for field in self[:6]]  # type: ignore[index]
-        return Contact._make([*arrays, 0, channels])
+        return Contact._make([*arrays, 0, self.channels and self.channels.take(points)])
 
 
 def _at_one_point(

@@ -12,6 +12,7 @@ source i Gamma psi_in, and the outgoing wave is what the interface holds beyond 
     S_modes = a_out^H (i K^H G K - 1) a_in = -a_out^H S a_in.
 """
 
+import bisect
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -105,6 +106,26 @@ class SweptAmplitudes:
             result[part.points] = field(part)
         return result
 
+    def at(self, point: int) -> Amplitudes:
+        """The amplitudes of one point."""
+        if self._size == 1:
+            return self.parts[-1]
+        return self.parts[self.part_of[point]].take(self.row_of[point])
+
+    def _member_at(self, lead: int, point: int) -> tuple[KeptLead, int] | None:
+        """A periodic lead's member at one point."""
+        number = point // self.energies.shape[-1]
+        batch = bisect.bisect_right(self._starts, number) - 1
+        if lead not in self._leads[batch]:
+            return None
+        kept, members = self._leads[batch][lead]
+        return kept, int(members[number - self._starts[batch]])
+
+    def has_modes(self, lead: int, point: int) -> bool:
+        """Whether we solve for a lead's modes at one point."""
+        found = self._member_at(lead, point)
+        return found is not None and bool(found[0].has_modes[found[1]])
+
     def info(self, lead: int, point: int) -> Any:
         """What kwant calls a lead's ``lead_info``: its modes, or else its self-energy.
 
@@ -113,9 +134,8 @@ class SweptAmplitudes:
         channels = self.parts[self.part_of[point]].channels[lead]
         if channels.couplings is None:
             return channels.info
-        for kept, member, _ in self._members(lead, np.array([point])):
-            if kept.has_modes[member]:
-                return kept.channels(member).remembered(float(self._energies_of(point)))
+        if (found := self._member_at(lead, point)) and self.has_modes(lead, point):
+            return found[0].channels(found[1]).remembered(float(self._energies_of(point)))
         return channels.info[self.row_of[point]].copy()
 
     def between_modes(
@@ -134,8 +154,8 @@ class SweptAmplitudes:
         values = np.empty((len(points), rows.shape[1], columns.shape[1]), complex)
         for part, some, own in self._by_part(points):
             values[some] = part.values[own[:, None, None], rows[some, :, None], columns[some, None]]
-        _rotate_rows(values, [modal[x].left for x in outs])
-        _rotate_rows(values.swapaxes(1, 2), [modal[x].right.swapaxes(1, 2) for x in ins])
+        rotate_rows(values, [modal[x].left for x in outs])
+        rotate_rows(values.swapaxes(1, 2), [modal[x].right.swapaxes(1, 2) for x in ins])
         return values, doubts
 
     def _modal(
@@ -215,13 +235,13 @@ class SweptAmplitudes:
                     yield kept, member, some[places]
 
 
-def _rotate_rows(stack: NDArray, blocks: list[NDArray]) -> None:
-    """Multiply a stack from the left, in place, by the block diagonal matrix of these stacks."""
+def rotate_rows(stack: NDArray, blocks: list[NDArray]) -> None:
+    """Multiply a stack from the left, in place, by the block diagonal matrix of these blocks."""
     start = 0
     for block in blocks:
-        rows = stack[:, start : start + block.shape[1]]
+        rows = stack[:, start : start + block.shape[-1]]
         rows[...] = block @ rows
-        start += block.shape[1]
+        start += block.shape[-1]
 
 
 def _groups(labels: NDArray) -> list[tuple[int, NDArray]]:

@@ -65,6 +65,15 @@ class Amplitudes(NamedTuple):
         None  #: what `states.py` has made of the waves, as a row for each point
     )
 
+    def take(self, row: int) -> "Amplitudes":
+        """One of the points, without its states."""
+        if len(self.points) == 1:
+            return self
+        one = slice(row, row + 1)
+        channels = [x.take(one) for x in self.channels]
+        rest = (x[one] for x in (self.error, self.status, self.is_unitary))
+        return Amplitudes(self.points[one], self.values[one], channels, *rest)
+
     def open_channels(self, lead: int, block: int | None) -> NDArray:
         """Their number in a lead or in one of its blocks, at each point.
 

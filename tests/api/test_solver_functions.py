@@ -57,21 +57,22 @@ def test_signatures_are_kwants(name):
 @pytest.mark.parametrize(
     "make, energy", [(in_field, -0.7), (superconducting, 0), (superconducting, 0.1)]
 )
-def test_results_are_those_of_kwant_with_our_leads(make, energy):
-    fsyst = make()
-    with leads.without_kwants_solver():
+@pytest.mark.parametrize("with_leads", [lambda fsyst: fsyst, bgf.replace_leads])
+def test_results_are_those_of_kwant(make, energy, with_leads):
+    fsyst = with_leads(make())
+    with leads.without_kwants_solver():  # None of these needs a basis.
         s, g, waves, ldos = (getattr(bgf, name)(fsyst, energy, params=PARAMS) for name in NAMES)
         transmission = s.transmission(1, 0)
-        reflection = s.submatrix(0, 0)
-        data = s.data
-    ours = bgf.replace_leads(fsyst)
-    expected = kwant.smatrix(ours, energy, params=PARAMS)
+        assert sum(s.lead_info[0].block_nmodes) == s.num_propagating(0)
+    reflection = s.submatrix(0, 0)
+    data = s.data
+    expected = kwant.smatrix(fsyst, energy, params=PARAMS)
     assert isinstance(s, kwant.solvers.common.SMatrix)
     assert_close(transmission, kwant.smatrix(fsyst, energy, params=PARAMS).transmission(1, 0))
     assert_close(reflection, expected.submatrix(0, 0))
     assert_close(data, expected.data)
     assert_close(s.conductance_matrix(), expected.conductance_matrix())
-    states = kwant.wave_function(ours, energy, params=PARAMS)
+    states = kwant.wave_function(fsyst, energy, params=PARAMS)
     for lead, (found, info) in enumerate(zip(s.lead_info, expected.lead_info, strict=True)):
         for field in "wave_functions", "velocities", "momenta", "block_nmodes":
             assert_close(getattr(found, field), getattr(info, field))
@@ -90,7 +91,7 @@ def test_results_are_those_of_kwant_with_our_leads(make, energy):
 
 def test_blocks_of_a_conservation_law():
     fsyst = superconducting()
-    expected = kwant.smatrix(bgf.replace_leads(fsyst), 0.1, params=PARAMS)
+    expected = kwant.smatrix(fsyst, 0.1, params=PARAMS)
     for out, in_ in ((0, 1), (0, 0)), ((1, 0), 0), (1, (0, 1)):
         s = bgf.smatrix(fsyst, 0.1, params=PARAMS)
         assert_close(s.transmission(out, in_), expected.transmission(out, in_))
@@ -106,7 +107,7 @@ def test_blocks_of_a_conservation_law():
 def test_some_of_the_leads(name):
     fsyst, options = in_field(), {"out_leads": [0, 2], "in_leads": [1], "params": PARAMS}
     found = getattr(bgf, name)(fsyst, 0.3, **options)
-    expected = getattr(kwant, name)(bgf.replace_leads(fsyst), 0.3, **options)
+    expected = getattr(kwant, name)(fsyst, 0.3, **options)
     for lead in range(3):  # The reflection follows from the conservation of current.
         assert_close(found.transmission(lead, 1), expected.transmission(lead, 1))
     assert_close(found.data, expected.data)
@@ -227,8 +228,8 @@ def test_a_result_does_not_follow_later_changes():
     fsyst = wire(
         [lambda site, p: p.field * SX], -S0, *[lambda site, p: p.field * SZ] * 2
     ).finalized()
-    ours, params = bgf.replace_leads(fsyst), {"p": p}
-    expected = [getattr(kwant, name)(ours, 0.2, params=params) for name in NAMES[:3]]
+    params = {"p": p}
+    expected = [getattr(kwant, name)(fsyst, 0.2, params=params) for name in NAMES[:3]]
     s, g, waves = (getattr(bgf, name)(fsyst, 0.2, params=params) for name in NAMES[:3])
     spoiled = bgf.smatrix(fsyst, 0.2, params=params)
     spoiled.data[...] = spoiled.lead_info[0].wave_functions[...] = waves(0)[...] = 0
@@ -277,9 +278,8 @@ def test_threads_may_share_a_system():
     fsyst, points = in_field(), [{"gate": x % 3 / 4, "flux": x / 30} for x in range(24)]
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda p: bgf.smatrix(fsyst, 0.3, params=p).submatrix(2, 0), points))
-    ours = bgf.replace_leads(fsyst)
     for matrix, params in zip(found, points, strict=True):
-        assert_close(matrix, kwant.smatrix(ours, 0.3, params=params).submatrix(2, 0))
+        assert_close(matrix, kwant.smatrix(fsyst, 0.3, params=params).submatrix(2, 0))
 
 
 @pytest.mark.parametrize("unit", [1, 1.6e-19])
@@ -319,7 +319,7 @@ def test_a_confined_state_is_left_out_of_the_scattering_states(couplings):
     fsyst = syst.finalized()
     ours = bgf.replace_leads(fsyst)
     beside = [kwant.wave_function(ours, 0.4 + step)(0) for step in (-1e-5, 1e-5)]
-    assert_close(bgf.wave_function(fsyst, 0.4)(0), np.mean(beside, axis=0), 1e-8)
+    assert_close(bgf.wave_function(ours, 0.4)(0), np.mean(beside, axis=0), 1e-8)
     beside = [kwant.ldos(fsyst, 0.4 + step) for step in (-1e-5, 1e-5)]
     assert_close(bgf.ldos(fsyst, 0.4), np.mean(beside, axis=0), 1e-8)
 
