@@ -83,16 +83,7 @@ class Truth:
         return 0 < self.case.wall < 1e20 and self.bands_meet()
 
     def bands_meet(self):
-        """Whether bands cross or turn round at the energy, or very near it."""
-        for shift in -1e-8, 1e-8:
-            try:
-                momenta = self.lead.modes(self.energy + shift)[0].momenta
-            except RuntimeError:  # kwant cannot tell the roots apart.
-                return True
-            incoming, outgoing = np.exp(1j * momenta).reshape(2, -1)
-            if (abs(incoming[:, None] - outgoing) < 1e-2).any():
-                return True
-        return False
+        return systems.bands_meet(self.lead, self.energy)
 
     def channel_defect(self, count):
         if self.is_split_by_wall():

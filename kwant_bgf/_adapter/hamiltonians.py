@@ -26,15 +26,17 @@ class _Places:
 
     entries: Entries
     mirrors: NDArray  # In the row of elements.
+    mixed: NDArray  # The on-site entries that lie off the diagonal.
 
 
 class _Part(NamedTuple):
-    """The entries of H that some groups give, with the shape (sets, entries), and two sizes."""
+    """The entries of H that some groups give, with the shape (sets, entries), and some sizes."""
 
     places: _Places
     values: NDArray
     hopping: NDArray  # The largest of each set.
     gain: NDArray  # The largest gain or loss of each set, beyond rounding.
+    mixing: NDArray  # The largest of each set's `mixed` entries.
 
 
 class SweptHamiltonian:
@@ -71,15 +73,19 @@ class SweptHamiltonian:
             elements = np.hstack(self._calls.rows(sets, self._swept))
             parts = [*parts, self._part([f + 1 for f in self._swept], elements)]
             varying = parts[-1].values
-        scales = gain = np.zeros(len(sets))
+        scales = gain = mixing = np.zeros(len(sets))
         for part in parts:
             scales = np.maximum(scales, part.hopping)
             gain = np.maximum(gain, part.gain)
+            mixing = np.maximum(mixing, part.mixing)
         if not scales.all():
             scales = np.where(scales > 0, scales, _ordinary_onsite(parts))
         places = [part.places for part in parts]
         pattern = self._memo("pattern", places, lambda: self._pattern(places))
-        return Hamiltonians(pattern, self._values, varying, scales, gain <= NEGLIGIBLE * scales)
+        is_hermitian = gain <= NEGLIGIBLE * scales
+        if mixing.any():
+            mixing = mixing / np.where(mixing > 0, scales, 1)
+        return Hamiltonians(pattern, self._values, varying, scales, is_hermitian, mixing)
 
     def _part(self, groups: list[int], elements: NDArray) -> _Part:
         """The entries that these groups give, without those that vanish in all the sets."""
@@ -96,7 +102,8 @@ class SweptHamiltonian:
         if gains.any():
             gains -= NEGLIGIBLE * abs(onsite)
         hopping = abs(values[:, hoppings]).max(axis=1, initial=0)
-        return _Part(places, values, hopping, gains.max(axis=1, initial=0))
+        mixing = abs(onsite.take(places.mixed, axis=1)).max(axis=1, initial=0)
+        return _Part(places, values, hopping, gains.max(axis=1, initial=0), mixing)
 
     def _places(self, groups: list[int], is_used: NDArray) -> _Places:
         entries = self._layout.entries(groups, is_used)
@@ -104,7 +111,9 @@ class SweptHamiltonian:
         # In a matrix of n orbitals, the element (j, i) comes (j - i) (n - 1) after (i, j).
         steps = entries.columns[onsite] - entries.rows[onsite]
         orbitals = self._layout.norbs[entries.terms[onsite]]
-        return _Places(entries, entries.elements[onsite] + steps * (orbitals - 1))
+        return _Places(
+            entries, entries.elements[onsite] + steps * (orbitals - 1), steps.nonzero()[0]
+        )
 
     def _pattern(self, places: list[_Places]) -> Pattern:
         rows = np.concatenate([x.entries.rows for x in places])
@@ -173,4 +182,5 @@ class ForeignHamiltonian:
         ]
         rows, columns = (each.astype(np.intc) for each in np.divmod(used, size))
         pattern = Pattern(size, rows, columns)
-        return Hamiltonians(pattern, np.zeros(0, complex), entries, scales, np.array(hermitian))
+        none = np.zeros(0, complex)
+        return Hamiltonians(pattern, none, entries, scales, np.array(hermitian), np.ones(len(sets)))

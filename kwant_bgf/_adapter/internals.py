@@ -5,9 +5,7 @@ override a method. Those are read through their methods, as kwant's solvers read
 """
 
 import itertools
-import sys
 from collections.abc import Iterable, Sequence
-from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +15,6 @@ from .._common.tolerances import EPS
 from . import reading
 from .availability import require_kwant
 
-_SOLVERS = {"smatrix", "greens_function", "ldos", "wave_function", "precalculate"}
-_SOLVING_MODULES = "kwant.solvers.common", "kwant.system"
 SOLVING = ("modes", "selfenergy")
 """The methods that our solver stands in for."""
 DESCRIBING = (
@@ -128,20 +124,13 @@ def holds_modes(precalculated: Any) -> bool:
     return precalculated._modes is not None
 
 
-def least_counted_rate(sigma: NDArray) -> float:
-    """``GreensFunction.transmission`` takes each eigenvalue of Gamma above this for a channel."""
-    return 1e6 * EPS * abs(sigma).sum(axis=1).max(initial=0)
+def counted_rates(sigma: NDArray) -> tuple[float, float]:
+    """The two sizes above which kwant takes an eigenvalue of Gamma for a channel.
 
-
-def calling_solver() -> str | None:
-    """Which of kwant's functions is asking a lead in this thread, if any is."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        name = frame.f_code.co_name
-        if name in _SOLVERS and frame.f_globals.get("__name__") in _SOLVING_MODULES:
-            return name
-        frame = frame.f_back
-    return None
+    The first is that of ``GreensFunction.num_propagating``, and the second that of its reflection.
+    """
+    norms = abs(np.array([sigma - sigma.conj().T, sigma])).sum(axis=2).max(axis=1, initial=0)
+    return 1e3 * EPS * norms[0], 1e6 * EPS * norms[1]
 
 
 class Storage:

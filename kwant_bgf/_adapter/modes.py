@@ -1,8 +1,8 @@
 """Our results in the forms that kwant's solvers consume: modes and a self-energy.
 
 kwant's solvers go wrong on some input that is right: on a band edge, on a flat band, and with a
-very large self-energy. So where one of them is the caller, it gets the form that suits it best, and
-the user is warned if even that will not do.
+very large self-energy. So they get the form that suits them best. A lead that is `in_system`, as
+those of `attach_lead` and `replace_leads` are, also warns where even that will not do.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from .._chain.modes import Modes, selfenergy_of
-from .._common.matrices import dagger
+from .._common.matrices import dagger, hermitian_part, plus_identity
 from .._common.report import AccuracyWarning, emit
-from .._common.solution import GOOD, Solution
-from .._common.tolerances import EPS, FAINT, LARGE, TOLERANCE, VISIBLE
-from .._lead.channels import FOR_MODES, FOR_SELFENERGY, FOR_SMATRIX, Channels
+from .._common.solution import GOOD, NAN, Solution
+from .._common.tolerances import CLEAR, EPS, FAINT, LARGE, SAFETY, TOLERANCE, VISIBLE, WRONG
+from .._lead.channels import FOR_KWANT, Channels
 from . import internals
 from .availability import require_kwant
 from .leads import EvaluatedLead
@@ -35,34 +36,23 @@ class _StabilizedModes(physics.StabilizedModes):  # type: ignore[name-defined]
     ``precalculate(what="all")`` takes the self-energy from here, and not from the lead.
     """
 
-    #: On a band edge, the lead's channels and the energy. The modes are then solved again, since
-    #: the marginal wave needs another decay in a self-energy than in the modes.
-    _edge: tuple[Channels, float] | None = None
-
     def selfenergy(self) -> NDArray:
-        if self._edge is None:
-            sigma = selfenergy_of(self.vecs, self.vecslmbdainv, self.nmodes, self.sqrt_hop)
-        else:
-            channels, energy = self._edge
-            sigma = channels.in_any_gauge(energy, FOR_SELFENERGY).selfenergy()
+        sigma = selfenergy_of(self.vecs, self.vecslmbdainv, self.nmodes, self.sqrt_hop)
+        if np.isnan(self.vecs).any():
+            return NAN * sigma
         for complaint in _too_large(sigma, self.nmodes, np.inf, "this energy"):
             emit(complaint, AccuracyWarning)
-        return sigma
+        return _with_rounding_uncounted(sigma)
 
 
-def propagating_modes(modes: Modes) -> Any:
-    """kwant's ``PropagatingModes``."""
+def kwant_modes(
+    lead: EvaluatedLead, channels: Channels, energy: float, in_system: bool
+) -> tuple[Any, Any]:
+    """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
+    modes = channels(energy, FOR_KWANT)
     propagating = physics.PropagatingModes(modes.wave_functions, modes.velocities, modes.momenta)
     propagating.block_nmodes = list(modes.counts)
-    return propagating
-
-
-def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple[Any, Any]:
-    """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
-    caller = internals.calling_solver()
-    modes = channels(energy, FOR_SMATRIX if caller == "smatrix" else FOR_MODES)
-    propagating = propagating_modes(modes)
-    for pitfall in *modes.doubts, *(_pitfalls_of_modes(lead, modes, energy) if caller else ()):
+    for pitfall in *modes.doubts, *(_pitfalls_of_modes(lead, modes, energy) if in_system else ()):
         emit(pitfall, AccuracyWarning)
     if len(modes.coupling) and not len(modes.after):
         # kwant's solvers misnumber the leads after one with no unknowns: add a decoupled one.
@@ -79,10 +69,11 @@ def kwant_modes(lead: EvaluatedLead, channels: Channels, energy: float) -> tuple
         after = after / root
         before = before * root
         coupling = coupling * root
-    stabilized = _StabilizedModes(after, before, modes.count, coupling)
-    if modes.edges:
-        stabilized._edge = channels, energy
-    return propagating, stabilized
+    if modes.unexcused_error > WRONG:
+        # The incoming modes are the sources of kwant's equations. So S and the states become NaN,
+        # while its solver does not fail, and a loop over energies goes on.
+        after = np.where(np.arange(after.shape[1]) < modes.count, NAN, after)
+    return propagating, _StabilizedModes(after, before, modes.count, coupling)
 
 
 def _pitfalls_of_modes(lead: EvaluatedLead, modes: Modes, energy: float) -> Iterator[str]:
@@ -118,47 +109,82 @@ def _is_barely_open(modes: Modes, hopping: float) -> bool:
 
 
 def kwant_selfenergy(
-    lead: EvaluatedLead, declared: Callable[[], tuple[Any, Any]], energy: float, exact: Solution
-) -> NDArray:
-    """A finite self-energy at a real energy, in a form that ``kwant.greens_function`` can use.
+    lead: EvaluatedLead,
+    declared: Callable[[], tuple[Any, Any]],
+    energy: float,
+    exact: Solution,
+    in_system: bool,
+) -> NDArray | None:
+    """A self-energy at a real energy, in a form that ``kwant.greens_function`` can use.
 
-    As a rule that is the `exact` one. But on a band edge it would make a clean device singular,
-    and kwant finds the channels in Sigma - Sigma^H, which must not hold noise. In such cases it is
-    the self-energy of the modes. `declared` gives the arguments of `EvaluatedLead.channels`.
-    Only kwant's solvers are warned of what they will make of a self-energy that is right.
+    That solver finds the channels in Sigma - Sigma^H, so the `exact` one must be rid of its noise.
+    Where the noise cannot be told from a slow channel, and on a band edge, which would make a clean
+    device singular, the self-energy is that of the modes. It is None if those are of no use.
+    `declared` gives the arguments of `EvaluatedLead.channels`.
     """
     sigma = exact.values[0, 0]
-    is_sharp = exact.error.item() <= TOLERANCE  # A band edge makes the error larger than that.
-    in_solver = internals.calling_solver() is not None
-    if not lead.solver.hermitian or (is_sharp and not in_solver):
+    if not lead.solver.hermitian:
         return sigma
-    if lead.solver.method in ("fla", "recursive"):  # These find no modes at such points.
-        if in_solver and exact.status[0, 0] == GOOD and not is_sharp:
+    is_sharp = exact.error.item() <= TOLERANCE  # A band edge makes the error larger than that.
+    size = abs(sigma).max(initial=0)
+    # Beside a pole or a zero of Sigma, its noise is not in proportion to the rates.
+    is_usual = 1e-4 * lead.hopping <= size <= LARGE * lead.hopping
+    if is_sharp and np.array_equal(sigma, dagger(sigma)):  # It has no rates at all.
+        return sigma
+    if is_sharp and is_usual and not (in_system and lead.flat_bands.lie_at(energy)):
+        if (clean := _without_noise(sigma, size)) is not None:
+            return _with_rounding_uncounted(clean)
+    if lead.solver.is_on_show:
+        if in_system and exact.status[0, 0] == GOOD and not is_sharp:
             emit(
                 f"The energy {energy!r} may lie on a band edge of the lead, where "
                 f'kwant.greens_function goes wrong with method="{lead.solver.method}". Use "auto".',
                 AccuracyWarning,
             )
         return sigma
-    size = abs(sigma).max(initial=0)
-    # kwant counts the rates above a fixed part of |Sigma|. So it may take the noise of a small
-    # Sigma for a channel, and miss a channel of a large one. A Hermitian Sigma has no rates at all.
-    is_usual = 1e-4 * lead.hopping <= size <= LARGE * lead.hopping
-    on_flat_band = lead.flat_bands.lie_at(energy)
-    if is_sharp and (is_usual and not on_flat_band or np.array_equal(sigma, dagger(sigma))):
-        return sigma
 
-    modes = lead.channels(*declared())[0].in_any_gauge(energy, FOR_SELFENERGY)
+    modes = lead.channels(*declared())[0].in_any_gauge(energy, FOR_KWANT)
+    if in_system and modes.unexcused_error > WRONG:
+        return None
     try:
         of_modes = modes.selfenergy()
     except np.linalg.LinAlgError:
         return sigma
-    if in_solver and (pitfalls := _pitfalls_of_selfenergy(lead, modes, of_modes, energy)):
+    if in_system and (pitfalls := _pitfalls_of_selfenergy(lead, modes, of_modes, energy)):
         emit(" ".join(pitfalls), AccuracyWarning)
     # The modes treat an energy within a small window of an edge as lying on it, and the exact Sigma
-    # does not. So a caller other than kwant's solvers gets theirs only if the two agree.
+    # does not. So a lead on its own gives theirs only if the two agree.
     is_as_good = abs(of_modes - sigma).max() <= max(exact.error[0, 0], TOLERANCE) * size
-    return of_modes if (is_as_good or in_solver) and modes.status == GOOD else sigma
+    is_used = (is_as_good or in_system) and modes.status == GOOD
+    return _with_rounding_uncounted(of_modes) if is_used else sigma
+
+
+def _without_noise(sigma: NDArray, size: float) -> NDArray | None:
+    """Sigma with Gamma = K K^H, where K has just the open channels. None if one is slow.
+
+    Cholesky's factorisation with pivots finds them one by one, and stops where only noise is left.
+    """
+    gamma = 1j * (sigma - dagger(sigma))
+    noise = TOLERANCE / 10 * size
+    # LAPACK does not compare the first pivot with the noise.
+    factor, order, count, _ = lapack.zpstrf(gamma, noise, lower=True)
+    count *= bool(gamma.real.max() > noise)
+    if count and abs(factor[count - 1, count - 1]) ** 2 < CLEAR * size:
+        return None
+    couplings = np.empty((len(sigma), count), complex)
+    couplings[order - 1] = np.tril(factor[:, :count])
+    return hermitian_part(sigma) - 0.5j * hermitian_part(couplings @ dagger(couplings))
+
+
+def _with_rounding_uncounted(sigma: NDArray) -> NDArray:
+    """Sigma with no closed channel's rate above kwant's threshold.
+
+    Rounding Sigma's entries leaves rates of EPS |Sigma| with either sign. Where all the true rates
+    are small, kwant would count those. So they are then lowered by that much.
+    """
+    least, reflecting = internals.counted_rates(sigma)
+    rounding = 1e-6 * reflecting  # EPS |Sigma|
+    return plus_identity(sigma, 0.5j * rounding) if 0 < least < SAFETY * rounding else sigma
 
 
 def _pitfalls_of_selfenergy(
@@ -189,10 +215,9 @@ def beside_divergence(
     """A finite self-energy for kwant's solvers, where the exact one diverges on a band edge.
 
     It is that of the modes, in which the marginal wave decays slightly. The device's G is finite
-    there as a rule. Other poles, other callers, and a result too large for kwant get None.
+    there as a rule. Other poles, and a result too large for kwant, get None.
     """
-    has_modes = lead.solver.hermitian and lead.solver.method in ("auto", "schur")
-    if not (has_modes and internals.calling_solver()):
+    if not lead.solver.hermitian or lead.solver.is_on_show:
         return None
     modes = lead.channels(*declared())[0](energy)
     if modes.doubts or not modes.edges:
@@ -203,13 +228,14 @@ def beside_divergence(
         return None
     limit = _LARGEST_RATE * lead.hopping
     is_usable = abs(sigma).max() * FAINT < lead.hopping
-    return sigma if is_usable and not any(_too_large(sigma, modes.count, limit, "")) else None
+    is_usable &= not any(_too_large(sigma, modes.count, limit, ""))
+    return _with_rounding_uncounted(sigma) if is_usable else None
 
 
 def _too_large(sigma: NDArray, count: int, limit: float, where: str) -> Iterator[str]:
     """Yield a warning if kwant would not find `count` channels, or a rate is above the `limit`."""
     rates = np.linalg.eigvalsh(1j * (sigma - sigma.conj().T))
-    counted = np.count_nonzero(rates > internals.least_counted_rate(sigma))
+    counted = np.count_nonzero(rates > internals.counted_rates(sigma)[1])
     if counted != count or rates.max(initial=0) > limit:
         yield (
             f"At {where} the lead's self-energy is so large that the transmissions of "

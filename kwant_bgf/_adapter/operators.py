@@ -133,7 +133,7 @@ class LocalOperator:
             owners, entry = _matches(where[:, 0], np.searchsorted(offsets, rows, "right") - 1)
             terms = [(columns[entry], rows[entry], matrices[:, entry], owners)]
         else:
-            pattern, fixed, varying, _, _ = batch.hamiltonians
+            pattern, fixed, varying, *_ = batch.hamiltonians
             values, hops = self._memo("hops", pattern, lambda: self._hops(pattern, offsets))
             to = pattern.rows[hops]
             from_ = pattern.columns[hops]

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from .._chain.modes import Modes
 from .._common.report import AccuracyWarning, emit, warn
-from .._common.solution import Solution
+from .._common.solution import POLE, Solution
 from .._common.threads import once
 from .._device.swept import SweptAmplitudes, rotate_rows
 from .._device.transport import Amplitudes, LeadBlock, rows_of
@@ -246,6 +246,8 @@ class SMatrix(_Transmissions, common.SMatrix):  # type: ignore[name-defined]
 
     def _transmission(self, lead_out: Any, lead_in: Any) -> float:
         named = self._named(lead_out, lead_in)
+        if self._amplitudes and self._amplitudes.status[0] >= POLE:
+            return np.nan
         if named is None or (named[0][0], named[1][0]) in self._filled:
             return common.SMatrix._transmission(self, lead_out, lead_in)
         return self._point.amplitudes.transmission(*named)[0]

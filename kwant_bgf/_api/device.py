@@ -17,9 +17,10 @@ from .._common.arguments import as_finite, as_real, check_method, check_result_s
 from .._common.report import AccuracyWarning, emit, name_points, warn
 from .._common.sweep import Resources
 from .._common.sweep import sweep as run_sweep
+from .._common.tolerances import WRONG
 from .._device.batch import DeviceBatch
 from .._device.bound_states import DeviceStates, as_window, device_states
-from .._device.equilibrium import OCCUPATION, occupations
+from .._device.equilibrium import OCCUPATION, Wanted, occupations
 from .._device.resolvent import Density, GreenAmong, GreenEntries
 from .._device.states import Expectation
 from .._device.swept import SweptAmplitudes, refuse_if_too_large
@@ -387,9 +388,10 @@ class Device:
         numbers = site_numbers(self._syst, sites)
         swept = self._over(Grid(params, sweep, vectorized))
         orbitals = orbitals_of(numbers, swept.offsets)
-        check_result_size((4, len(orbitals), len(orbitals)))
-        pairs = orbitals.repeat(len(orbitals)), np.tile(orbitals, len(orbitals))
-        found = _filled(swept, mu, temperature, pairs, Resources(threads, executor, progress))
+        # The sum over frequencies holds about so many matrices of the result's size.
+        check_result_size((8, len(orbitals), len(orbitals)))
+        wanted = Wanted.among(orbitals)
+        found = _filled(swept, mu, temperature, wanted, Resources(threads, executor, progress))
         return found.reshape(*found.shape[:-1], len(orbitals), len(orbitals))
 
     def density(
@@ -412,8 +414,9 @@ class Device:
             In the order of ``kwant.ldos``.
         """
         swept = self._over(Grid(params, sweep, vectorized))
-        pairs = (np.arange(swept.offsets[-1]),) * 2
-        found = _filled(swept, mu, temperature, pairs, Resources(threads, executor, progress))
+        orbitals = np.arange(swept.offsets[-1])
+        wanted = Wanted.entries(orbitals, orbitals)
+        found = _filled(swept, mu, temperature, wanted, Resources(threads, executor, progress))
         return found.real.copy()
 
     def current(
@@ -500,10 +503,10 @@ def _filled(
     swept: SweptDevice,
     mu: ArrayLike,
     temperature: float,
-    wanted: tuple[NDArray, ...] | LocalOperator,
+    wanted: Wanted | LocalOperator,
     resources: Resources,
 ) -> NDArray:
-    """The entries of f(H) at some (rows, columns), or what an operator makes of f(H)."""
+    """Some entries of f(H), or what an operator makes of f(H)."""
     potentials = as_finite(mu, "mu")
     if potentials.imag.any():
         raise ValueError("mu must be real. For a broadening, give a temperature.")
@@ -512,7 +515,7 @@ def _filled(
         raise ValueError(f"temperature must not be negative, but is {temperature}.")
     flat = potentials.real.ravel()
     is_operator = isinstance(wanted, LocalOperator)
-    size = wanted.size if isinstance(wanted, LocalOperator) else len(wanted[0])
+    size = wanted.size if isinstance(wanted, LocalOperator) else len(wanted.adjoint)
     shape = swept.grid.size, len(flat), size
     check_result_size(shape)
     values = np.zeros(shape, float if is_operator else complex)
@@ -521,16 +524,18 @@ def _filled(
     if isinstance(wanted, LocalOperator) and values.size:
         form_at = wanted.over(swept.grid, swept.offsets)
     for sets, batch in swept.numbered_batches() if values.size else []:
-        form: Any = form_at(batch, sets) if form_at else wanted
-        rows, columns = form[:2]
-        for j, each in enumerate(flat.tolist() if len(rows) else []):
-            found, errors[sets, j] = occupations(batch, each, temperature, rows, columns, resources)
-            values[sets, j] = form(found[:, None])[:, 0] if is_operator else found
+        form = form_at and form_at(batch, sets)
+        entries: Any = Wanted.entries(form.rows, form.columns) if form else wanted
+        for j, each in enumerate(flat.tolist() if len(entries.adjoint) else []):
+            found, errors[sets, j] = occupations(batch, each, temperature, entries, resources)
+            values[sets, j] = form(found[:, None])[:, 0] if form else found
     if (doubtful := ~(errors <= OCCUPATION)).any():
+        places = name_points(doubtful, flat, swept.grid.label).replace("E = ", "mu = ")
+        lost = f"They are NaN where rounding may change them by more than {WRONG:g}. "
         emit(
-            f"The occupations may be off by up to {errors.max():.1g} at "
-            f"{name_points(doubtful, flat, swept.grid.label).replace('E = ', 'mu = ')}. A level or "
-            "a band edge lies on mu or very near it. A level right on mu counts as half filled. "
+            f"The occupations may be off by more than {OCCUPATION:g} at {places}. A level or a "
+            "band edge lies on mu or very near it, or a wall mixes orbitals. A level right on mu "
+            f"counts as half filled. {lost * bool(np.isinf(errors).any())}"
             'Move mu or raise the temperature, and use method="auto".',
             AccuracyWarning,
         )

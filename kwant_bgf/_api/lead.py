@@ -18,7 +18,7 @@ from .._adapter.symmetries import warn_of_broken
 from .._adapter.systems import Make, attach, with_leads_replaced
 from .._common.arguments import as_energies, check_method
 from .._common.report import Diagnostics, diagnostics, warn
-from .._common.solution import INACCURATE, POLE, Solution
+from .._common.solution import LOST, POLE, Solution
 from .._common.sweep import Resources
 from .._common.sweep import sweep as run_sweep
 
@@ -77,6 +77,9 @@ class Lead(CachedLead):
     An enlarged cell is only what kwant is shown: the solver works on the small one. It also finds
     the small cell where kwant did the enlarging, if the evaluated Hamiltonian has its period.
 
+    A lead that `attach_lead` or `replace_leads` has put into a system warns whoever calls it of the
+    energies at which :doc:`kwant's solvers go wrong <singular_energies>`.
+
     A lead with absorbing on-site terms has a `selfenergy`, but its `modes` raise ``ValueError``.
     To impose a gauge of your own on the modes, subclass `Lead`.
 
@@ -95,6 +98,7 @@ class Lead(CachedLead):
         if hasattr(lead, "cell_size") and (own := describe_own(lead)):
             raise ValueError(f"lead is {own}, which a Lead would not use. Keep that lead as it is.")
         super().__init__(lead, method, check_options(method, eta))
+        self._in_system = False  # Whether it is there for kwant's solvers.
 
     def __repr__(self) -> str:
         return f"<Lead of {self.cell_size} sites a cell, method={self.method!r}, eta={self.eta}>"
@@ -160,9 +164,9 @@ class Lead(CachedLead):
 
         Notes
         -----
-        The result for a single real energy is fit for ``kwant.greens_function``, so on a band edge
-        it is changed slightly on purpose. An array of energies gets no such change. See
-        :doc:`singular_energies`.
+        The result for a single real energy is fit for ``kwant.greens_function``. Its closed
+        channels have no rate that kwant would count, and on a band edge it is changed slightly on
+        purpose. An array of energies is left as it is. See :doc:`singular_energies`.
         """
         # kwant's solvers ask for one number at a time, so that way is kept short.
         is_number = isinstance(energy, (float, int, complex)) and (
@@ -187,20 +191,22 @@ class Lead(CachedLead):
             solution = run_sweep([lead.selfenergy], shape, complex, broadened, resources)
 
         status = solution.status.item()
-        if status == INACCURATE:
-            warn(solution.status, np.array([point]), "self-energy")
-        sigma = None if status == POLE else solution.values[0, 0]
-        if not point.imag:
-            declared = functools.partial(declared_symmetries, self, params, args)
-            if status == POLE:
-                sigma = beside_divergence(lead, declared, point.real)
-            else:
-                sigma = kwant_selfenergy(lead, declared, point.real, solution)
-        if sigma is None:
+        sigma: NDArray | None = solution.values[0, 0]
+        declared = functools.partial(declared_symmetries, self, params, args)
+        if status in (POLE, LOST) and self._in_system and not point.imag:
+            sigma = beside_divergence(lead, declared, point.real)
+        elif status == POLE:
+            sigma = None
+        else:
+            if status:
+                warn(solution.status, np.array([point]), "self-energy")
+            if status != LOST and not point.imag:
+                sigma = kwant_selfenergy(lead, declared, point.real, solution, self._in_system)
+        if sigma is None:  # kwant's solvers would fail obscurely on NaN.
             raise ValueError(
-                f"The lead's self-energy has a pole at energy {energy!s}: a state is bound to the "
-                "lead's end. Move the energy or give it an imaginary part (eta), or use "
-                "kwant.smatrix, whose modes stay finite there."
+                f"The lead's self-energy has a pole at energy {energy!s}, or is too sensitive to "
+                "rounding there: a state is bound to the lead's end, or a band is very flat. Move "
+                "the energy or give it an imaginary part (eta), or use bgf.smatrix."
             )
         return sigma
 
@@ -295,7 +301,7 @@ class Lead(CachedLead):
         lead = evaluated(self, params, args)
         channels, broken = lead.channels(*declared_symmetries(self, params, args))
         warn_of_broken(broken)
-        return kwant_modes(lead, channels, float(energy))
+        return kwant_modes(lead, channels, float(energy), self._in_system)
 
     def _energies(self, grid: Grid, energy: Any) -> tuple[NDArray, tuple[int, ...]]:
         """As `Grid.energies`, if the lead can take them."""
@@ -396,7 +402,13 @@ def replace_leads(
 
 
 def _maker(method: str, eta: float) -> Make:
-    return functools.partial(Lead, method=method, eta=check_options(method, eta))
+    return functools.partial(_lead_in_system, method=method, eta=check_options(method, eta))
+
+
+def _lead_in_system(finalized: Any, method: str, eta: float) -> Lead:
+    lead = Lead(finalized, method=method, eta=eta)
+    lead._in_system = True
+    return lead
 
 
 def check_options(method: str, eta: float) -> float:

@@ -14,7 +14,7 @@ from .._adapter.grid import Grid, Params
 from .._adapter.results import GreensFunction, SMatrix, WaveFunction
 from .._common.arguments import as_energies
 from .._common.report import warn
-from .._common.solution import NAN, POLE, Solution
+from .._common.solution import NAN, POLE, Solution, void_lost
 from .._common.sweep import DEFAULT
 from .._common.threads import ByIdentity
 from .._device.batch import DeviceBatch
@@ -133,7 +133,10 @@ def greens_function(
     for lead in range(len(batch.leads)):
         contact = batch.contact(lead, energies)
         sigma = np.where(contact.status == POLE, NAN, -contact.values[0])
-        selfenergies.append(Solution(sigma, contact.error, 0 * contact.status, contact.status))
+        status = contact.status.copy()
+        if not batch.is_on_show:
+            void_lost(contact.error, status, sigma[None])
+        selfenergies.append(Solution(sigma, contact.error, 0 * status, status))
     return GreensFunction(green, selfenergies, amplitudes, energies, (outs, ins, check_hermiticity))
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._adapter.results import SMatrix, warn_of_doubts
 from .._common.arguments import as_integer, as_numbers
+from .._common.solution import POLE
 from .._device.swept import SweptAmplitudes
 from .._device.transport import Amplitudes, LeadBlock, rows_of
 
@@ -98,6 +99,7 @@ class SMatrices:
             found = np.linalg.svd(block[is_finite], compute_uv=False)[:, :most] ** 2
             values[is_finite] = np.pad(found, [(0, 0), (0, most - found.shape[1])])
             counts = np.minimum(left.sum(axis=1), right.sum(axis=1))
+            values[part.status >= POLE] = np.nan
             return values * (np.arange(most) < counts[:, None])
 
         return self._sweep.gather(of, shape=(most,)).reshape(*self.shape, most)

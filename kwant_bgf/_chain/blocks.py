@@ -111,6 +111,13 @@ def largest_hopping(blocks: NDArray) -> NDArray:
     return sizes.max(axis=-1)
 
 
+def cell_mixing(blocks: NDArray) -> NDArray:
+    """The moduli of the terms between the orbitals of one cell, with zeros on the diagonal."""
+    sizes = abs(blocks[..., blocks.shape[-3] // 2, :, :])
+    np.einsum("...ii->...i", sizes)[...] = 0
+    return sizes
+
+
 def is_hermitian(blocks: NDArray) -> bool:
     """Whether the Hamiltonian is Hermitian to rounding."""
     if (blocks == adjoint(blocks)).all():

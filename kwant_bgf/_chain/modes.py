@@ -12,7 +12,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger, product
-from .._common.tolerances import CLEAR, TOLERANCE
+from .._common.tolerances import CLEAR, NO_DIGIT, TOLERANCE
 from .cell import root_clusters
 
 BOTTOM, TOP, ON_FLAT_BAND, OPEN = 1, 2, 4, 8
@@ -53,6 +53,15 @@ class Modes(NamedTuple):
     # `Channels` adds the last two.
     counts: Sequence[int] = ()  # The incoming modes in each block of a conservation law.
     doubts: Sequence[str] = ()  # What the user must be warned of.
+
+    @property
+    def unexcused_error(self) -> float:
+        """What the results may be off by on a very flat band edge, or if the solver has failed.
+
+        Otherwise it is zero: `error` is then that of rounding the input, which a device measures.
+        """
+        # Blurred modes are those of another energy, and may not even have the right channels.
+        return max(self.error, NO_DIGIT) if self.is_blurred else self.error * bool(self.status)
 
     def placed(self, basis: NDArray) -> Modes:
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""

@@ -9,15 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .solution import FLA, GOOD, INACCURATE, POLE, RECURSIVE, SCHUR, Solution
-from .tolerances import DEGENERATE, TOLERANCE, VISIBLE
+from .solution import FLA, GOOD, INACCURATE, LOST, POLE, RECURSIVE, SCHUR, Solution
+from .tolerances import DEGENERATE, TOLERANCE, VISIBLE, WRONG
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 #: What a warning about an inaccurate point advises.
 REMEDY = (
     "The usual cause is a very flat band edge or a level right at the energy: move the energy "
-    'slightly. If you have chosen a method, try the default, method="auto".'
+    "slightly. Another is a high wall on a combination of orbitals: lower it. "
+    'If you have chosen a method, try the default, method="auto".'
 )
 
 #: Names a set of a sweep by its number, as in "B = 0.1, k = 0.3".
@@ -29,7 +30,7 @@ class SingularEnergyWarning(RuntimeWarning):
 
 
 class AccuracyWarning(RuntimeWarning):
-    """The result may miss the promised accuracy at some of the points."""
+    """Some points have lost digits. Those that may be off by more than 1e-3 are NaN."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,6 @@ def warn(status: NDArray, energies: NDArray, quantity: str, label: Label = None)
     if not np.count_nonzero(status):
         return
     poles = status == POLE
-    doubtful = status == INACCURATE
     if poles.any():
         emit(
             f"The {quantity} has a pole at {name_points(poles, energies, label)}: a bound state, a "
@@ -105,10 +105,15 @@ def warn(status: NDArray, energies: NDArray, quantity: str, label: Label = None)
             "Move the energy, or give it a small imaginary part.",
             SingularEnergyWarning,
         )
-    if doubtful.any():
+    claims = [
+        f"The {quantity} may be off by more than {limit:g} (relative) at "
+        f"{name_points(status == kind, energies, label)}{consequence}."
+        for kind, limit, consequence in [(LOST, WRONG, ", and is NaN"), (INACCURATE, TOLERANCE, "")]
+        if (status == kind).any()
+    ]
+    if claims:
         emit(
-            f"The {quantity} may be off by more than {TOLERANCE:g} (relative) at "
-            f"{name_points(doubtful, energies, label)}. {REMEDY} "
+            f"{' '.join(claims)} {REMEDY} "
             "A lead's `diagnose`, or a scattering matrix's `error`, gives each point's estimate.",
             AccuracyWarning,
         )

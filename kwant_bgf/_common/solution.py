@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .tolerances import NO_DIGIT, TOLERANCE
+from .tolerances import NO_DIGIT, TOLERANCE, WRONG
 
 # The value at a pole. Both parts are NaN, or else -Im G would read as a density of zero.
 NAN = complex(np.nan, np.nan)
 FLA, SCHUR, RECURSIVE = 1, 2, 4
 """Bit flags of `Solution.method`. A lead that splits into sectors can have several."""
-GOOD, INACCURATE, POLE = 0, 1, 2
-"""Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows."""
+GOOD, INACCURATE, POLE, LOST = range(4)
+"""Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows.
+
+No solver says LOST. A finished result does, where `void_lost` has made it NaN.
+"""
 
 
 class Marginal(NamedTuple):
@@ -85,6 +88,21 @@ class Solution(NamedTuple):
         for whole, piece in zip(self, part, strict=True):
             if whole.flags.writeable:
                 whole[where] = piece
+
+
+def void_lost(error: NDArray, status: NDArray, *values: NDArray) -> None:
+    """The rule of every result: a point that may be off by more than WRONG has no value.
+
+    Its `values` become NaN and its `status` LOST, in place. Rounding is no excuse here.
+    """
+    if not error.max(initial=0) <= WRONG:
+        # A GOOD point has only the error of its input's rounding, and beside a pole the estimates
+        # of that are as a rule more than five times too high.
+        limit = np.where(status == GOOD, 5 * WRONG, WRONG)
+        is_lost = ~(error <= limit) & (status != POLE)
+        status[is_lost] = LOST
+        for each in values:
+            each[is_lost] = NAN if np.iscomplexobj(each) else np.nan
 
 
 def axis_limit(samples: Any) -> tuple[Any, Any]:

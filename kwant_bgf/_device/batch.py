@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from .._common.matrices import Matrix
 from .._common.sweep import Cost
 from .._common.threads import blas_for, checkpoint, once
-from .._common.tolerances import EPS
+from .._common.tolerances import EPS, SHARP
 from .._lead.channels import Slowness
 from .._lead.solver import fewest_points, seconds_per_point
 from .contacts import Contact, OpaqueLead, PeriodicLead, contact_of_modes, with_channels
@@ -40,6 +40,7 @@ class Hamiltonians(NamedTuple):
     varying: NDArray  #: shape (sets, entries)
     scales: NDArray  #: each set's size of an ordinary term; zero if it has none
     is_hermitian: NDArray  #: for each set
+    mixing: NDArray  #: each set's largest entry between the orbitals of a site, over its scale
 
     def sparse(self, number: int) -> Matrix:
         """The matrix of one set."""
@@ -109,26 +110,34 @@ class DeviceBatch:
         scales = self.hamiltonians.scales[sets]
         for other in () if scales.all() else (*lead_scales, abs(energies), np.ones(1)):
             scales = np.where(scales > 0, scales, other)
-        return Matrices(self.hamiltonians.fixed, self.hamiltonians.varying, sets, energies, scales)
+        _, fixed, varying, *_ = self.hamiltonians
+        return Matrices(fixed, varying, sets, energies, scales, self._shaken)
+
+    @once
+    def _shaken(self) -> tuple[NDArray, NDArray] | None:
+        """The entries of H changed by their rounding, if a wall mixes orbitals.
+
+        A wall such as U (1 + sigma_x) leaves a free state only because its entries cancel. Their
+        rounding moves that state by EPS U, and the most if the diagonal goes against the rest.
+        """
+        pattern, fixed, varying, *_ = self.hamiltonians
+        if not EPS * self.hamiltonians.mixing.max() > SHARP:
+            return None
+        factors = np.where(pattern.rows == pattern.columns, 1 + EPS, 1 - EPS)
+        return fixed * factors[: len(fixed)], varying * factors[len(fixed) :]
+
+    @once
+    def is_on_show(self) -> bool:
+        """Whether a lead has a method whose failures the user wants to see."""
+        return any(isinstance(x, PeriodicLead) and x.solver.is_on_show for x in self.leads)
 
     def lead_blur(self) -> NDArray:
-        """For each set, the relative error from rounding the leads' on-site blocks.
+        """For each set, the relative error from rounding the leads' walls.
 
-        No solver can avoid it. S adds this to its error, and G adds `blur`.
+        No solver can avoid it.
         """
         blurs = (lead.blur[own] for lead, own in zip(self.leads, self.members, strict=True))
         return sum(blurs, np.zeros(len(self)))
-
-    def blur(self) -> NDArray:
-        """`lead_blur`, plus the rounding of H's largest off-diagonal entry relative to its scale.
-
-        That matters where a wall mixes the orbitals of a site, and so drowns the hopping.
-        """
-        pattern, fixed, varying, scales, _ = self.hamiltonians
-        in_fixed, in_varying = np.split(pattern.rows != pattern.columns, [len(fixed)])
-        couplings = abs(varying[:, in_varying]).max(axis=1, initial=0)
-        couplings = np.maximum(couplings, abs(fixed[in_fixed]).max(initial=0))
-        return self.lead_blur() + EPS * couplings / np.where(scales > 0, scales, np.inf)
 
     def closed_leads(self, call: str) -> list[PeriodicLead]:
         """The leads, if nothing absorbs and their spectra are known. Else say why `call` fails."""
@@ -311,18 +320,20 @@ class Terminal:
             self._energies.shape[-1]
         )
 
-    def at(self, point: int, slowness: Slowness | None = None) -> Contact:
+    def at(self, point: int, slowness: Slowness | None = None, step: float = 0) -> Contact:
         """The contact for S at one point.
 
         It is made of the modes if `slowness` is given and we can solve for them, or if `contact` is
         None. Otherwise it is made of the self-energy. A wave on a band edge is at rest, and so has
         no direction. The `slowness` is the small decay or momentum that the caller wants it to get.
+        Our modes are taken at E + `step`.
         """
         lead = self.lead
         member, energy = self._place(point)
         uses_our_modes = slowness is not None and self._has_modes[member]
         if not uses_our_modes and self.contact is not None:
             return self.contact.take(slice(point, point + 1))
+        energy += step * isinstance(lead, PeriodicLead)
         key = member, energy, None if isinstance(lead, OpaqueLead) else slowness
         if key not in self._from_modes:
             if isinstance(lead, OpaqueLead):
@@ -342,6 +353,11 @@ class Terminal:
         lead = self._batch.lead_part(self._number, np.array([member]))
         return lead.careful_contact(energy + step)
 
+    def hopping(self, point: int) -> float:
+        """The size of a periodic lead's hopping at one point, and zero for any other lead."""
+        lead = self.lead
+        return lead.solver.hopping[self._place(point)[0]] if isinstance(lead, PeriodicLead) else 0
+
     def _place(self, point: int) -> tuple[int, complex]:
         """A point's member and energy."""
         energies = self._energies
@@ -360,9 +376,7 @@ class Terminal:
     def _has_modes(self) -> NDArray:
         """For each member, whether our solver may be asked for its modes."""
         lead = self.lead
-        return lead.has_modes & (
-            isinstance(lead, PeriodicLead) and lead.solver.method in ("auto", "schur")
-        )
+        return lead.has_modes & (isinstance(lead, PeriodicLead) and not lead.solver.is_on_show)
 
 
 class DeviceJob(ABC):
@@ -423,7 +437,7 @@ class DeviceJob(ABC):
     def cost(self, energies: NDArray) -> Cost:
         """That of the elimination, plus that of each lead that has to be solved."""
         batch = self.batch
-        _, fixed, varying, _, _ = self.batch.hamiltonians
+        _, fixed, varying, *_ = batch.hamiltonians
         is_real = not (energies.imag.any() or fixed.imag.any() or varying.imag.any())
         seconds = self.plan.seconds(self.task, is_real)
         entries = self.entries

@@ -118,7 +118,7 @@ def contact_of_modes(modes: Modes, info: Any) -> Contact:
     status = INACCURATE if modes.doubts else GOOD
     signs = np.ones((1, modes.count), np.int8)
     channels = OpenChannels(list(modes.counts), signs, np.array([modes.error]), info=info)
-    contact = _at_one_point(values, scale=0.0, status=status, border=len(modes.before))
+    contact = _at_one_point(values, 0.0, modes.unexcused_error, status, len(modes.before))
     return contact._replace(channels=channels)
 
 

@@ -89,10 +89,13 @@ class Matrices(NamedTuple):
     sets: NDArray  #: each point's row of `varying`
     energies: NDArray
     scales: NDArray  #: each point's size of an ordinary term
+    #: `fixed` and `varying` once more, changed by their rounding, if that is more than the scale's
+    shaken: tuple[NDArray, NDArray] | None = None
 
     def take(self, some: NDArray | slice) -> "Matrices":
         """Some of the points."""
-        return Matrices(self.fixed, self.varying, *(field[some] for field in self[2:]))
+        sets, energies, scales = (field[some] for field in self[2:5])
+        return self._replace(sets=sets, energies=energies, scales=scales)
 
 
 class Eliminated(NamedTuple):
@@ -107,6 +110,7 @@ class Eliminated(NamedTuple):
     resonance: NDArray  #: about the size of the terms times the sum of 1 / |E - level|
     smallest: NDArray  #: the last front's smallest pivot: about 1 / |G| on the kept orbitals
     dwell: NDArray  #: about the size of the terms times the largest squared row of L A^-1
+    blur: NDArray  #: the relative change of the values with the `shaken` entries, or zero
     remainder: NDArray  #: shape (points, recorded, recorded), whatever the task
 
 
@@ -176,7 +180,7 @@ class Plan:
             borders += border
             recorded += values.shape[-1] - len(orbitals) - border
 
-        fixed, varying, sets, energies, scales = points
+        fixed, varying, sets, energies, scales, shaken = points
         real = not any(np.count_nonzero(x.imag) for x in (energies, varying, fixed))
         wanted = len(self._wanted[3])
         sources = range(recorded) if sources is None else sources
@@ -199,7 +203,14 @@ class Plan:
         )  # fmt: skip
         if task == REMAINDER:
             values = remainder.reshape(len(sets), -1)
-        return Eliminated._make([values, *statistics.T, remainder])
+        blur = np.zeros(len(sets))
+        if shaken is not None and values.size:
+            other = points._replace(fixed=shaken[0], varying=shaken[1], shaken=None)
+            moved = self.run(task, other, blocks, threshold, null, sources, weights).values
+            with np.errstate(all="ignore"):
+                change = abs(moved - values).max(axis=1)
+                blur = np.where(change == 0, 0, np.fmin(change / abs(values).max(axis=1), np.inf))
+        return Eliminated._make([values, *statistics.T, blur, remainder])
 
     def is_near_level(self, found: Eliminated) -> NDArray:
         """The points that may lie on a level of the device, or whose elimination gave NaN.

@@ -15,6 +15,7 @@ mu, cooling changes nothing more.
 import bisect
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +23,16 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit
 
-from .._common.solution import GOOD
+from .._chain.blocks import cell_mixing
+from .._common.solution import GOOD, NAN
 from .._common.sweep import Resources, sweep
-from .._common.tolerances import BACKWARD, ROUNDING, TOLERANCE, UNRESOLVED
+from .._common.tolerances import BACKWARD, ROUNDING, TOLERANCE, UNRESOLVED, WRONG
 from .batch import DeviceBatch
-from .resolvent import GreenEntries
+from .resolvent import GreenAmong, GreenEntries
 
 #: The promise for an occupation, which is a sum over many energies. It is absolute.
 OCCUPATION = 1e-8
-_HELD = 2**24  # The most values of G that are held at a time.
+_HELD = 2**21  # The most values of G that are held at a time, unless one frequency has more.
 # Beyond this many frequencies, the sum differs from an integral by less than the tolerance.
 _DISCRETE = 2**14
 # The widest spectrum, in units of the temperature. Its rule takes a second or two to find.
@@ -59,15 +61,44 @@ class Poles(NamedTuple):
         return lowest / ratios.prod(axis=1)
 
 
+class Wanted(NamedTuple):
+    """The `job` that gives some entries of G, and where the sum for f(H) finds them in its row."""
+
+    job: Callable[[DeviceBatch], GreenEntries]
+    direct: NDArray | slice  # G[i, j] of each wanted entry (i, j).
+    adjoint: NDArray  # G[j, i]
+    diagonal: NDArray  # G[i, i] of each of their orbitals.
+    is_diagonal: NDArray  # Whether i = j.
+
+    @classmethod
+    def entries(cls, rows: NDArray, columns: NDArray) -> "Wanted":
+        """Some entries that are about as sparse as H."""
+        orbitals = np.union1d(rows, columns)
+        size = orbitals.max(initial=0) + 1
+        keys = np.r_[rows * size + columns, columns * size + rows, orbitals * (size + 1)]
+        pairs, places = np.unique(keys, return_inverse=True)
+        # Near a level, rounding leaves G few digits. No limit is set, since `slope` counts that.
+        job = functools.partial(GreenEntries, wanted=np.divmod(pairs, size), limit=np.inf)
+        direct, adjoint, diagonal = np.split(places, [len(rows), 2 * len(rows)])
+        return cls(job, direct, adjoint, diagonal, rows == columns)
+
+    @classmethod
+    def among(cls, orbitals: NDArray) -> "Wanted":
+        """All the entries among some orbitals. Listing them would take far more memory."""
+        places = np.arange(len(orbitals) ** 2).reshape(2 * orbitals.shape)
+        job = functools.partial(GreenAmong, orbitals=orbitals, limit=np.inf)
+        is_diagonal = (orbitals[:, None] == orbitals).ravel()
+        return cls(job, slice(None), places.T.ravel(), places.diagonal().copy(), is_diagonal)
+
+
 def occupations(
     batch: DeviceBatch,
     mu: float,
     temperature: float,
-    rows: NDArray,
-    columns: NDArray,
+    wanted: Wanted,
     resources: Resources,
 ) -> tuple[NDArray, NDArray]:
-    """Return ``<rows[n]|f(H)|columns[n]>`` for each set, and each set's absolute error."""
+    """Return the `wanted` entries of f(H) for each set, and each set's absolute error."""
     leads = batch.closed_leads("equilibrium")
     blocks = [lead.solver.blocks for lead in leads]
     width = _norm(batch) + sum(abs(x).sum(axis=(1, 3)).max() for x in blocks) + abs(mu)
@@ -78,24 +109,35 @@ def occupations(
     coldest = UNRESOLVED * scale + ROUNDING * abs(mu)
     warm = max(temperature, TOLERANCE * scale, coldest)
     cold = max(temperature, coldest)
+    # Terms off the diagonal may cancel, so their rounding moves the levels however large they are.
+    mixing = [batch.hamiltonians.mixing * batch.hamiltonians.scales, *map(cell_mixing, blocks)]
+    rounding = BACKWARD * (max(scale, *map(np.max, mixing)) + abs(mu))
+    narrowest = min((x for x in hoppings if x > 0), default=np.inf)
 
     def at(part: DeviceBatch, stage: float) -> tuple[NDArray, NDArray]:
+        """The entries at this temperature, and their errors."""
         poles = fermi_poles(stage, width)
-        values, near, slope, doubt = _pole_sum(part, mu, poles, rows, columns, resources)
-        return values, doubt + near * (stage > temperature) + slope * BACKWARD * (scale + abs(mu))
+        values, near, slope, doubt = _pole_sum(part, mu, poles, wanted, resources)
+        doubt += slope * rounding
+        near *= stage > temperature
+        # The weight `near` mu is half filled by convention. That holds for what is within rounding
+        # of mu, and not if the rounding of a huge term has swallowed a part of the leads' bands.
+        is_lost = ~(doubt <= WRONG) | ((near > WRONG) & (stage > WRONG * narrowest))
+        values[is_lost] = NAN
+        return values, np.where(is_lost, np.inf, doubt + near)
 
     values, errors = at(batch, warm)
     for i in np.flatnonzero(errors > OCCUPATION).tolist() if cold < warm else []:
         value, error = at(batch.part(slice(i, i + 1)), cold)
         # Cooling cannot help a level right on mu, and rounding would move its occupation off 1/2.
-        if error[0] < errors[i] / 2:
+        if error[0] < min(errors[i] / 2, WRONG):
             values[i], errors[i] = value[0], error[0]
-    return values, errors + batch.blur()
+    return values, errors + batch.lead_blur()
 
 
 def _norm(batch: DeviceBatch) -> float:
     """A bound on the device's own levels, for all the sets."""
-    pattern, fixed, varying, _, _ = batch.hamiltonians
+    pattern, fixed, varying, *_ = batch.hamiltonians
     sizes = np.r_[abs(fixed), abs(varying).max(axis=0)]
     return float(np.bincount(pattern.rows, sizes, pattern.size).max())
 
@@ -104,8 +146,7 @@ def _pole_sum(
     batch: DeviceBatch,
     mu: float,
     poles: Poles,
-    rows: NDArray,
-    columns: NDArray,
+    wanted: Wanted,
     resources: Resources,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Return the entries, and three things that limit their accuracy in each set.
@@ -113,24 +154,18 @@ def _pole_sum(
     Those are the most weight near mu on any of their orbitals, their change per error of the
     energies, and what doubtful values of G may add.
     """
-    size = batch.hamiltonians.pattern.size
-    orbitals = np.union1d(rows, columns)
-    wanted = np.r_[rows * size + columns, columns * size + rows, orbitals * (size + 1)]
-    pairs, places = np.unique(wanted, return_inverse=True)
-    direct, adjoint, diagonal = np.split(places, [len(rows), 2 * len(rows)])
+    job, diagonal = wanted.job(batch), wanted.diagonal
     frequencies, weights = poles
     peak = np.pad(poles.peak(), (0, len(weights) - len(poles.peak())))
 
-    total = np.zeros((len(batch), len(pairs)), complex)
-    near, slope = np.zeros((2, len(batch), len(orbitals)))
-    # Near a level, rounding leaves G few digits. No limit is set, since `slope` counts that.
-    job = GreenEntries(batch, np.divmod(pairs, size), limit=np.inf)
+    total = np.zeros((len(batch), job.count), complex)
+    near, slope = np.zeros((2, len(batch), len(diagonal)))
     doubt = np.zeros(len(batch))
     step = max(1, _HELD // total.size)
     for start in range(0, len(weights), step):
         some = slice(start, start + step)
         energies = mu + 1j * frequencies[some]
-        found = sweep([job], (len(batch), len(energies), len(pairs)), complex, energies, resources)
+        found = sweep([job], (len(batch), len(energies), job.count), complex, energies, resources)
         green = np.nan_to_num(found.values, copy=False)
         lost = found.status != GOOD
         total += weights[some] @ green
@@ -138,7 +173,9 @@ def _pole_sum(
         # The sum of |G|^2 over a row is -Im G / frequency, and no entry exceeds 1 / frequency.
         slope -= (2 * weights / frequencies)[some] @ green[:, :, diagonal].imag
         doubt += lost @ (2 * weights / frequencies)[some]
-    values = (rows == columns) / 2 + total[:, direct] + total[:, adjoint].conj()
+    values = total[:, wanted.adjoint].conj()
+    values += total[:, wanted.direct]
+    values[:, wanted.is_diagonal] += 1 / 2
     return values, abs(near).max(axis=-1), abs(slope).max(axis=-1), doubt
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution, axis_limit, is_pole
-from .._common.tolerances import BACKWARD, FAINT, ROUNDING, SAFETY, TOLERANCE, VISIBLE
+from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution, axis_limit, is_pole, void_lost
+from .._common.tolerances import BACKWARD, EPS, FAINT, ROUNDING, SAFETY, TOLERANCE, VISIBLE, WRONG
 from .batch import DeviceBatch, DeviceJob, Terminal, blocks_of
 from .contacts import Contact, OpaqueLead, open_rates
 from .elimination import (
@@ -70,13 +70,15 @@ class GreenEntries(DeviceJob):
 
     def __call__(self, energies: NDArray) -> Solution:
         result = super().__call__(energies).reshaped(len(self), energies.shape[-1])
-        is_blurred = self.batch.blur()[:, None] > self.limit
-        result.status[is_blurred & (result.status == GOOD)] = INACCURATE
+        result.error[...] += self.batch.lead_blur()[:, None]
+        result.status[(result.error > self.limit) & (result.status == GOOD)] = INACCURATE
+        if np.isfinite(self.limit) and not self.batch.is_on_show:
+            void_lost(result.error, result.status, result.values)
         result.values[result.status == POLE] = NAN if np.iscomplexobj(result.values) else np.nan
         return result
 
     def together(self, terminals: list[Terminal], matrices: Matrices) -> tuple[Any, NDArray]:
-        """The result's `error` is the relative one that the leads' self-energies cause."""
+        """The result's `error` is the relative one that the leads and the walls cause."""
         contacts = [terminal.contact for terminal in terminals if terminal.contact]
         found = self.values(matrices, blocks_of(terminals, contacts), contacts, LENIENT_PIVOT)
         is_doubtful = self.plan.is_near_level(found)
@@ -84,13 +86,13 @@ class GreenEntries(DeviceJob):
         noise = np.zeros(len(is_doubtful))
         for contact in contacts:
             status = np.maximum(status, contact.status)
-            noise = np.maximum(noise, np.minimum(contact.error, 1) * contact.scale)
+            noise = np.maximum(noise, np.clip(contact.error, EPS, 1) * contact.scale)
             is_doubtful |= contact.needs_border
             is_doubtful |= contact.is_rough & (contact.noise > TOLERANCE * found.smallest)
         # dG = G dSigma G, so G has the relative error |dSigma| |G|, with |G| about 1 / smallest.
         # Beside a threshold, both factors are large.
         with np.errstate(all="ignore"):
-            error = noise / found.smallest
+            error = noise / found.smallest + found.blur
         return Solution(found.values, error, 0 * status, status), is_doubtful | (error > self.limit)
 
     def mend(self, result: Any, terminals: list[Terminal], matrices: Matrices, point: int) -> None:
@@ -114,17 +116,21 @@ class GreenEntries(DeviceJob):
             there = matrix._replace(energies=energies + step)
             return self.green(there, blocks_of(terminals, moved), STRICT_PIVOT).values[0]
 
-        if result.error[point] > self.limit or self.plan.is_near_level(found)[0]:
-            values, status = self._judge(
-                found.values[0], green_beside, energies[0], matrix.scales[0]
-            )
+        error = result.error[point]
+        if not error <= self.limit or self.plan.is_near_level(found)[0]:
+            # A device of weak links alone has a small scale, but its leads still round as ever.
+            scale = max([matrix.scales[0], *(terminal.hopping(point) for terminal in terminals)])
+            values, status, error = self._judge(found.values[0], green_beside, energies[0], scale)
             result.values[point] = values
             result.status[point] = max(status, result.status[point])
+        # A lead's error is mostly that of its input, which the steps have measured.
+        leads = (x.error[0] for x in contacts if x.status[0] or x.error[0] > WRONG)
+        result.error[point] = max([error + found.blur[0], *leads])
 
     def _judge(
         self, values: NDArray, beside: Callable[[complex], NDArray], energy: complex, scale: float
-    ) -> tuple[NDArray, int]:
-        """Return the `values` of a point near a level, or their limit, and the status.
+    ) -> tuple[NDArray, int, float]:
+        """Return the `values` of a point near a level, or their limit, the status and the error.
 
         ``beside(step)`` gives the entries of G at the `energy` plus that step.
         """
@@ -133,24 +139,24 @@ class GreenEntries(DeviceJob):
         samples = [beside(step), beside(2 * step)]
         green, change = axis_limit(samples)
         size = max(abs(samples[0]).max(), 1 / scale)
-        change = abs(change).max()
+        error = abs(change).max() / size
         # At a pole G halves from one sample to the next. Only that change counts, whatever G is.
-        if is_pole(np.inf, change / size, 0):
+        if is_pole(np.inf, error, 0):
             # Just off the axis there is no pole, but rounding has hidden the distance from one.
-            return values, INACCURATE if 0 < abs(energy.imag) < FAINT * scale else POLE
+            return values, INACCURATE if 0 < abs(energy.imag) < FAINT * scale else POLE, np.inf
         limit = self.from_green(green)
         # G is smooth here. Values that miss its limit come from a nearly singular system.
-        if not abs(values - limit).max() <= SAFETY * change + TOLERANCE * size:
-            return limit, GOOD if change <= TOLERANCE * size else INACCURATE
-
+        if not abs(values - limit).max() <= (SAFETY * error + TOLERANCE) * size:
+            return limit, GOOD if error <= TOLERANCE else INACCURATE, error
+        if not values.any():  # A density that vanishes, as it does in a gap, is exact.
+            return values, GOOD, 0.0
         # Beside a band edge G may change fast, and the step is four times the rounding of E.
-        # So a large change counts only if a step as small as that rounding causes one too.
-        # A density that vanishes, as it does in a gap, is exact.
-        if change > self.limit * size and values.any():
+        # So a large change counts only as far as a step as small as that rounding causes it too.
+        if error > self.limit:
             step *= BACKWARD / ROUNDING
-            if not abs(beside(step) - beside(2 * step)).max() <= self.limit * size:
-                return values, INACCURATE
-        return values, GOOD
+            error = abs(beside(step) - beside(2 * step)).max() / size
+        # That step is still four times the most that rounding moves a number by.
+        return values, GOOD if error <= self.limit else INACCURATE, error / 4
 
 
 class GreenAmong(GreenEntries):
@@ -161,10 +167,10 @@ class GreenAmong(GreenEntries):
     G is found `_COLUMNS` columns at a time, each time by an elimination of its own.
     """
 
-    def __init__(self, batch: DeviceBatch, orbitals: NDArray) -> None:
+    def __init__(self, batch: DeviceBatch, orbitals: NDArray, limit: float = VISIBLE) -> None:
         self.batch = batch
         self.count = len(orbitals) ** 2
-        self.limit = VISIBLE
+        self.limit = limit
         pattern = batch.hamiltonians.pattern
         interfaces = batch.interfaces
         further = np.setdiff1d(orbitals, interfaces)
@@ -181,7 +187,7 @@ class GreenAmong(GreenEntries):
         self.plan = self._runs[0][1]
 
     def green(self, matrices: Matrices, blocks: list[Block], threshold: float) -> Eliminated:
-        parts = []
+        parts, blur = [], np.zeros(1)
         for some, plan in self._runs:
             # The block [[0, R], [L, 0]] with R = -1 makes -A^-1 R the columns of G.
             # For the remainder it also has L = 1, which makes -L A^-1 R the matrix G among `some`.
@@ -189,7 +195,9 @@ class GreenAmong(GreenEntries):
             picks = sources - sources.T if self.task == REMAINDER else sources
             found = plan.run(self.task, matrices, [*blocks, Block(picks[None], some)], threshold)
             parts.append(found.values.reshape(len(matrices.sets), -1, len(some)))
-        return found._replace(values=np.concatenate(parts, axis=2).reshape(-1, self.count))
+            blur = np.maximum(blur, found.blur)
+        values = np.concatenate(parts, axis=2).reshape(-1, self.count)
+        return found._replace(values=values, blur=blur)
 
 
 class Density(GreenEntries):
@@ -213,7 +221,7 @@ class Density(GreenEntries):
         is_lossless &= matrices.energies.imag == 0
         points = len(is_lossless)
         total = Eliminated._make(
-            [np.empty((points, self.count)), *np.empty((3, points)), np.empty((points, 0, 0))]
+            [np.empty((points, self.count)), *np.empty((4, points)), np.empty((points, 0, 0))]
         )
         for some in filter(len, (np.flatnonzero(is_lossless), np.flatnonzero(~is_lossless))):
             there = [block._replace(values=block.values[some]) for block in blocks]

@@ -23,9 +23,10 @@ from numpy.typing import NDArray
 
 from .._common.arguments import SURELY_FITS, check_result_size, room_for_a_result, too_large
 from .._common.matrices import dagger, largest, plus_identity
+from .._common.solution import NAN
 from .._common.sweep import Resources, solved_chunks
 from .._common.threads import once
-from .._common.tolerances import VISIBLE
+from .._common.tolerances import VISIBLE, WRONG
 from .batch import DeviceBatch, Terminal
 from .contacts import KeptLead, PeriodicLead
 from .transport import Amplitudes, LeadBlock, Scattering, rows_of
@@ -203,11 +204,13 @@ class SweptAmplitudes:
         # band crossing they have rounded differently, which one Newton-Schulz step makes up for.
         excess = plus_identity(dagger(overlaps) @ overlaps, -1)
         overlaps -= overlaps @ excess / 2
-        if len(misfits := points[~(largest(excess).max(axis=0) <= VISIBLE)]):
+        misfit = largest(excess).max(axis=0)
+        overlaps[:, ~(misfit <= WRONG)] = NAN
+        if len(misfits := points[~(misfit <= VISIBLE)]):
             doubts.append(
                 f"At energy {float(self._energies_of(misfits[0]))!r} the open modes of lead {lead} "
                 f"do not fit the {count} channels of its self-energy, so the elements of S are "
-                "inaccurate. Move the energy."
+                f"inaccurate, or NaN if by more than {WRONG:g}. Move the energy."
             )
         return _Modal(rows, dagger(overlaps[1]), -overlaps[0])
 

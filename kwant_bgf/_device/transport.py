@@ -11,6 +11,8 @@ channel. All the solutions then give the same S, and the elimination takes one o
 """
 
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from numpy.typing import NDArray
 
 from .._chain.modes import OPEN, Modes
 from .._common.matrices import dagger, largest
-from .._common.solution import INACCURATE, NAN, POLE
+from .._common.solution import INACCURATE, NAN, POLE, void_lost
 from .._common.threads import checkpoint
 from .._common.tolerances import BACKWARD, EPS, FAINT, ROUNDING, SAFETY, TOLERANCE, UNITARY, VISIBLE
 from .._lead.channels import FOR_DEVICE
@@ -32,7 +34,10 @@ CONFINED = 512 * EPS
 #: Rounding causes an error of EPS / k. A clean device has no other, so the larger k suits it.
 #: Any other device also has an error of the order of k, and one of the smaller k balances the two.
 _OPEN_MOMENTA = 3e-7, 4e-8, FOR_DEVICE.momentum
-
+#: The distances from a very flat band edge at which S is tried, from 2e-13 to 2e-7 of the hopping.
+_LADDER = 1024 * EPS * 16.0 ** np.arange(6)
+#: T - T(0) grows by this part from rung to rung on an edge of the form k^280. None is flatter.
+_LEAST_GROWTH = 0.01
 
 #: A lead's number, and that of one of its conserved blocks or None for all of them.
 LeadBlock = tuple[int, int | None]
@@ -94,7 +99,7 @@ class Amplitudes(NamedTuple):
             # The 1 in S = 1 - i K^H G K adds one to the reflection for each row in use.
             # As in kwant, only open channels add one: not those that amplify or are just noise.
             total += self.open_channels(*out) - abs(left).sum(axis=1)
-        return total
+        return self._or_nan(total)
 
     def transmissions(self) -> NDArray:
         """Those between all the leads, shape (points, out, in). No gauge of the modes matters.
@@ -106,7 +111,13 @@ class Amplitudes(NamedTuple):
         owners = leads.repeat([sum(x.widths) for x in self.channels])
         signs = np.hstack([x.signs for x in self.channels])
         sums = signs[:, :, None] * (owners[:, None] == leads).astype(float)
-        return sums.swapaxes(1, 2) @ abs(self.values) ** 2 @ sums
+        return self._or_nan(sums.swapaxes(1, 2) @ abs(self.values) ** 2 @ sums)
+
+    def _or_nan(self, sums: NDArray) -> NDArray:
+        """A point without a value may also have lost its channels, and so would sum to zero."""
+        if np.count_nonzero(self.status):
+            sums[self.status >= POLE] = np.nan
+        return sums
 
 
 def unitarity_defect(smatrix: NDArray, signs: NDArray) -> NDArray:
@@ -124,8 +135,46 @@ def has_open_edge(amplitudes: Amplitudes) -> bool:
     return any(isinstance(x.info, Modes) and x.info.edges & OPEN for x in amplitudes.channels)
 
 
+def _has_blurred_modes(amplitudes: Amplitudes) -> bool:
+    """Whether a lead's modes belong to a very flat band edge, or have lost a channel there."""
+    return any(isinstance(x.info, Modes) and x.info.unexcused_error for x in amplitudes.channels)
+
+
+def _distance(first: Amplitudes, second: Amplitudes) -> NDArray:
+    """The largest difference in a transmission, at each point."""
+    return largest(first.transmissions() - second.transmissions())
+
+
+def _limit(solve: Callable[[float], Amplitudes], scale: float) -> Amplitudes | None:
+    """S on a very flat band edge, given ``solve(step)`` for S at E + step. None if that fails.
+
+    The slow wave dwells so long that any mismatch of energies between a lead and the device would
+    reflect it. So the whole system moves off the edge, to the side with fewer channels, or else
+    below. Near the edge rounding spoils S, and further off it is not yet the limit. The result is
+    the rung of `_LADDER` at which the sum of those two errors is least.
+    """
+    steps = scale * _LADDER
+    counts = [len(solve(side * steps[-2]).values[0]) for side in (-1, 1)]
+    side = 1 if counts[1] < counts[0] else -1
+    rungs = [solve(side * step) for step in steps]
+    rungs = [x for x in rungs if len(x.values[0]) == min(counts) and not _has_blurred_modes(x)]
+    if len(rungs) < 3:
+        return None
+    # Each rung has measured its rounding by one trial. That is at least as large nearer the edge.
+    noise = np.maximum.accumulate([x.error[0] for x in rungs[::-1]])[::-1]
+    changes = np.array([_distance(*pair)[0] for pair in itertools.pairwise(rungs)])
+    changes[changes <= SAFETY * noise[:-1]] = 0
+    # T - T(0) goes as a power of the step, so below the first true change the series is geometric.
+    first, second, *_ = *np.trim_zeros(changes, "f"), 0, 0
+    remainder = first and first / max(second / first - 1, _LEAST_GROWTH)
+    errors = noise + remainder + np.r_[0, changes.cumsum()]
+    best = int(errors.argmin())
+    status = np.maximum(rungs[best].status, INACCURATE * (errors[best] > VISIBLE))
+    return rungs[best]._replace(error=errors[[best]], status=status.astype(np.uint8))
+
+
 class Attempt(NamedTuple):
-    """S at some points. Its `error` is so far that of the leads' self-energies alone."""
+    """S at some points. Its `error` is so far that of the leads' self-energies and of walls."""
 
     amplitudes: Amplitudes
     rounding: NDArray  #: what the rounding of the device causes
@@ -164,6 +213,13 @@ class Scattering(DeviceJob):
         self.entries = len(batch.interfaces) ** 2
         self.plan = batch.hamiltonians.pattern.plan(batch.interfaces)
 
+    def __call__(self, energies: NDArray) -> Any:
+        parts = super().__call__(energies)
+        for part in () if self.batch.is_on_show else parts:
+            arrays = (x for x in (part.values, part.states) if x is not None)
+            void_lost(part.error, part.status, *arrays)
+        return parts
+
     def together(self, terminals: list[Terminal], matrices: Matrices) -> tuple[Any, NDArray]:
         """Solve from the leads' self-energies. A point at which one needs its modes is in doubt."""
         is_doubtful = functools.reduce(np.logical_or, [x.needs_modes for x in terminals])
@@ -188,33 +244,43 @@ class Scattering(DeviceJob):
 
         If a channel is open on its band edge, try `_OPEN_MOMENTA` and keep the most accurate S.
         """
+        solve = functools.partial(self._from_modes, terminals, matrices, point)
         tried = []
         for momentum in _OPEN_MOMENTA:
-            tried.append(self._from_modes(terminals, matrices, point, momentum))
+            tried.append(solve(momentum=momentum))
             if tried[-1].error[0] <= FAINT or not has_open_edge(tried[-1]):
                 break
-        result.append(min(tried, key=lambda amplitudes: amplitudes.error[0]))
+        best = min(tried, key=lambda amplitudes: amplitudes.error[0])
+        if _has_blurred_modes(best):
+            hoppings = (terminal.hopping(point) for terminal in terminals)
+            best = _limit(solve, max(hoppings) + abs(matrices.energies[point])) or best
+        result.append(best)
 
     def _from_modes(
-        self, terminals: list[Terminal], matrices: Matrices, point: int, momentum: float
+        self,
+        terminals: list[Terminal],
+        matrices: Matrices,
+        point: int,
+        step: float = 0,
+        momentum: float = FOR_DEVICE.momentum,
     ) -> Amplitudes:
-        """One point from the leads' modes, of which a marginal open one has this `momentum`."""
+        """One point at E + `step`, from the leads' modes. A marginal open one gets `momentum`."""
         one = np.array([point])
         matrix = matrices.take(one)
+        matrix = matrix._replace(energies=matrix.energies + step)
         slowness = FOR_DEVICE._replace(momentum=momentum)
-        contacts = [terminal.at(point, slowness) for terminal in terminals]
+        contacts = [terminal.at(point, slowness, step) for terminal in terminals]
         first = self._attempt(terminals, contacts, matrix, one, STRICT_PIVOT)
         if first.channel_bound[0] <= FAINT and not has_open_edge(first.amplitudes):
             return first.judged(first.rounding + first.channel_bound)
 
         # The bounds are far too high on and beside a threshold or a crossing. So measure the error.
         # Solve again with E raised by its rounding in the leads, and lowered in the device.
-        contacts = [x.at(point, slowness._replace(disturbed=True)) for x in terminals]
+        contacts = [x.at(point, slowness._replace(disturbed=True), step) for x in terminals]
         shift = BACKWARD * (matrix.scales + abs(matrix.energies))
         matrix = matrix._replace(energies=matrix.energies - shift)
         second = self._attempt(terminals, contacts, matrix, one, STRICT_PIVOT)
-        change = largest(second.amplitudes.transmissions() - first.amplitudes.transmissions())
-        return first.judged(ROUNDING + SAFETY * change)
+        return first.judged(ROUNDING + SAFETY * _distance(second.amplitudes, first.amplitudes))
 
     def _attempt(
         self,
@@ -229,7 +295,7 @@ class Scattering(DeviceJob):
         blocks = blocks_of(terminals, contacts)
         channels = [contact.channels for contact in contacts if contact.channels]
         found = self.plan.run(self.task, matrices, blocks, threshold, null, self._sources(channels))
-        _, _, smallest, dwell, values = found
+        _, _, smallest, dwell, blur, values = found
         signs = np.concatenate([x.signs for x in channels], axis=1)
         is_unitary = self.batch.hamiltonians.is_hermitian[matrices.sets]
         if np.count_nonzero(signs < 0):
@@ -251,6 +317,7 @@ class Scattering(DeviceJob):
         amplified = sizes * np.minimum(np.maximum(errors, ROUNDING), 1) * density
         needs_care |= (amplified > np.where(is_rough, TOLERANCE, VISIBLE)).any(axis=0)
         error = self.batch.lead_blur()[matrices.sets] + np.maximum(amplified, errors).sum(axis=0)
+        error += blur
         status = functools.reduce(np.maximum, [contact.status for contact in contacts])
         amplitudes = Amplitudes(points, values, channels, error, status, is_unitary)
 

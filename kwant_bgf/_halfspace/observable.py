@@ -16,7 +16,7 @@ from .._chain.blocks import at_energy, translation
 from .._common.matrices import dagger, largest, product
 from .._common.solution import GOOD, INACCURATE, NAN, Solution
 from .._common.threads import blas_for, checkpoint
-from .._common.tolerances import ROUNDING, TOLERANCE, UNRESOLVED
+from .._common.tolerances import ROUNDING, TOLERANCE, UNRESOLVED, WRONG
 from .._fla.costs import bulk_is_tried
 from .._lead.solver import LeadSolver
 from .crystal import Crystal
@@ -116,7 +116,7 @@ def _complex_bands(solver: LeadSolver, energies: NDArray) -> Solution:
     """The mN retarded roots at each point.
 
     They are the eigenvalues of the *step*, the matrix that moves the retarded solutions on by one
-    small cell. The error that is returned is the step's absolute one.
+    small cell. The error that is returned is the step's, relative to the larger of it and one.
     """
     points = Points.grid(solver, energies)
     found = solver.solve(energies, "green")
@@ -127,14 +127,13 @@ def _complex_bands(solver: LeadSolver, energies: NDArray) -> Solution:
             checkpoint()
             one = solver.part(slice(points.index[i], points.index[i] + 1))
             steps[i], error[i] = _from_subspace(one, points.energies[i])
-        # On a band edge, rounding itself moves the roots by more than the tolerance.
-        # So only a far larger error makes a point inaccurate.
-        is_good = error < 0.01 * np.maximum(largest(steps), 1)
+        error /= np.fmax(largest(steps), 1)
         roots = np.full(steps.shape[:2], NAN)
         is_finite = np.isfinite(largest(steps))
         steps = steps[is_finite]
         roots[is_finite] = _in_order(_eigenvalues(steps, UNRESOLVED * largest(steps)))
-    status = np.where(is_good, GOOD, INACCURATE).astype(np.uint8)
+    # On a band edge, rounding itself moves the roots by more than the tolerance.
+    status = np.where(error <= WRONG, GOOD, INACCURATE).astype(np.uint8)
     return Solution(roots, error, found.method.ravel(), status).reshaped(*found.status.shape)
 
 

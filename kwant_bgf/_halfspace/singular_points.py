@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .._common.matrices import largest, select
 from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution, axis_limit, is_pole
 from .._common.threads import blas_for, checkpoint
-from .._common.tolerances import NO_DIGIT, NODE, RESOLVED, ROUNDING, UNRESOLVED
+from .._common.tolerances import NO_DIGIT, NODE, RESOLVED, ROUNDING, UNRESOLVED, WRONG
 from .green import by_elimination, by_scattering, careful_end, plain_end, refined_end
 from .points import Estimate, GreenBlock, Points, natural_size, relative
 
@@ -127,7 +127,8 @@ def _shown_error(block: GreenBlock, points: Points, error: NDArray) -> NDArray:
     if not block.selfenergy:
         return error
     sigma = points.selfenergy(False)
-    return np.fmax(error, np.where(sigma.status, 0, sigma.error))
+    # That is the bare half space's. A potential may move its pole, so it must not void a value.
+    return np.fmax(error, np.where(sigma.status, 0, np.minimum(sigma.error, WRONG)))
 
 
 def _redo(block: GreenBlock, points: Points) -> Verdict:

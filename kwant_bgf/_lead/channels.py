@@ -70,12 +70,9 @@ class Slowness(NamedTuple):
 
 #: For our own elimination, which can take a singular system. The others follow its gauge.
 FOR_DEVICE = Slowness(decay=0.0)
-#: For S alone. A closed wave has no amplitude in an open channel, so S is free of its EPS / kappa.
-FOR_SMATRIX = Slowness(decay=UNRESOLVED)
-#: For modes in any other use. Wave functions suffer both errors.
-FOR_MODES = Slowness(decay=EPS**0.5)
-#: For a self-energy. Its transmissions suffer both too, and here they are about equal.
-FOR_SELFENERGY = Slowness(decay=EPS**0.5 / 8)
+#: For all of kwant's solvers. Their two errors, about 100 kappa and EPS / kappa, are equal here.
+#: Rounding the energy acts like a decay that is ten times larger.
+FOR_KWANT = Slowness(decay=EPS**0.5 / 16)
 
 
 class _ConservedBlock(NamedTuple):
@@ -124,7 +121,7 @@ class Channels:
         # The factor keeps round hoppings from the points where the power changes.
         self._unit = float(np.ldexp(0.5, np.frexp(1.3 * self._hopping)[1]))
 
-    def __call__(self, energy: float, slowness: Slowness = FOR_MODES) -> Modes:
+    def __call__(self, energy: float, slowness: Slowness = FOR_KWANT) -> Modes:
         """The modes at a real energy, in the caller's order of orbitals.
 
         Their `coupling` has the rows of the interface only. Their gauge is the same for any
@@ -283,7 +280,8 @@ def _doubts(parts: list[Modes], is_gauged: bool, energy: float) -> Iterator[str]
     if any(part.is_blurred for part in parts):
         yield (
             f"The energy {energy!r} lies on a very flat band edge of the lead, as zero does in a "
-            "zigzag ribbon. The results are only roughly those beside it. Move the energy."
+            "zigzag ribbon. Its modes have no limit there, and are those of an energy beside it. "
+            "Move the energy. For transmissions, bgf.smatrix takes the limit."
         )
     if not is_gauged:
         yield (

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from .._chain.blocks import (
     at_energy,
+    cell_mixing,
     enlarge,
     hermitian_blocks,
     is_hermitian,
@@ -31,11 +32,20 @@ from .._chain.modes import (
     sorted_waves,
 )
 from .._chain.sectors import Sectors, split_sectors
-from .._common.matrices import dagger
-from .._common.solution import AT_REST, NAN, Marginal, Request, Solution
+from .._common.matrices import dagger, hermitian_part
+from .._common.solution import (
+    AT_REST,
+    GOOD,
+    INACCURATE,
+    NAN,
+    Marginal,
+    Request,
+    Solution,
+    void_lost,
+)
 from .._common.sweep import Cost
 from .._common.threads import blas_for, once
-from .._common.tolerances import EPS, HARD_WALL, ROUNDING, SHARP, TOLERANCE
+from .._common.tolerances import EPS, HARD_WALL, ROUNDING, SAFETY, SHARP, TOLERANCE, VISIBLE
 from .._fla import costs
 from .attempts import Attempts
 
@@ -90,6 +100,8 @@ class LeadSolver:
             overlap = hermitian_blocks(np.asarray(overlap, complex))
             self.overlap = np.broadcast_to(overlap, blocks.shape)
         self.method: str = method
+        #: These two methods are there to be studied. They show how they fail, and may lack modes.
+        self.is_on_show: bool = method in ("fla", "recursive")
         self.steps: int = steps
         self.reach: int = blocks.shape[1] // 2
         self.size: int = self.reach * blocks.shape[-1]
@@ -110,15 +122,36 @@ class LeadSolver:
 
     @once
     def blur(self) -> NDArray:
-        """For each set, the relative error from rounding the on-site block, whatever the solver.
+        """For each set, the relative error that a wall on the diagonal causes in any solver.
 
-        Devices add it to their own. A wall on the diagonal is kept apart, so its effect has a
-        limit. One that mixes orbitals drowns the hopping.
+        Devices add it to their own. A high wall is kept apart, so its effect has a limit.
         """
-        couplings = abs(self.blocks[:, self.reach])
-        np.einsum("kii->ki", couplings)[...] = 0
-        mixing = couplings.max(axis=(1, 2)) / np.where(self.hopping > 0, self.hopping, np.inf)
-        return EPS * np.maximum(mixing, np.minimum(wall_height(self.blocks), HARD_WALL))
+        return EPS * np.minimum(wall_height(self.blocks), HARD_WALL)
+
+    @once
+    def _cancelling(self) -> tuple[NDArray, NDArray] | None:
+        """The levels of each set's cell, and their rounding, if that may drown the hopping.
+
+        So it may where a wall such as U (1 + sigma_x) leaves a free level by cancellation.
+        """
+        couplings = cell_mixing(self.blocks)
+        if not (EPS * couplings.max(axis=(1, 2)) > SHARP * self.hopping).any():
+            return None
+        levels, states = np.linalg.eigh(hermitian_part(self.blocks[:, self.reach]))
+        rounding = EPS * (abs(states) * (couplings @ abs(states))).sum(axis=1)
+        return levels, rounding * (self.hopping > 0)[:, None]
+
+    def _drowning(self, energies: NDArray) -> NDArray:
+        """The relative error that this rounding causes at each set and energy.
+
+        A solver cannot be relied on to measure it, since it may have lost the level altogether.
+        """
+        assert self._cancelling is not None
+        levels, rounding = self._cancelling
+        # A level that is far from the energy does no harm, however weak the hopping is.
+        apart = abs(levels[:, None] - energies[:, None]) - SAFETY * rounding[:, None]
+        usual = np.where(self.hopping > 0, self.hopping, np.inf)[:, None, None]
+        return (rounding[:, None] / np.maximum(apart, usual)).max(axis=2)
 
     @once
     def hopping(self) -> NDArray:
@@ -194,7 +227,12 @@ class LeadSolver:
                 total.store(group, solver.solve(energies, quantity, tolerance, among))
             return total
         with blas_for(self.size):
-            return self._sum_of_sectors(Request(quantity, energies, tolerance), among)
+            found = self._sum_of_sectors(Request(quantity, energies, tolerance), among)
+        if self._cancelling is not None:
+            error = self._drowning(energies)
+            np.maximum(found.error, error, out=found.error)
+            found.status[(error > VISIBLE) & (found.status == GOOD)] = INACCURATE
+        return found
 
     def _sum_of_sectors(self, request: Request, among: NDArray | None) -> Solution:
         """Add up the stacks of sectors. A point has the error and the status of its worst one."""
@@ -251,6 +289,8 @@ class LeadSolver:
                 columns += list(bases[:, None] @ pairs)
                 error = max(error, float(found.error.max()))
         first, second = np.concatenate(columns, axis=-1)
+        if self._cancelling is not None:
+            error = max(error, self._drowning(request.energies).item())
         return Subspace(first, second, error)
 
     def modes(self, energy: float, marginal: Marginal = AT_REST) -> Modes:
@@ -267,7 +307,10 @@ class LeadSolver:
                     f'method="{self.method}" cannot find accurate modes at the energy {energy}. '
                     'Use method="auto", or kwant.greens_function, which needs no modes.'
                 )
-            return in_kwants_order(joined_modes(parts))
+            modes = in_kwants_order(joined_modes(parts))
+        if self._cancelling and (error := self._drowning(request.energies).item()) > VISIBLE:
+            return modes._replace(error=max(modes.error, error), status=INACCURATE)
+        return modes
 
     def waves(self, energies: NDArray) -> ModeStack:
         """The propagating modes of a single Hermitian set at many real energies, where FLA serves.
@@ -304,7 +347,10 @@ class LeadJob:
         return LeadJob(self.solver.part(sets), self.evaluate, self.matrices)
 
     def __call__(self, energies: NDArray) -> Solution:
-        return at_energies(self.evaluate, self.solver, energies)
+        found = at_energies(self.evaluate, self.solver, energies)
+        if not self.solver.is_on_show:
+            void_lost(found.error, found.status, found.values)
+        return found
 
 
 def at_energies(

@@ -162,7 +162,7 @@ def modes_of(
         if mended := _with_unit_currents(basis, moving[:, kept]):
             break
     if mended is None or len(kept) < len(flows):
-        status = INACCURATE
+        status, error = INACCURATE, 1.0  # A whole channel is missing.
     mixing, moving, decaying = mended or (np.eye(0), basis[:, :0], basis)
     roots = roots[kept]
     psi = psi[:, kept] @ mixing

@@ -24,7 +24,7 @@ def test_no_fault(seed):
 
 
 def test_it_notices_a_wave_that_decays_too_fast():
-    with mock.patch("kwant_bgf._adapter.modes.FOR_SMATRIX", Slowness(decay=1e-6)):
+    with mock.patch("kwant_bgf._adapter.modes.FOR_KWANT", Slowness(decay=1e-5)):
         assert faults(8)
 
 

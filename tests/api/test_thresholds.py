@@ -1,5 +1,8 @@
 """kwant's solvers and `Device` on a band edge, and on a lead's other special points."""
 
+import copy
+import warnings
+
 import kwant
 import kwant.solvers.sparse
 import mpmath
@@ -13,6 +16,7 @@ from ..support.checks import S0, SX, SY, SZ, assert_close
 from ..support.leads import device, diamond, ribbon, strip, wire
 
 EPS = np.finfo(float).eps
+KAPPA = 1e-9  # The decay of a marginal wave in kwant's solvers, by the manual.
 
 
 def ours(lead, cells=3, **options):
@@ -77,8 +81,9 @@ def test_densities_are_those_of_the_closed_side():
     syst = ours(strip(3))
     # Only the lowest subband is open, with cos k = 1 - 1 / sqrt(2).
     profile = np.array([0.25, 0.5, 0.25]) / (2 * np.sqrt(1 - (1 - 0.5**0.5) ** 2))
-    assert_close(kwant.ldos(syst, 2), np.tile(profile, 3) / np.pi, 1e-7)
-    assert_close(abs(kwant.wave_function(syst, 2)(0)) ** 2, [np.tile(profile, 3)], 1e-7)
+    assert_close(kwant.ldos(syst, 2), np.tile(profile, 3) / np.pi, 10 * EPS / KAPPA)
+    assert_close(abs(kwant.wave_function(syst, 2)(0)) ** 2, [np.tile(profile, 3)], 10 * EPS / KAPPA)
+    assert_close(bgf.ldos(syst, 2), np.tile(profile, 3) / np.pi, 1e-8)
 
 
 def test_a_scattering_state_in_a_field_holds_none_of_the_marginal_wave():
@@ -130,7 +135,8 @@ def test_a_disordered_strip_on_a_threshold(length, width, subband, side, disorde
     found, replaced = bgf.Device(syst).smatrix(energy), bgf.replace_leads(syst)
     assert_close(found.transmission(1, 0), exact, atol=1e-11)
     assert found.error < 1e-9
-    assert_close(kwant.smatrix(replaced, energy).transmission(1, 0), exact, atol=1e-9)
+    assert_close(kwant.smatrix(replaced, energy).transmission(1, 0), exact, atol=100 * KAPPA)
+    assert_close(bgf.smatrix(replaced, energy).transmission(1, 0), exact, atol=1e-11)
     assert_close(kwant.greens_function(replaced, energy).transmission(1, 0), exact, atol=1e-6)
 
 
@@ -188,9 +194,11 @@ def test_round_energies_that_arange_misses():
     syst = ours(strip(5, onsite=0), disorder=0.5)
     expected = bgf.Device(syst).smatrix([1, 2, 3]).transmission(1, 0)
     assert_close(bgf.Device(syst).smatrix(energies).transmission(1, 0), expected)
-    assert_close([kwant.smatrix(syst, x).transmission(1, 0) for x in energies], expected)
+    found = [kwant.smatrix(syst, x).transmission(1, 0) for x in energies]
+    assert_close(found, expected, atol=100 * KAPPA)
     # By itself, the self-energy is that of the very energy.
-    assert_close(syst.leads[0].selfenergy(energies[2]), syst.leads[0].selfenergy(energies)[2], 1e-7)
+    lead = bgf.Lead(syst.leads[0])
+    assert_close(lead.selfenergy(energies[2]), lead.selfenergy(energies)[2], 1e-7)
 
 
 def test_different_leads_with_the_same_threshold():
@@ -250,15 +258,79 @@ def test_a_self_energy_that_diverges_on_the_edge():
     syst = ours(wire(onsite, hopping), disorder=0.5)
     for args in (), [()]:
         with pytest.raises(ValueError, match="pole"):
-            syst.leads[0].selfenergy(1, *args)
+            bgf.Lead(syst.leads[0]).selfenergy(1, *args)
     expected = bgf.Device(syst).smatrix(1).transmission(1, 0)
     assert_close(kwant.greens_function(syst, 1).transmission(1, 0), expected, atol=1e-6)
 
 
-def test_a_very_flat_edge_is_reported():
+@pytest.mark.parametrize("size", [6, 8, 20, 60])
+@pytest.mark.parametrize("unit, offset", [(1, 0), (1.6e-19, 4)])
+def test_a_clean_zigzag_ribbon_transmits_its_channel_at_zero(size, unit, offset):
+    hopping, onsite, _ = unit * zigzag(size).real
+    syst = device(wire(onsite + unit * offset * np.eye(size), hopping), 6).finalized()
+    energies = unit * (offset + np.array([0, 2e-16, 0.01]))
+    assert_close(bgf.Device(syst).smatrix(energies).transmission(1, 0), 1, atol=2e-9)
+    assert_close(bgf.greens_function(syst, energies[0]).transmission(1, 0), 1, atol=2e-9)
+    with pytest.warns(bgf.AccuracyWarning, match="is NaN"):  # The channel has no velocity.
+        assert np.isnan(bgf.ldos(syst, energies[0])).all()
+
+
+def test_a_zigzag_ribbon_with_disorder_has_its_limit_or_no_value():
+    """A potential on each site reflects the slow channel of four chains more and more."""
+    hopping, onsite, _ = zigzag(8).real
+    for disorder, is_known in (0.5, True), (1e-4, False):
+        syst = device(wire(onsite, hopping), 4)
+        for number, site in enumerate(sorted(syst.sites())):
+            syst[site] = onsite + disorder * np.diag(np.cos(np.arange(8) * (number + 1.3)) + 1)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = bgf.Device(syst.finalized()).smatrix(0)
+        assert bool(caught) == (not found.error <= 1e-6)
+        assert_close(
+            found.transmission(1, 0), 0 if is_known else np.nan, atol=min(2 * found.error, 1e-3)
+        )
+
+
+def test_kwants_solvers_get_no_number_on_a_very_flat_edge():
     syst = ours(ribbon((1, 0), 4))
     with pytest.warns(bgf.AccuracyWarning, match="very flat band edge"):
-        assert abs(kwant.smatrix(syst, 0).transmission(1, 0) - 1) < 1e-2
+        assert np.isnan(kwant.smatrix(syst, 0).transmission(1, 0))
+    with pytest.raises(ValueError, match="very flat"):
+        kwant.greens_function(syst, 0)
+
+
+def in_field(width, field):
+    return strip(width, along=lambda to, start: -np.exp(1j * field * to.tag[1]))
+
+
+@pytest.mark.parametrize("width, field", [(20, 0.05), (9, 0.3), (40, 0.02), (12, 0)])
+def test_greens_function_counts_no_closed_channel(width, field):
+    plain = device(in_field(width, field), 2).finalized()
+    by_hand = copy.copy(plain)
+    by_hand.leads = list(map(bgf.Lead, plain.leads))
+    bottom = kwant.physics.Bands(plain.leads[0])(0).min() if not field else 0
+    # Just above the bottom, the one rate is far below the rounding of the rest of Sigma.
+    for energy in *np.linspace(0.11, 3.91, 9), bottom + 1e-9, -1:
+        channels = kwant.smatrix(plain, energy).num_propagating(0)
+        replaced = bgf.replace_leads(plain)
+        for syst in replaced, by_hand, replaced.precalculate(energy, what="all"):
+            found = kwant.greens_function(syst, energy, out_leads=[1], in_leads=[0])
+            assert found.num_propagating(0) == channels
+            assert_close(found.transmission(0, 0), 0, atol=1e-6)
+
+
+def test_greens_function_counts_a_slow_channel_of_a_complex_lead():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6, 2)) @ [1, 1j])[0]
+    syst = ours(wire(rotation * np.arange(6) @ rotation.conj().T, -np.eye(6)))
+    for depth in 1e-6, 1e-8, 1e-10, 1e-12:
+        assert kwant.greens_function(syst, depth - 2).num_propagating(0) == 1
+
+
+@pytest.mark.parametrize("energy", [0.3, 2, 2 + 1e-14])
+def test_no_number_depends_on_who_asks(energy):
+    syst = ours(strip(3), disorder=0.3)
+    held = syst.precalculate(energy, what="modes"), syst.precalculate(energy, what="selfenergy")
+    assert np.array_equal(held[1].leads[0].selfenergy(), syst.leads[0].selfenergy(energy))
+    assert_close(kwant.smatrix(held[0], energy).data, kwant.smatrix(syst, energy).data, atol=1e-13)
 
 
 def test_a_channel_that_greens_function_misses_is_reported():
@@ -282,11 +354,11 @@ def test_fla_alone_finds_no_modes_on_an_edge_and_says_so():
 
 
 def test_greens_function_on_a_flat_band_is_reported():
-    """The self-energy itself is right, so only kwant's solvers are warned of it."""
+    """The self-energy itself is right, so only a lead in a system warns of it."""
     syst = ours(diamond())
     with pytest.warns(bgf.AccuracyWarning, match="flat band"):
-        sigma = syst.precalculate(0, what="selfenergy").leads[0].selfenergy()
-    assert_close(syst.leads[0].selfenergy(0, ()), sigma)
+        sigma = syst.leads[0].selfenergy(0)
+    assert_close(bgf.Lead(syst.leads[0]).selfenergy(0), sigma)
     assert_close(syst.leads[0].selfenergy(1e-9), sigma, 1e-8)
 
 

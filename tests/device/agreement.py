@@ -11,9 +11,10 @@ import numpy as np
 
 import kwant_bgf as bgf
 
-from ..support.systems import case
+from ..support.systems import bands_meet, case
 
 AGREEMENT = 1e-9
+ON_EDGE = 1e-6  # In kwant's solver, our marginal waves decay by 1e-9 a cell.
 
 
 def _unitary(system, energy):
@@ -50,6 +51,7 @@ def faults(seed):
         if any(f"E = {energy:.15g}" in str(warning.message) for warning in caught):
             continue
         differences = {}
+        is_ordinary = not bands_meet(made.plain.leads[0], energy / unit - made.offset)
         if (same := _unitary(ours, energy)) is not None:
             data = result.at(index).data
             differences["S"] = data - same.data if data.shape == same.data.shape else np.inf
@@ -68,6 +70,8 @@ def faults(seed):
         for what, difference in differences.items():
             # Beside a threshold, rounding shifts the phase of a slow channel.
             limit = AGREEMENT + (result.error[index] if what == "S" else 0)
+            if what != "T with kwant's leads" and not is_ordinary:
+                limit += ON_EDGE
             if not (worst := np.abs(difference).max(initial=0)) <= limit:
                 found.append(f"seed {seed}, {name}, E = {energy!r}: {what} is off by {worst:.1e}")
     return found, judged

@@ -75,7 +75,9 @@ def test_leads_that_change_and_a_point_on_a_threshold():
         [kwant.smatrix(ours, e, params={"level": x}).submatrix(1, 0) for e in energies]
         for x in levels
     ]
-    assert_close(found, expected)
+    on_edge = np.add.outer(levels, -np.array(energies)) == 1
+    assert_close(found[~on_edge], np.array(expected)[~on_edge])
+    assert_close(found, expected, 1e-7)  # There kwant's solver gets a wave that decays by 1e-9.
 
 
 def test_the_sign_of_det_r_tells_the_phase_of_a_kitaev_chain():

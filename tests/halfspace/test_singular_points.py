@@ -137,7 +137,7 @@ def test_beside_a_flat_band_that_a_potential_disturbs(energy):
     assert_close(actual, exact_green(blocks, energy, (2, 2), potential=-2), 1e-14 / energy)
 
 
-@pytest.mark.parametrize("energy", [1e-4, -1e-8, 1e-10j, 2e-12])
+@pytest.mark.parametrize("energy", [1e-4, -1e-8, 1e-10j, 1e-11])
 def test_beside_a_flat_band_whose_states_span_two_cells(energy):
     """The sawtooth chain. It is no pole, and loses no more digits than its input's rounding."""
     forward = np.array([[1, np.sqrt(2)], [0, 0]])
@@ -150,6 +150,15 @@ def test_beside_a_flat_band_whose_states_span_two_cells(energy):
         assert_close(edge.bulk_green(energy, cells=cells), expected, tolerance)
     slab = finite_green(blocks, energy, 6)
     assert_close(edge.green(energy, cells=(2, 2), thickness=6), slab[2, 2], tolerance)
+
+
+@pytest.mark.parametrize("cells", [(0, 0), (2, 2), (4, 1)])
+def test_a_point_that_rounding_leaves_no_three_digits_is_nan(cells):
+    blocks = rotated(ssh())
+    with pytest.warns(bgf.AccuracyWarning, match="0.001 .relative. at E = 1e-13, and is NaN"):
+        found = half_space(blocks).green([1e-13, 0.1], cells=cells)
+    assert np.isnan(found[0]).all()
+    assert_close(found[1], exact_green(blocks, 0.1, cells))
 
 
 def test_a_slab_has_poles_at_its_own_levels_only():

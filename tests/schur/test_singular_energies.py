@@ -204,9 +204,7 @@ def test_a_zigzag_ribbon_keeps_its_slow_channel(size, energy):
 def test_a_wide_zigzag_ribbon_at_zero():
     blocks = zigzag(80, slanted=True)
     assert selfenergy(blocks, 0)[1] == POLE
-    with pytest.warns(bgf.AccuracyWarning, match="very flat band edge"):
-        found = kwant.smatrix(clean_wire(blocks), 0)
-    assert abs(found.transmission(1, 0) - 1) < 1e-2
+    assert abs(bgf.smatrix(clean_wire(blocks), 0).transmission(1, 0) - 1) < 1e-8
 
 
 @pytest.mark.parametrize("seed", range(12))

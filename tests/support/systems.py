@@ -85,6 +85,19 @@ def _bloch_levels(lead):
     )
 
 
+def bands_meet(lead, energy):
+    """Whether bands of one of kwant's leads cross or turn round at the energy, or very near it."""
+    for shift in -1e-8, 1e-8:
+        try:
+            momenta = lead.modes(energy + shift)[0].momenta
+        except RuntimeError:  # kwant cannot tell the roots apart.
+            return True
+        incoming, outgoing = np.exp(1j * momenta).reshape(2, -1)
+        if (abs(incoming[:, None] - outgoing) < 1e-2).any():
+            return True
+    return False
+
+
 def _threshold(random, lead):
     """A level at k = 0 or pi, or the top or bottom of a band wherever it lies."""
     levels = _bloch_levels(lead)
