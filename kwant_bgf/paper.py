@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyroots, polyval
 
-from ._chain.inputs import as_blocks
+from ._chain.inputs import as_blocks, check_period
 from ._common.report import AccuracyWarning, emit
 from ._common.tolerances import FAINT, TOLERANCE, ZERO
 
@@ -138,8 +138,30 @@ def ldos(
     omega: float,
     eta: float,
     side: str = "right",
-    points: int = 200,
+    points: int | None = None,
 ) -> float:
-    """Eq. (9): the mean of `spectral_density` over a grid of momenta, which must resolve `eta`."""
+    """Eq. (9): the mean of `spectral_density` over a grid of so many `points` in k.
+
+    A peak has the width eta / v in k, and the mean's error is about 2 exp(-points eta / v). So by
+    default there are 16 v / eta points, for the largest velocity v. That leaves less than 1e-6.
+    """
+    if not eta > 0:
+        raise ValueError(f"eta must be positive, not {eta!r}. SemiInfinite needs no broadening.")
+
+    def stack(momenta: np.ndarray) -> np.ndarray:
+        return np.array([as_blocks(blocks_at(k)) for k in momenta.ravel().tolist()])
+
+    check_period(lambda k: (stack(k), None), np.eye(1), "ldos")
+    if points is None:
+        # No level moves faster than the norm of dH/dk.
+        k = np.linspace(-np.pi, np.pi, 65)
+        slopes = np.diff(stack(k), axis=0) / (k[1] - k[0])
+        velocity = np.linalg.norm(slopes, 2, axis=(2, 3)).sum(axis=1).max()
+        points = 16 + int(min(16 * velocity / eta, 1e18))
+        if points > 10**6:
+            raise ValueError(
+                f"eta = {eta!r} needs a grid of {points:.1e} momenta, which would take hours. Use "
+                "a larger eta, or SemiInfinite.ldos, whose grid adapts."
+            )
     grid = 2 * np.pi * (np.arange(points) + 0.5) / points - np.pi
     return float(np.mean([spectral_density(blocks_at(k), omega, eta, side) for k in grid]))

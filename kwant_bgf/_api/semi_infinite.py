@@ -15,12 +15,13 @@ from numpy.typing import ArrayLike, NDArray
 from .._adapter.grid import Grid, Params, Sweep
 from .._chain.bands import Bands
 from .._chain.blocks import wall_height
+from .._chain.inputs import check_period
 from .._common.arguments import as_energies, as_integer, check_method, check_result_size, check_size
 from .._common.report import Diagnostics, diagnostics, warn, warn_of_wall
 from .._common.solution import Solution
 from .._common.sweep import Resources, progress_bar
 from .._common.sweep import sweep as run_sweep
-from .._common.tolerances import HARD_WALL, TOLERANCE
+from .._common.tolerances import HARD_WALL, TOLERANCE, WRONG
 from .._device.bound_states import as_window
 from .._halfspace.bound_states import BoundStates, surface_states
 from .._halfspace.crystal import Chains, Crystal
@@ -395,16 +396,19 @@ class SemiInfinite:
         Parameters
         ----------
         tolerance : float, optional
-            The error is at most ``tolerance * (|ldos| + 1 / width of the spectrum)``, or there is
-            an `AccuracyWarning`. The default is 1e-6 in 2D and 1e-3 in 3D.
+            The relative error, by default 1e-6 in 2D and 1e-3 in 3D. A density below 1e-7 over the
+            width of the spectrum may count as zero. A point that misses the tolerance gives an
+            `AccuracyWarning`, and is NaN if it also misses 1e-3.
 
         Notes
         -----
         At a real energy the delta peaks of edge states are included, as the limit ``E + i0``
-        requires: in 2D each crossing adds ``weight / (2 pi |dE/dk|)``. The limit is extrapolated
-        from above the axis, which takes several times as long as a broadened energy, and can miss a
-        gap narrower than ``tolerance * width / 30``. A flat band is a pole. A jump or a van Hove
-        singularity gives an `AccuracyWarning`.
+        requires: in 2D each crossing adds ``weight / (2 pi |dE/dk|)``. The limit is taken from so
+        near to the axis that any gap above 1e-9 of the spectrum's width shows. In 3D that can take
+        a hundred times as long as a broadened energy. A flat band is a pole, and a logarithmic van
+        Hove singularity is NaN too. On a jump the result is the mean of the two sides.
+
+        A function for `from_blocks` must have the same spectrum at k and k + 2 pi.
         """
         if tolerance is None:
             tolerance = 1e-3 if self.dimension == 3 else 1e-6
@@ -412,6 +416,7 @@ class SemiInfinite:
         crystal = self._crystal(Grid(params))
         energies = as_energies(energy)
         observable = self._density(crystal, cell, bulk, thickness, per_orbital, operator)
+        self._check_period(crystal, np.eye(self._source.directions), "ldos")
         along = crystal.dispersive(self._source.directions)
         crystal = crystal.along(along)
         flat = energies.ravel()
@@ -422,12 +427,13 @@ class SemiInfinite:
             return np.ascontiguousarray(found.values).reshape(
                 energies.shape + found.values.shape[2:]
             )[()]
-        traces = replace(observable, is_density=False, tolerance=max(TOLERANCE, tolerance / 20))
+        traces = replace(
+            observable, is_density=False, tolerance=min(max(TOLERANCE, tolerance / 20), WRONG)
+        )
 
-        def sample(k: NDArray, some: NDArray) -> Solution:
-            found = self._solve(
-                crystal, traces, k, some, Resources(threads, executor), diagnose=True
-            )
+        def sample(k: NDArray, some: NDArray, is_probed: bool) -> Solution:
+            wanted = replace(traces, is_probed=is_probed and crystal.size > 1)
+            found = self._solve(crystal, wanted, k, some, Resources(threads, executor), True)
             advance(found.status.size)
             return found
 
@@ -640,7 +646,13 @@ class SemiInfinite:
     ) -> Callable[[NDArray], LeadSolver]:
         """The solver at some places on a line through the surface's zone."""
         crystal = self._crystal(Grid(params))
+        self._check_period(crystal, direction[None], "a topological index")
         return lambda k: self._solver(crystal.chains(origin + np.outer(k, direction)))
+
+    def _check_period(self, crystal: Crystal, directions: NDArray, name: str) -> None:
+        """A Builder has the period 2 pi by construction, but a user's function of k may not."""
+        if isinstance(self._source, BlocksSource):
+            check_period(crystal.chains, directions, name)
 
     def _matrices(self, crystal: Crystal, potential: dict[int, Any]) -> dict[int, NDArray]:
         """A potential as one (N, N) matrix for each cell that it touches."""

@@ -1,5 +1,6 @@
 """Check and normalise the blocks and the overlap that a user gives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,15 @@ from numpy.typing import NDArray
 
 from .._common.arguments import as_finite, as_numbers, check_size
 from .._common.tolerances import NEGLIGIBLE
-from .blocks import at_energy, bloch, enlarge, is_hermitian, padded
+from .blocks import at_energy, bloch, enlarge, is_hermitian, largest_hopping, padded, unit_blocks
 from .cell import cell_scatterer, factor_hopping
 
 # With more intervals of k in doubt than this, `_check_positive` gives up bisecting.
 _MOST_INTERVALS = 64
+# Far off the axis, G falls by several times with each cell, so a ring this long is the bulk.
+_RING = 24
+# Spectra whose traces differ by less are the same, but for a constant that was typed with 7 digits.
+_SAME_SPECTRUM = 1e-8
 
 
 def as_blocks(blocks: Any, name: str = "blocks") -> NDArray:
@@ -104,3 +109,46 @@ def _lowest(overlap: NDArray, momenta: NDArray) -> NDArray:
             "dependence, or include the overlaps with farther cells."
         )
     return lowest
+
+
+def check_period(
+    chains_at: Callable[[NDArray], tuple[NDArray, NDArray | None]], directions: NDArray, name: str
+) -> None:
+    """Refuse blocks whose spectrum changes when k moves by 2 pi along one of the `directions`.
+
+    ``chains_at(k)`` gives the stacks of blocks and overlaps at some k points. The blocks themselves
+    may change by a gauge, which can also shift the momentum across the cut. So we compare what no
+    gauge changes: the trace of the Green's function of a ring of cells, far off the real axis.
+    """
+    for direction in directions:
+        k = np.outer([-2.9, 1.98, -0.4], [1, 0.37][: len(direction)])  # Generic ones.
+        try:
+            blocks, overlap = chains_at(np.vstack([k, k + 2 * np.pi * direction]))
+        except (IndexError, ValueError):  # A table that ends with the zone has no other period.
+            return
+        traces, rounding = _ring_traces(blocks, overlap)
+        here, beyond = traces.reshape(2, -1)
+        if not abs(here - beyond).max() <= (_SAME_SPECTRUM + rounding) * abs(here).max():
+            raise ValueError(
+                f"{name} spans the zone from k = -pi to pi, but the spectrum of the blocks differs "
+                "between k and k + 2 pi. k must be the phase over one period of the surface. If "
+                "your function f takes it in inverse lengths, pass lambda k: f(k / a) for the "
+                "period a, and if in reduced units, lambda k: f(k / (2 * np.pi))."
+            )
+
+
+def _ring_traces(blocks: NDArray, overlap: NDArray | None) -> tuple[NDArray, float]:
+    """tr(G S) of a ring of each set's cells at one common energy, and its relative rounding."""
+    overlap = np.broadcast_to(unit_blocks(blocks) if overlap is None else overlap, blocks.shape)
+    m = blocks.shape[1] // 2
+    # The spectrum's centre and size come from medians, so that a hard wall sets neither.
+    weights = np.einsum("kii->ki", overlap[:, m]).real
+    centre = np.quantile(np.einsum("kii->ki", blocks[:, m]).real / weights, 0.5, method="lower")
+    rows = (abs(at_energy(blocks, overlap, centre)).sum(axis=(1, 3)) / weights).max(axis=0)
+    size = max(np.quantile(rows, 0.5, method="lower"), 2 * largest_hopping(blocks).max()) or 1.0
+    matrices = at_energy(blocks, overlap, centre + (0.6 + 2j) * m * size)
+    traces = sum(
+        np.einsum("kii->k", np.linalg.solve(bloch(matrices, z), bloch(overlap, z)))
+        for z in np.exp(2j * np.pi * np.arange(_RING) / _RING)
+    )
+    return np.asarray(traces), NEGLIGIBLE * abs(centre) / size

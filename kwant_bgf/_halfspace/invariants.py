@@ -30,7 +30,6 @@ from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge, mirror_order
 from .._common.matrices import dagger, frobenius, hermitian_part, largest, plus_identity
-from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD
 from .._common.sweep import batches
 from .._common.tolerances import DEGENERATE, NO_DIGIT, ROUNDING, SAFETY
@@ -57,7 +56,7 @@ def net_chiral_modes(solver_at: Callable[[NDArray], LeadSolver], energy: float) 
     steps = line.steps()
     crossings, is_certain = _crossings(line, steps, line.trials)
     if not is_certain:
-        _warn_of_rounding()
+        raise _uncertain()
     return int(crossings.sum())
 
 
@@ -82,8 +81,8 @@ def z2_index(solver_at: Callable[[NDArray], LeadSolver], energy: float) -> int:
 
     crossings, is_certain = _crossings(line, steps, clear_trials())
     if not is_certain:
-        _warn_of_rounding()
-    elif crossings.sum():  # With time reversal the flows over the two halves of the zone cancel.
+        raise _uncertain()
+    if crossings.sum():  # With time reversal the flows over the two halves of the zone cancel.
         raise _broken(f"its edge has chiral modes, {crossings.sum()} on balance")
     return int(crossings[steps.middles > 0].sum() % 2)
 
@@ -102,10 +101,10 @@ def _crossings(line: GappedLine, steps: Steps, trials: Iterable[float]) -> tuple
     return np.concatenate(counts), all(is_certain)
 
 
-def _warn_of_rounding() -> None:
-    emit(
-        "The count of edge modes is not certain: rounding errors are as large as the gap.",
-        AccuracyWarning,
+def _uncertain() -> ValueError:
+    return ValueError(
+        "The edge modes cannot be counted, since rounding errors are as large as the gap. Widen "
+        "the gap, or lower the largest terms of the Hamiltonian."
     )
 
 
@@ -203,7 +202,7 @@ def _check_edge(line: GappedLine, energy: float, splitting: float) -> float:
     eta = max(0.03 * line.gap, 1e-5 * abs(blocks[:, : len(blocks[0]) // 2]).max())
     inverses, noise = _inverse_green(blocks, energy + 1j * eta)
     if not np.isfinite(noise).all():
-        _warn_of_rounding()
+        raise _uncertain()
     nearest = np.inf
     for k, inverse in zip(invariant, inverses, strict=True):
         norms, waves = np.linalg.eigh(hermitian_part(inverse / (1j * eta)))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.blocks import at_energy, translation
-from .._common.matrices import dagger, largest, product
+from .._common.matrices import dagger, largest, product, random_phases
 from .._common.solution import GOOD, INACCURATE, NAN, Solution
 from .._common.threads import blas_for, checkpoint
 from .._common.tolerances import ROUNDING, TOLERANCE, UNRESOLVED, WRONG
@@ -44,12 +44,15 @@ class Observable:
     operator: NDArray | None = None
     is_density: bool = False  # Give -Im / pi of the value.
     tolerance: float = TOLERANCE
+    is_probed: bool = False  # Append v^H G v, for a generic v, to the diagonal or the trace.
 
     def shape(self, crystal: Crystal) -> tuple[int, ...]:
         """The shape of the value at one point."""
         size = crystal.size * (
             crystal.reach if self.block.selfenergy or self.form == "roots" else 1
         )
+        if self.is_probed:
+            return (2 if self.form == "trace" else size + 1,)
         return {"matrix": (size, size), "trace": (), "nothing": (0,)}.get(self.form, (size,))
 
     @property
@@ -61,7 +64,8 @@ class Observable:
 
     @property
     def _is_plain_trace(self) -> bool:
-        return self.block.is_plain and self.form == "trace" and self.operator is None
+        is_trace = self.form == "trace" and self.operator is None and not self.is_probed
+        return self.block.is_plain and is_trace
 
     def __call__(self, solver: LeadSolver, energies: NDArray) -> Solution:
         """The value at every set of the solver and every energy."""
@@ -104,7 +108,14 @@ class Observable:
         else:
             diagonal = np.einsum("ij,...ji->...i", self.operator / 2, green)
             diagonal += np.einsum("...ij,ji->...i", green, self.operator / 2)
-        return diagonal.sum(axis=-1) if self.form == "trace" else diagonal
+        if self.form == "trace":
+            diagonal = diagonal.sum(axis=-1, keepdims=self.is_probed)
+        if not self.is_probed:
+            return diagonal
+        vector = random_phases(green.shape[-1])
+        strength = 1 if self.operator is None else abs(self.operator).max()
+        probe = green @ vector @ (strength * vector.conj())
+        return np.concatenate([diagonal, probe[..., None]], axis=-1)
 
 
 def density(trace: NDArray) -> NDArray:

@@ -5,13 +5,17 @@ energy. SciPy's adaptive rules refine one interval at a time, for all components
 integrand is cheap only when it is asked for many points. So `_average` refines the intervals of all
 the energies at once. A plane is an average over lines.
 
+A narrow peak has no tail in the density, but the real part of G shows it from afar. In a trace the
+tails of two peaks can cancel, as at the crossing of helical edge states. So the intervals are also
+refined on a *probe*, v^H G v with a generic v.
+
 On the real axis the peaks are delta functions, which no rule can find. But the average itself is
-smooth up to the axis, so it is extrapolated from above.
+smooth up to the axis, so the trace is extrapolated from just above it.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -21,19 +25,25 @@ from numpy.typing import NDArray
 from .._chain.blocks import unit_blocks
 from .._common.arguments import check_result_size
 from .._common.report import AccuracyWarning, emit, name_points, warn
-from .._common.solution import GOOD, INACCURATE, POLE, Solution, axis_limit, is_pole
-from .._common.tolerances import LARGE, TOLERANCE
+from .._common.solution import GOOD, POLE, Solution, axis_limit, is_pole
+from .._common.tolerances import LARGE, NO_DIGIT, SHARP, TOLERANCE, WRONG
 from .crystal import Crystal
 from .observable import Observable, density
 
-# (k (K, d - 1), energies (E,)) -> complex traces, shape (K, E) or (K, E, C), with their errors
-Traces = Callable[[np.ndarray, np.ndarray], Solution]
+# (k (K, d - 1), energies (E,), whether to add the probe) -> complex traces, shape (K, E, ...)
+Traces = Callable[[np.ndarray, np.ndarray, bool], Solution]
 # The most values in one call of a line's integrand, and intervals times components in a plane's.
 _LINE_BATCH, _PLANE_BATCH = 2**18, 2**9
 # Intervals of one energy that may be solved in vain to save a call of the solver.
 _SPARE = 512
-# The density at E + i0 from those at E + i eta (1, 2, 4).
-_HEIGHTS = np.array([1.0, 2.0, 4.0])
+# The density at E + i0 comes from those at E + i eta times these. Their roots double each time,
+# since on a van Hove singularity in 3D it is a series in the root of eta.
+_HEIGHTS = 4.0 ** np.arange(4)
+# The last of them changes a flat band's 1 / eta by more than this, and 1 / sqrt(eta) by less.
+_CHANGE_AT_POLE = 0.08
+# A density below this counts as zero, in units of one level that is spread over the spectrum. The
+# search for so light a peak would take long, and in a narrow gap G's noise is hardly less.
+_NOTHING = 1e-7
 
 _ORDER = 16
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
@@ -45,7 +55,8 @@ _TAIL = _TAIL * np.sqrt(_ORDER)
 _DEEPEST = 46
 _MOST_INTERVALS = 2000
 # A *task* is one average: over a line or a plane of k, at one energy. A is a number of intervals.
-# (tasks (A,), nodes (A, 16)) -> complex values (A, 16, C) and their absolute errors (A, 16)
+# (tasks (A,), nodes (A, 16)) -> complex values (A, 16, C) and two absolute errors (A, 16, 2).
+# Halving stops at the first, their noise. The second is the part of it that may not average out.
 Integrand = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -62,7 +73,7 @@ def zone_average(
     check_result_size((len(energies), *shape), float)
     components = math.prod(shape)
     scales = _scales(crystal, observable.operator, directions)
-    zone = _Zone(sample, directions, components, crystal.reach * crystal.size, *scales)
+    zone = _Zone(sample, directions, components, crystal.reach * crystal.size, *scales, tolerance)
 
     values = np.empty((len(energies), components))
     errors = np.empty(len(energies))
@@ -73,15 +84,20 @@ def zone_average(
     with np.errstate(invalid="ignore"):
         for start in range(0, len(energies), batch):
             some = order[start : start + batch]
-            values[some], errors[some], poles[some] = zone.densities(energies[some], tolerance)
+            values[some], errors[some], poles[some] = zone.densities(energies[some])
 
     warn(np.where(poles, POLE, GOOD), energies, "local density of states")
     missed = ~poles & ~(errors <= tolerance)
     if missed.any():
+        is_lost = ~(errors <= max(tolerance, WRONG))
+        values[is_lost] = np.nan
+        lost = f" Where it is above {max(tolerance, WRONG):g}, the result is NaN." * bool(
+            is_lost.any()
+        )
         emit(
             f"The average over k missed the tolerance {tolerance:g} at "
             f"{name_points(missed, energies)}; the estimated error is up "
-            f"to {errors[missed].max():.1e}. The density may jump or diverge there. Move the "
+            f"to {errors[missed].max():.1e}.{lost} The density may jump or diverge there. Move the "
             "energy, give it a larger imaginary part, or raise `tolerance`.",
             AccuracyWarning,
         )
@@ -112,9 +128,13 @@ class _Zone:
     components: int  # The number C of values at a point.
     size: int  # The orbitals of the enlarged cell, which set the cost of a point.
     width: float  # Of the spectrum.
-    floor: float  # Errors are relative to the density plus this.
+    usual: float  # The density of one level that is spread over that width.
+    tolerance: float
+    # If it is not zero, the trace is extrapolated to the axis from the `_HEIGHTS` times this. The
+    # C values are then followed by what the last of those samples changed in them.
+    height: float = 0.0
 
-    def densities(self, energies: NDArray, tolerance: float) -> tuple[NDArray, NDArray, NDArray]:
+    def densities(self, energies: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The densities (E, C), their relative errors, and which of the energies are poles.
 
         At a real energy they are extrapolated from above, from ever lower heights if need be.
@@ -124,86 +144,87 @@ class _Zone:
         poles = np.zeros(len(energies), dtype=bool)
         is_on_axis = np.abs(energies.imag) < TOLERANCE * self.width
         if not is_on_axis.all():
-            values[~is_on_axis], errors[~is_on_axis] = self._off_axis(
-                energies[~is_on_axis], tolerance
-            )
+            found, error = self._averages(energies[~is_on_axis])
+            values[~is_on_axis], errors[~is_on_axis] = found, error / self._scale(found)
         pending = np.flatnonzero(is_on_axis)
-        # In units of the width. The extrapolation's error estimate goes as the height squared.
-        height = np.sqrt(tolerance) / 64
-        while pending.size and height > max(TOLERANCE, min(tolerance, 1e-3) ** 2 / 64):
-            value, error, singular = self._limit(energies[pending], height * self.width, tolerance)
+        # In units of the width. A gap changes the samples by (gap / height)^2, so this height shows
+        # any gap above ten times TOLERANCE. Below SHARP, rounding would blur the peaks.
+        height = TOLERANCE / np.sqrt(self.tolerance)
+        while pending.size and height > SHARP:
+            lifted = replace(self, height=height * self.width)
+            value, error, singular = lifted._limit(energies[pending])
             better = error < errors[pending]
             values[pending[better]] = value[better]
             errors[pending[better]] = error[better]
             poles[pending] = singular
-            pending = pending[errors[pending] > tolerance]
-            height = height / 32
-        poles &= (errors > tolerance) & (energies.imag == 0)
+            pending = pending[(errors[pending] > self.tolerance) & ~singular]
+            height = height / 100
+        poles &= (errors > self.tolerance) & (energies.imag == 0)
         values[poles] = np.nan
         return values, errors, poles
 
     def _scale(self, densities: NDArray) -> NDArray:
         """What the errors of these densities are relative to."""
-        return np.abs(densities).max(axis=-1) + self.floor
+        size = np.abs(densities[..., : self.components]).max(axis=-1)
+        floor = np.where(size < _NOTHING * self.usual, _NOTHING, TOLERANCE)
+        return size + floor * self.usual / self.tolerance
 
-    def _limit(
-        self, energies: NDArray, height: float, tolerance: float
-    ) -> tuple[NDArray, NDArray, NDArray]:
-        """Extrapolate from the `_HEIGHTS` times `height` to the real axis.
-
-        Returns the densities, their relative errors, and where they grow as at a pole.
-        """
-        steps = np.where(energies.imag < 0, -1j, 1j)[:, None] * height * _HEIGHTS
-        values, errors = self._off_axis((energies[:, None] + steps).ravel(), tolerance / 8)
-        values = values.reshape(len(energies), 3, -1)
-        errors = errors.reshape(-1, 3)
-        value, change = axis_limit(values.swapaxes(0, 1))
-        # The extrapolation is linear, and multiplies the error of each sample by these.
-        weights = np.abs(axis_limit(np.eye(len(_HEIGHTS)))[0])
-        error = np.abs(change).max(axis=-1) + (errors * self._scale(values)) @ weights
-        near, _, far = self._scale(values).T
+    def _limit(self, energies: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """The densities on the axis, their relative errors, and where they grow as at a pole."""
+        found, error = self._averages(energies)
+        value, change = np.split(found, 2, axis=1)
+        size, change = np.abs(value).max(axis=-1), np.abs(change).max(axis=-1)
         # A flat band keeps its weight in the peak, however narrow that is made.
-        # So its density goes as 1 / height, and `near` is four times `far`.
-        regular = np.maximum(0.9 * _HEIGHTS[-1] * far, LARGE * self.floor)
-        return value, error / self._scale(value), is_pole(near, 1 - far / near, regular)
+        singular = is_pole(size, NO_DIGIT / _CHANGE_AT_POLE * change / size, LARGE * self.usual)
+        return value, (error + change) / self._scale(value), singular
 
-    def _off_axis(self, energies: NDArray, tolerance: float) -> tuple[NDArray, NDArray]:
-        """The densities at complex energies, and their relative errors."""
+    def _averages(self, energies: NDArray) -> tuple[NDArray, NDArray]:
+        """The densities, and their absolute errors."""
         if self.directions == 1:
-            traces, errors = self._lines(np.zeros((len(energies), 0)), energies, tolerance)
+            traces, errors = self._lines(np.zeros((len(energies), 0)), energies, 0.7)
         else:
-            integrand = partial(self._on_lines, energies, tolerance / 3)
-            allowed = partial(self._allowed, tolerance / 3)
+            integrand = partial(self._on_lines, energies)
             batch = max(1, _PLANE_BATCH // self.components)
-            traces, errors = _average(integrand, len(energies), allowed, 1, batch)
-        values = density(traces)
-        return values, errors / np.pi / self._scale(values)
+            traces, errors = _average(
+                integrand, len(energies), partial(self._allowed, 0.4), 1, batch
+            )
+        return density(traces[:, :-1]), errors / np.pi
 
-    def _allowed(self, tolerance: float, traces: NDArray) -> NDArray:
-        """The absolute error that the averages of these traces may have."""
-        return 0.9 * tolerance * np.pi * self._scale(density(traces))
+    def _allowed(self, share: float, traces: NDArray) -> NDArray:
+        """This `share` of the absolute errors (tasks, 2) that `_average` may leave."""
+        sizes = np.abs(traces[:, : self.components].imag).max(axis=-1, keepdims=True)
+        floors = np.pi * self.usual * np.array([TOLERANCE, _NOTHING])
+        return share * (self.tolerance * sizes + floors)
 
     def _on_lines(
-        self, energies: NDArray, tolerance: float, tasks: NDArray, nodes: NDArray
+        self, energies: NDArray, tasks: NDArray, nodes: NDArray
     ) -> tuple[NDArray, NDArray]:
         """The integrand of the outer average over a plane: the average along a line."""
         repeated = np.repeat(energies[tasks], nodes.shape[1])
-        values, errors = self._lines(nodes.reshape(-1, 1), repeated, tolerance)
-        return values.reshape(*nodes.shape, -1), errors.reshape(nodes.shape)
+        values, errors = self._lines(nodes.reshape(-1, 1), repeated, 0.3)
+        return values.reshape(*nodes.shape, -1), errors.repeat(2).reshape(*nodes.shape, 2)
 
-    def _lines(
-        self, fixed: NDArray, energies: NDArray, tolerance: float
-    ) -> tuple[NDArray, NDArray]:
-        """Average over the last component of k, with the others `fixed` for each energy.
-
-        The rule is applied to the complex trace: its real part shows a narrow peak from afar.
-        """
+    def _lines(self, fixed: NDArray, energies: NDArray, share: float) -> tuple[NDArray, NDArray]:
+        """Average over the last component of k, with the others `fixed` for each energy."""
         integrand = partial(self._at_nodes, fixed, energies)
         batch = max(1, _LINE_BATCH // 16 // self.components)
         first_level = 3 if self.directions == 1 else 1
-        return _average(
-            integrand, len(energies), partial(self._allowed, tolerance), first_level, batch
-        )
+        return _average(integrand, len(energies), partial(self._allowed, share), first_level, batch)
+
+    def _traces(self, k: NDArray, energies: NDArray) -> tuple[NDArray, NDArray]:
+        """The traces and last the probe, as (k, energies, values), and their absolute errors."""
+        heights = self.height * _HEIGHTS if self.height else np.zeros(1)
+        lifted = energies + np.where(energies.imag < 0, -1j, 1j) * heights[:, None]
+        # The imaginary part shows a peak from afar too, if that is not much narrower than this.
+        is_probed = bool(np.abs(lifted.imag).min() < self.tolerance * self.width)
+        found = self.sample(k, lifted.ravel(), is_probed)
+        values = found.values.reshape(len(k), *lifted.shape, -1).swapaxes(0, 1)
+        traces = values[..., : self.components]
+        errors = np.stack([found.error, found.error * (found.status != GOOD)], axis=-1)
+        errors = errors.reshape(len(k), *lifted.shape, 2).max(axis=1)
+        errors *= np.abs(traces[0]).max(axis=-1, keepdims=True)
+        parts = axis_limit(traces) if self.height else [traces[0]]
+        return np.concatenate([*parts, values[0, ..., -1:].real], axis=-1), errors
 
     def _at_nodes(
         self, fixed: NDArray, energies: NDArray, tasks: NDArray, nodes: NDArray
@@ -219,19 +240,18 @@ class _Zone:
         if fixed.shape[1]:
             places = places + len(tasks) * np.unique(fixed[tasks, 0], return_inverse=True)[1]
         columns = np.unique(energies[tasks], return_inverse=True)[1]
-        values = np.empty((*nodes.shape, self.components), dtype=complex)
-        errors = np.empty(nodes.shape)
+        values = np.empty((*nodes.shape, self.components * (2 if self.height else 1) + 1), complex)
+        errors = np.empty((*nodes.shape, 2))
         spare = _SPARE * 4 // max(4, self.size**2)
         for group in _groups(np.argsort(places, kind="stable"), places, columns, spare):
             _, rows, row = np.unique(places[group], return_index=True, return_inverse=True)
             some, column = np.unique(energies[tasks[group]], return_inverse=True)
             others = np.repeat(fixed[tasks[group[rows]]], nodes.shape[1], axis=0)
-            found = self.sample(np.column_stack([others, nodes[group[rows]].ravel()]), some)
+            found, doubt = self._traces(np.column_stack([others, nodes[group[rows]].ravel()]), some)
             grid = (len(rows), nodes.shape[1], len(some))
-            values[group] = found.values.reshape(*grid, -1)[row, :, column]
-            doubt = np.where(found.status >= INACCURATE, found.error, 0.0)
-            errors[group] = doubt.reshape(grid)[row, :, column]
-        return values, errors * np.abs(values).max(axis=-1)
+            values[group] = found.reshape(*grid, -1)[row, :, column]
+            errors[group] = doubt.reshape(*grid, 2)[row, :, column]
+        return values, errors
 
 
 def _groups(members: NDArray, rows: NDArray, columns: NDArray, spare: int) -> Iterator[NDArray]:
@@ -252,7 +272,7 @@ class _Intervals(NamedTuple):
     level: NDArray
     number: NDArray
     value: NDArray
-    error: NDArray  # of the rule, which halving reduces
+    error: NDArray  # of the rule, which halving reduces: in the imaginary and the real parts
     noise: NDArray  # of the integrand, which it does not
 
 
@@ -265,23 +285,29 @@ def _average(
 ) -> tuple[NDArray, NDArray]:
     """The averages (count, C) of `count` tasks, and their absolute errors (count,).
 
-    `allowed` gives the absolute error that each of the averages may have. The zone starts in
-    ``2**first_level`` parts, and the integrand is given at most `batch` intervals at a time.
+    `allowed` gives the absolute errors that the imaginary and the real part of each average may
+    have. The zone starts in ``2**first_level`` parts, and the integrand is given at most `batch`
+    intervals at a time.
     """
     task, number = np.divmod(np.arange(count << first_level), 1 << first_level)
     parts = _evaluate(integrand, task, np.full_like(task, first_level), number, batch)
     while True:
         totals = np.zeros((count, parts.value.shape[1]), dtype=complex)
         np.add.at(totals, parts.task, parts.value)
-        errors = np.bincount(parts.task, parts.error, count)
+        limits, of_real = allowed(totals).T
+        # The real part only has to show the peaks. So its error counts in proportion to what it is
+        # allowed, and not at all within the noise.
+        is_clear = parts.error > parts.noise[:, :1]
+        weights = (limits / of_real)[parts.task] * is_clear[:, 1]
+        error = np.maximum(parts.error[:, 0], weights * parts.error[:, 1])
+        errors = np.bincount(parts.task, error, count)
         sizes = np.bincount(parts.task, minlength=count)
-        limits = allowed(totals)
         # Halve the intervals that have more than an equal share of an unfinished task's error.
         unfinished = (errors > limits) & (sizes < _MOST_INTERVALS)
         split = unfinished[parts.task] & (parts.level < _DEEPEST)
-        split &= parts.error > np.maximum((limits / sizes)[parts.task], parts.noise)
+        split &= (error > (limits / sizes)[parts.task]) & is_clear.any(axis=1)
         if not split.any():
-            return totals, errors + np.bincount(parts.task, parts.noise, count)
+            return totals, errors + np.bincount(parts.task, parts.noise[:, 1], count)
         task = np.tile(parts.task[split], 2)
         level = np.tile(parts.level[split] + 1, 2)
         number = np.concatenate([2 * parts.number[split], 2 * parts.number[split] + 1])
@@ -307,8 +333,9 @@ def _evaluate(
         # The zone is -pi ... pi, and each interval is the part `share` of it.
         nodes = np.pi * (share[some, None] * (2 * number[some, None] + 1 + _NODES) - 1)
         values, errors = integrand(task[some], nodes)
-        tail = np.abs(_TAIL @ values).sum(axis=1).max(axis=1)
-        results.append((_WEIGHTS @ values, tail, errors @ _WEIGHTS))
+        tails = _TAIL @ values
+        tail = np.stack([abs(x).sum(axis=1).max(axis=1) for x in (tails.imag, tails.real)], axis=1)
+        results.append((_WEIGHTS @ values, tail, _WEIGHTS @ errors))
     value, error, noise = (np.concatenate(part) for part in zip(*results, strict=True))
-    half = share / 2  # Gauss's weights add up to 2.
-    return _Intervals(task, level, number, value * half[:, None], error * half, noise * half)
+    half = share[:, None] / 2  # Gauss's weights add up to 2.
+    return _Intervals(task, level, number, value * half, error * half, noise * half)
