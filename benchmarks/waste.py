@@ -107,10 +107,6 @@ def slow_routes() -> None:
     device = strip(30, 11, disorder)
     ratio = slowdown(lambda: device.smatrix(-1), lambda: device.smatrix(-1.01))
     row("One scattering matrix on a threshold", "beside it", ratio)
-    ratio = slowdown(
-        lambda: device.bound_states((-9, 9)), lambda: device.bound_states((-9, 9), embedded=False)
-    )
-    row("`bound_states` that declines the bands", "`embedded=False`", ratio)
 
     def wall(site: Any) -> float:
         return 1e12 * (site.tag[1] == 0)

@@ -104,3 +104,14 @@ def test_it_says_where_the_printed_method_fails():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("unit", [1, 40])
+def test_the_grid_of_ldos_follows_from_eta(unit):
+    def blocks(k):
+        return unit * np.array([-1, -2 * np.cos(k), -1])
+
+    expected = bgf.SemiInfinite.from_blocks(blocks).ldos(unit * (0.3 + 0.03j), tolerance=1e-8)
+    assert_close(paper.ldos(blocks, 0.3 * unit, 0.03 * unit), expected, 1e-6)
+    with pytest.raises(ValueError, match="needs a grid of"):
+        paper.ldos(blocks, 0, 1e-9)

@@ -19,7 +19,7 @@ from .._common.sweep import Resources
 from .._common.sweep import sweep as run_sweep
 from .._common.tolerances import WRONG
 from .._device.batch import DeviceBatch
-from .._device.bound_states import DeviceStates, as_window, device_states
+from .._device.bound_states import DeviceStates, as_embedded, as_window, device_states
 from .._device.equilibrium import OCCUPATION, Wanted, occupations
 from .._device.resolvent import Density, GreenAmong, GreenEntries
 from .._device.states import Expectation
@@ -311,7 +311,7 @@ class Device:
         )
 
     def bound_states(
-        self, window: ArrayLike, *, params: Params = None, embedded: bool | None = None
+        self, window: ArrayLike, *, params: Params = None, embedded: bool | None = True
     ) -> DeviceStates:
         """Return the bound states in a window of energies, as exact poles of G.
 
@@ -326,9 +326,8 @@ class Device:
             The arguments of the value functions.
         embedded : bool, optional
             Where the window overlaps a band of a lead, a state is bound only if it does not couple
-            to that band. True searches there too, and False keeps to the gaps. By default the
-            bands are searched if that takes a second or two at most, and else left out at once
-            and named in an `AccuracyWarning`.
+            to that band's open channels. By default such states are found too, which in a large
+            device can take far longer than the gaps. False keeps to the gaps.
 
         Returns
         -------
@@ -341,10 +340,8 @@ class Device:
         matrix, at about five factorisations per level.
         """
         ends = as_window(window)
-        if not isinstance(embedded, bool | np.bool_ | None):
-            raise TypeError(f"embedded must be True, False or None, not {embedded!r}.")
         batch = next(self._over(Grid(params)).batches())
-        return device_states(batch, ends, None if embedded is None else bool(embedded))
+        return device_states(batch, ends, as_embedded(embedded))
 
     def density_matrix(
         self,

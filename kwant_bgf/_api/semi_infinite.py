@@ -13,16 +13,15 @@ import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 
 from .._adapter.grid import Grid, Params, Sweep
-from .._chain.bands import Bands
-from .._chain.blocks import wall_height
+from .._bound_states.walls import HIGHEST, gaps_around, mixing_wall, refuse_mixing_wall
 from .._chain.inputs import check_period
 from .._common.arguments import as_energies, as_integer, check_method, check_result_size, check_size
-from .._common.report import Diagnostics, diagnostics, warn, warn_of_wall
+from .._common.report import Diagnostics, diagnostics, warn
 from .._common.solution import Solution
 from .._common.sweep import Resources, progress_bar
 from .._common.sweep import sweep as run_sweep
 from .._common.tolerances import HARD_WALL, TOLERANCE, WRONG
-from .._device.bound_states import as_window
+from .._device.bound_states import as_embedded, as_window
 from .._halfspace.bound_states import BoundStates, surface_states
 from .._halfspace.crystal import Chains, Crystal
 from .._halfspace.invariants import net_chiral_modes, z2_index
@@ -479,8 +478,8 @@ class SemiInfinite:
         """The ends (low, high) of the bulk's gap around a real energy, on a last axis.
 
         Beyond all bands one of them is infinite. In a band or on its edge, both are the energy.
-        They are exact to the rounding of the largest term, with no grid of momenta. The blocks must
-        be Hermitian. Edge states do not count: see `bound_states`.
+        They are exact to the rounding of the largest term but a hard wall, with no grid of momenta.
+        The blocks must be Hermitian. Edge states do not count: see `bound_states`.
         """
         grid = Grid(params, sweep, vectorized)
         energies, axes = grid.energies(energy)
@@ -491,7 +490,7 @@ class SemiInfinite:
         size = (grid.size, len(points), energies.shape[-1], 2)
         of_sets = np.broadcast_to(energies.real, size[::2])
         check_result_size(size, float)
-        ends, wall = np.empty(size), 0.0
+        ends = np.empty(size)
         for number, place in np.ndindex(size[:2]):
             one = crystal._replace(sets=range(number, number + 1))
             solver = self._solver(one.chains(points[place, None]))
@@ -501,13 +500,17 @@ class SemiInfinite:
                     "real axis. Look at complex_bands instead."
                 )
             overlap = None if solver.overlap is None else solver.overlap[0]
-            ends[number, place] = Bands(solver.blocks[0], overlap).around(of_sets[number])
-            wall = max(wall, _wall_height(one, points[place]))
-        warn_of_wall(wall, "The model")
+            _refuse_mixing_wall(one, points[place], solver.blocks[0])
+            ends[number, place] = gaps_around(solver.blocks[0], overlap, of_sets[number])
         return ends.reshape(*grid.shape, *shape, *axes, 2)
 
     def bound_states(
-        self, k: ArrayLike | None = None, *, params: Params = None, window: ArrayLike | None = None
+        self,
+        k: ArrayLike | None = None,
+        *,
+        params: Params = None,
+        window: ArrayLike | None = None,
+        embedded: bool = True,
     ) -> BoundStates:
         """The states bound to this boundary at one momentum k, as exact poles of G.
 
@@ -521,6 +524,8 @@ class SemiInfinite:
             (-1, 1), whereas for a `Device` the same call gives a window of energies.
         window : (low, high), optional
             Search these energies only, which saves time. The ends count, and may be infinite.
+        embedded : bool
+            Whether to search the bands as well as the gaps. On a large model they take far longer.
 
         Returns
         -------
@@ -529,19 +534,19 @@ class SemiInfinite:
 
         Notes
         -----
-        A state inside a band is found if it avoids every part of the model that has a band at its
-        energy, as when spin or a mirror symmetry is conserved. One that decouples only by
-        interference within one part is not found, and there is no warning. Any weak coupling makes
-        such a state a resonance, which shows in `spectral_density` and not here.
+        A state inside a band is bound if it avoids the open channels, by a symmetry or by
+        interference. Any weak coupling makes it a resonance, which shows in `spectral_density` and
+        not here.
 
-        The following limits are in units of the largest matrix element, once a constant offset is
-        removed.
+        The following limits are in units of the largest matrix element, apart from hard walls,
+        once a constant offset is removed.
 
         - A level within 1e-12 of a band counts as part of the band. So does a state at the energy
           of a flat band.
         - If rounding hides the count of levels near a band edge, the search stops short of the
-          edge. An `AccuracyWarning` names the interval if it exceeds 1e-9. It also names a level
-          that was counted but not found, or whose estimated error exceeds 1e-10.
+          edge. An `AccuracyWarning` names the interval if it exceeds 1e-9, and a level whose error
+          exceeds 1e-10. An interval above 1e-6, or a level that was counted but not found, raises
+          ``ValueError``.
         - At a distance d from a band, rounding gives a level's weight and decay length a relative
           error of about ``1e-16 / d``.
         - Two levels a distance d apart fail to be orthogonal by about ``1e-16 / d``. Below
@@ -566,8 +571,8 @@ class SemiInfinite:
             arguments.check_hermitian(
                 potential, "potential", "Only then are there bound states.", ordinary
             )
-        warn_of_wall(_wall_height(crystal, points[0]), "The model")
-        return surface_states(solver, potential, ends)
+        _refuse_mixing_wall(crystal, points[0], solver.blocks[0])
+        return surface_states(solver, potential, ends, as_embedded(embedded))
 
     def chiral_modes(self, energy: float, *, params: Params = None, line: Any = None) -> int:
         """The edge modes at an energy in a gap that run towards +k, less those towards -k.
@@ -759,10 +764,10 @@ def _at_each_k(energies: NDArray, k: NDArray) -> NDArray:
     return energies if energies.ndim == 1 else energies.repeat(len(k), axis=0)
 
 
-def _wall_height(crystal: Crystal, point: NDArray) -> float:
-    """That of one set at one k. A hopping that cancels there alone makes no wall of the rest."""
-    height = float(wall_height(crystal.chains(point[None])[0][0]))
-    if height > HARD_WALL and point.size:
+def _refuse_mixing_wall(crystal: Crystal, point: NDArray, blocks: NDArray) -> None:
+    """For the `blocks` of one set at one k. A hopping that cancels there alone makes no wall."""
+    height = mixing_wall(blocks)
+    if height > HIGHEST and point.size:
         elsewhere = point + np.array([0.71, 0.37])[: point.size]
-        return min(height, float(wall_height(crystal.chains(elsewhere[None])[0][0])))
-    return height
+        height = min(height, mixing_wall(crystal.chains(elsewhere[None])[0][0]))
+    refuse_mixing_wall(height, "The model")

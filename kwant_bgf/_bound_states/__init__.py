@@ -9,5 +9,7 @@ each level.
 `problem.py`   Builds T(E), counts the levels below E, and linearises about E.
 `search.py`    Isolates the levels by counting, and reaches each by Newton's method.
 `system.py`    Goes through a window of energies, and turns the null vectors of T into states.
+`embedded.py`  Narrows down where a band with closed channels may hold a level.
+`walls.py`     The way in. It lowers the hard walls of the leads, and refuses what it cannot.
 =============  ====================================================================================
 """

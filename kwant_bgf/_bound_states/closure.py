@@ -12,6 +12,7 @@ All matrices are on the enlarged cell. Cell 0 is the joint, and the lead is the 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,10 @@ from .._chain.blocks import enlarge, mirror_order, translation, unit_blocks
 from .._chain.cell import Subspace
 from .._chain.stretches import doubled_until_opaque, geometric_sum, one_cell, with_reflector
 from .._common.matrices import dagger, frobenius, hermitian_part, plus_identity
-from .._common.tolerances import DEGENERATE, EPS, NO_DIGIT, ROUNDING
-from .._lead.solver import LeadSolver, Sector
+from .._common.sweep import DEFAULT, solved_chunks
+from .._common.threads import once
+from .._common.tolerances import DEGENERATE, EPS, FAINT, NO_DIGIT, ROUNDING
+from .._lead.solver import LeadJob, LeadSolver, Sector
 
 #: Generic places in an interval, in the order in which they are tried.
 FRACTIONS = (0.4812, 0.5731, 0.3467, 0.6883, 0.2219)
@@ -140,6 +143,8 @@ class Closure:
         self._solver = solver
         self.decay = Decay(solver)
         self.gap = gap
+        #: The number of solutions.
+        self.size = solver.size
         blocks = solver.blocks[0]
         self._hamiltonian = enlarge(blocks)
         self._overlap = enlarge(
@@ -201,6 +206,43 @@ class Closure:
         return min(tried, key=lambda entry: entry[0])[1:]
 
 
+class OpenClosure(Closure):
+    """The same with the decaying solutions alone, for a short range of energies inside a band.
+
+    A state that is bound there is a level of this boundary condition too. Its other levels do not
+    match the region on the whole joint, and so leak. `gap` is the range between two thresholds.
+    """
+
+    def __init__(
+        self, solver: LeadSolver, gap: tuple[float, float], scale: float, rivals: int, energy: float
+    ) -> None:
+        self._energy = energy
+        super().__init__(solver, gap, scale, rivals)
+        self.decay.doubles = False  # An open channel never lets a stretch become opaque.
+        self.size = self.decaying(energy).first.shape[1]
+
+    def decaying(self, energy: float) -> Subspace:
+        """The retarded solutions that carry no current."""
+        first, second, error = self._solver.subspace(energy)
+        hopping = self._hamiltonian[2] - energy * self._overlap[2]
+        currents, vectors = np.linalg.eigh(hermitian_part(1j * dagger(first) @ hopping @ second))
+        # Even beside its threshold, an open channel is faster than this.
+        vectors = vectors[:, abs(currents) < FAINT * abs(hopping).max()]
+        # The solver's error is mostly that of the open channels. `frame_of` measures what is left.
+        return Subspace(first @ vectors, second @ vectors, 0 * error)
+
+    def frame(self, energy: float, doubling: bool = True) -> Frame:
+        found = self.decaying(energy)
+        if found.first.shape[1] != self.size:
+            raise ValueError("A channel has opened or closed.")
+        blocks = self._hamiltonian - energy * self._overlap
+        return frame_of(found, blocks, self._fixed + energy * self.share)
+
+    def _anchor(self, gap: tuple[float, float], scale: float) -> tuple[float, NDArray]:
+        """In a band the mirror image has no Hermitian self-energy. Any generic one will do."""
+        return self._energy, FRACTIONS[0] * scale * np.eye(self._solver.size)
+
+
 class SectorGaps:
     """The gaps of one sector of a lead, whose energies are of the order of `scale`.
 
@@ -209,7 +251,8 @@ class SectorGaps:
 
     def __init__(self, sector: Sector, scale: float, window: tuple[float, float]) -> None:
         solver, self.basis = sector
-        self._solver, self._scale = solver, scale
+        self._solver, self.scale = solver, scale
+        self._window = window
         self._overlap = None if solver.overlap is None else solver.overlap[0]
         margin = DEGENERATE * scale
         self._bands = Bands(solver.blocks[0], self._overlap)
@@ -225,13 +268,40 @@ class SectorGaps:
     def is_flat_at(self, energy: float) -> bool:
         """Tell whether a flat band lies at `energy`."""
         distances = np.abs(self._bands.samples - energy).min(axis=1)
-        return bool(distances.max() < 2 * DEGENERATE * self._scale)
+        return bool(distances.max() < 2 * DEGENERATE * self.scale)
 
     def closure(self, gap: int, rivals: int) -> Closure:
         """Return the boundary condition in the gap of this number; see `Closure`."""
         if gap not in self._closures:
-            self._closures[gap] = Closure(self._solver, self.edges[gap], self._scale, rivals)
+            self._closures[gap] = Closure(self._solver, self.edges[gap], self.scale, rivals)
         return self._closures[gap]
+
+    @once
+    def has_closed_channels(self) -> bool:
+        """Whether it can have any while another is open, which takes a hopping of rank two."""
+        return bool(np.linalg.matrix_rank(self.entrance(FRACTIONS[0] * self.scale)) > 1)
+
+    @once
+    def thresholds(self) -> NDArray:
+        """The energies in the window at which a channel may open or close."""
+        return self._bands.thresholds(*self._window)
+
+    def can_bind_alone(self, gap: int | None) -> bool:
+        """Whether its bare end can hold a level in this gap, or for None in its bands."""
+        return self.has_closed_channels if gap is None else bool(np.isfinite(self.gaps[gap]).all())
+
+    def open_closure(self, energy: float, gap: tuple[float, float], rivals: int) -> OpenClosure:
+        """Return the boundary condition near an `energy` in a band."""
+        return OpenClosure(self._solver, gap, self.scale, rivals, energy)
+
+    def trace(self, energies: NDArray) -> NDArray:
+        """tr G on the first enlarged cell of the sector by itself."""
+        job = LeadJob(self._solver, partial(LeadSolver.solve, quantity="green"))
+        parts = solved_chunks([job], 1, energies.astype(complex), DEFAULT)
+        traces = np.empty(len(energies), complex)
+        for chunk, found in parts:
+            traces[chunk.energies] = np.einsum("eii->e", found.values[0])
+        return traces
 
     def entrance(self, energy: float) -> NDArray:
         """Return the hopping V from the joint into this sector, scaled to unit size.
@@ -243,6 +313,6 @@ class SectorGaps:
         if self._overlap is not None:
             hopping = hopping - energy * enlarge(self._overlap)[0]
         size = np.abs(hopping).max()
-        if size < 0.1 * DEGENERATE * self._scale:
+        if size < 0.1 * DEGENERATE * self.scale:
             return np.zeros_like(dagger(self.basis))
         return hopping @ dagger(self.basis) / size

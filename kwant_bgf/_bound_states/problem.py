@@ -62,7 +62,7 @@ class GappedProblem:
         self.gap = float(gaps[:, 0].max()), float(gaps[:, 1].min())
         self._recent: dict[float, list[Frame]] = {}
         self.inner = hamiltonian.shape[0]
-        ends = np.cumsum([self.inner, *(joint.place.shape[1] for joint in joints)])
+        ends = np.cumsum([self.inner, *(joint.closure.size for joint in joints)])
         #: The unknowns of each joint.
         self.slices = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         self.size = int(ends[-1])
@@ -139,7 +139,7 @@ class GappedProblem:
         parts = []
         for (closure, _, _), frame in zip(self.joints, frames, strict=True):
             tail = closure.norm(frame) + dagger(frame.first) @ closure.share @ frame.first
-            parts.append((-closure.share, np.zeros_like(tail), tail))
+            parts.append((-closure.share, np.zeros_like(frame.first), tail))
         return self._bordered(self._overlap, parts)
 
     def _noise(self, frames: list[Frame]) -> NDArray:

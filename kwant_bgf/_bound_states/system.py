@@ -1,7 +1,9 @@
 """All bound states of a region with leads, in a window of energies.
 
 The band edges of the leads' sectors cut the window into intervals. In each, the gapped sectors
-are solved exactly. The others are left out, and a state is kept only if it does not reach them.
+are solved exactly. If some sector is open, only the short parts are searched where G may have a
+pole (`embedded.py`). The open channels are left out there, and a state is kept only if it does not
+reach them.
 
 A null vector of the `GappedProblem` holds psi on the region, and then the coefficients c of each
 gapped sector's decaying solutions. Those give the state's `Tail` in that sector, at any depth.
@@ -9,9 +11,9 @@ gapped sector's decaying solutions. Those give the state's `Tail` in that sector
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, pairwise
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -21,37 +23,47 @@ from numpy.typing import NDArray
 from .._chain.blocks import at_energy, hermitian_blocks
 from .._common.matrices import Matrix, dagger, ordinary_size
 from .._common.report import AccuracyWarning, emit
-from .._common.tolerances import DEGENERATE, FAINT, SHARP, TOLERANCE, UNRESOLVED, ZERO
+from .._common.tolerances import (
+    DEGENERATE,
+    FAINT,
+    LARGE,
+    SHARP,
+    TOLERANCE,
+    UNRESOLVED,
+    VISIBLE,
+    WRONG,
+    ZERO,
+)
 from .._lead.solver import LeadSolver
-from .closure import SectorGaps
+from .closure import Closure, SectorGaps
+from .embedded import Trace, suspects
 from .problem import GappedProblem, Joint
 from .search import Cluster, Mark, mark_near, search
 
 # The search starts this far outside the window, since a level may lie on its very end.
 _PADDING = 1.37e-5
-# By default the bands are searched if it takes less than this, in units of about ten microseconds.
-_BUDGET = 2e5
 
 
 class Tail(NamedTuple):
-    """One sector's part of a state: ``readout @ step**j @ start`` on the lead's enlarged cell `j`.
+    """One sector's part of a state: ``readout @ step**j @ start`` on the enlarged cell `first + j`.
 
-    Cell 0 is the first that lies outside the region.
+    The lead's cell 0 is the first that lies outside the region.
     """
 
     lead: int
     readout: NDArray  #: from the coefficients c to psi on the lead's enlarged cell
     step: NDArray  #: carries c from one cell to the next
-    start: NDArray  #: c on cell 0
+    start: NDArray  #: c on the cell `first`
     weight: float  #: the part of the norm that it holds
+    first: int = 0
 
     def on(self, cells: NDArray) -> NDArray:
         """Return the wave function on distinct cells in ascending order, shape (cells, mN)."""
         values = np.empty((len(cells), len(self.readout)), complex)
         vector = self.start
-        for row, distance in enumerate(np.diff(cells, prepend=0)):
+        for row, distance in enumerate(np.diff(np.maximum(cells, self.first), prepend=self.first)):
             vector = np.linalg.matrix_power(self.step, int(distance)) @ vector
-            values[row] = self.readout @ vector
+            values[row] = self.readout @ vector * (cells[row] >= self.first)
         return values
 
     def decay_length(self) -> float:
@@ -127,6 +139,8 @@ class _Interval(NamedTuple):
     stop: float
     opened: list[tuple[int, SectorGaps]]  #: the sectors in a band, as (lead, sector)
     closed: list[tuple[int, SectorGaps, int]]  #: those in a gap, as (lead, sector, gap)
+    #: The open sectors that hold tails in their closed channels. They are not among `opened`.
+    mixed: Sequence[tuple[int, SectorGaps, Closure]] = ()
 
 
 class _Bracket(NamedTuple):
@@ -142,7 +156,7 @@ class LevelFinder:
     """Finds the bound states of a sparse region, maybe empty, with leads attached.
 
     The `window` is finite, and includes its ends. `probe` chooses the basis among degenerate
-    states. `embedded` says whether to look inside bands; None does so as long as that is cheap.
+    states. `trace` gives tr G over the region. Without it, the bands are not searched.
 
     Internally all energies count from ``_shift``, a typical on-site energy.
     """
@@ -154,10 +168,10 @@ class LevelFinder:
         leads: list[AttachedLead],
         window: tuple[float, float],
         probe: Probe,
-        embedded: bool | None,
+        trace: Trace | None,
     ) -> None:
         self._leads, self._probe = leads, probe
-        self._embedded = embedded
+        self._trace = trace
         self._overlap = sp.identity(hamiltonian.shape[0]) if overlap is None else overlap
         self._shift = _offset(hamiltonian, leads)
         self._hamiltonian = hamiltonian - self._shift * self._overlap
@@ -182,14 +196,14 @@ class LevelFinder:
         self._doubts: dict[str, list[tuple[float, float]]] = {}
 
     def levels(self) -> Levels:
-        """Find the bound states, and give one `AccuracyWarning` if anything is in doubt."""
+        """Find the bound states, and give one `AccuracyWarning` if rounding has blurred any."""
         if self._hamiltonian.shape[0]:
             found = self._states(self._parts)
         else:  # Nothing joins the sectors, and none can have a level beyond all of its bands.
             found = [state for part in self._parts for state in self._states([part], bare=True)]
         found.sort(key=lambda state: state.energy)
         inside = [any(x.gap_at(state.energy) is None for _, x in self._parts) for state in found]
-        keep = [i for i, flag in enumerate(inside) if not flag or self._embedded is not False]
+        keep = [i for i, flag in enumerate(inside) if not flag or self._trace is not None]
         if self._doubts:
             emit(" ".join(self._describe_doubts()), AccuracyWarning)
         shifted = [found[i]._replace(energy=found[i].energy + self._shift) for i in keep]
@@ -200,7 +214,8 @@ class LevelFinder:
         intervals = list(self._intervals(parts, bare))
         gaps = [interval for interval in intervals if not interval.opened]
         bands = [interval for interval in intervals if interval.opened]
-        brackets = chain(self._brackets(gaps), self._band_brackets(bands))
+        bands = self._narrowed(bands, parts[0][1].trace if bare else None) if self._trace else []
+        brackets = self._brackets(gaps + bands)
         found = (state for bracket in brackets for state in self._solve(bracket))
         return [state for state in found if self._window[0] <= state.energy <= self._window[1]]
 
@@ -218,7 +233,7 @@ class LevelFinder:
     def _intervals(self, parts: list[tuple[int, SectorGaps]], bare: bool) -> Iterator[_Interval]:
         """Cut the window at the band edges of these sectors.
 
-        If the lead is `bare`, with no region, only its finite gaps can hold a level.
+        A lead is `bare` if it has no region.
         """
         low, high = self._padded
         edges = {edge for _, sector in parts for gap in sector.gaps for edge in gap}
@@ -226,7 +241,7 @@ class LevelFinder:
             if stop < self._window[0] or start > self._window[1]:
                 continue
             gaps = [sector.gap_at((start + stop) / 2) for _, sector in parts]
-            if bare and (gaps[0] is None or np.isinf(parts[0][1].gaps[gaps[0]]).any()):
+            if bare and not parts[0][1].can_bind_alone(gaps[0]):
                 continue
             if None in gaps and stop - start < 4 * DEGENERATE * self._scale:
                 continue  # a flat band, or one band edge that two sectors round differently
@@ -237,75 +252,93 @@ class LevelFinder:
     def _brackets(self, intervals: list[_Interval]) -> Iterator[_Bracket]:
         """Count the levels of each interval, leaving its open sectors out."""
         for interval in intervals:
-            start, stop, _, closed = interval
-            joints = [self._joint(*part) for part in closed]
+            start, stop, _, closed, mixed = interval
+            closures = [(lead, x, x.closure(gap, len(self._leads))) for lead, x, gap in closed]
+            joints = [self._joint(*part) for part in (*closures, *mixed)]
             problem = GappedProblem(self._hamiltonian, self._overlap, joints, self._scale)
-            low = self._mark(problem, start, stop)
-            high = self._mark(problem, stop, start)
-            if low is not None and high is not None and low.levels != high.levels:
+            low = self._mark(problem, start, stop) if problem.size else None
+            high = self._mark(problem, stop, start) if problem.size else None
+            if low is not None and high is not None and low.levels < high.levels:
                 yield _Bracket(interval, problem, low, high)
 
-    def _band_brackets(self, intervals: list[_Interval]) -> Iterable[_Bracket]:
-        """The brackets to search inside the bands.
+    def _narrowed(self, bands: list[_Interval], own_trace: Trace | None) -> list[_Interval]:
+        """The intervals to search inside the bands. A bare sector brings its `own_trace`."""
+        margin = DEGENERATE * self._scale
+        found: list[_Interval] = []
+        scanned = []
+        for interval in bands:
+            inner = [x.thresholds for _, x in interval.opened if x.has_closed_channels]
+            cuts = np.sort(np.concatenate([[interval.start, interval.stop], *inner]))
+            cuts = cuts[(interval.start <= cuts) & (cuts <= interval.stop)]
+            # Several bands have the same threshold, but for rounding.
+            scanned.append((interval, cuts[np.diff(cuts, prepend=-np.inf) > 4 * margin]))
+        pieces = np.reshape([pair for _, cuts in scanned for pair in pairwise(cuts)], (-1, 2))
+        whole: Any = self._trace
+        for low, high in suspects(own_trace or (lambda x: whole(x + self._shift)), pieces):
+            for interval, cuts in scanned:
+                if max(low, cuts[0]) < min(high, cuts[-1]):
+                    found += self._short(interval, max(low, cuts[0]), min(high, cuts[-1]), cuts)
+        return found
 
-        By default these are all of them if that fits in `_BUDGET`, and else none, with a warning.
-        The choice is made before any search, so that declining takes little time.
-        """
-        if self._embedded is not None:
-            return self._brackets(intervals) if self._embedded else []
-        # Counting at both ends of each interval may itself take only a quarter of the budget.
-        if 2 * sum(map(self._cost, intervals)) < _BUDGET / 4:
-            brackets = list(self._brackets(intervals))
-            if sum(map(self._effort, brackets)) < _BUDGET:
-                return brackets
-        for start, stop, _, _ in intervals:
-            self._doubt(
-                "The gaps were searched in full. But the energies {} lie in a band of a lead, "
-                "where a state is bound only if it does not couple to that band, and looking for "
-                "one would take long. Pass embedded=False for the gaps alone, or embedded=True.",
-                max(start, self._window[0]),
-                min(stop, self._window[1]),
+    def _short(
+        self, interval: _Interval, start: float, stop: float, cuts: NDArray
+    ) -> list[_Interval]:
+        """A short part of an interval, cut at those `cuts` at which channels open or close."""
+        margin = 4 * DEGENERATE * self._scale
+        inside = cuts[(start + margin < cuts) & (cuts < stop - margin)]
+        thresholds = np.r_[-np.inf, cuts, np.inf]
+        gap = (
+            thresholds[thresholds <= start + margin][-1],
+            thresholds[thresholds >= stop - margin][0],
+        )
+        found: list[_Interval] = []
+        for low, high in pairwise([start, *inside, stop]):
+            closures = [
+                (lead, x, x.open_closure((low + high) / 2, gap, len(self._leads)))
+                for lead, x in interval.opened
+                if x.has_closed_channels
+            ]
+            mixed = [part for part in closures if part[2].size]
+            opened = [pair for pair in interval.opened if pair not in [x[:2] for x in mixed]]
+            # Bands may merely cross at a cut, and a symmetry often puts a level right there.
+            if found and _sizes(found[-1].mixed) == _sizes(mixed):
+                low = found.pop().start - margin / 4
+            found.append(
+                _Interval(low + margin / 4, high - margin / 4, opened, interval.closed, mixed)
             )
-        return []
-
-    def _cost(self, interval: _Interval) -> float:
-        """The effort of one count or one step of Newton's method."""
-        leads = sum(30 + len(sector.basis.T) ** 2 for _, sector, _ in interval.closed)
-        return 100 + self._hamiltonian.shape[0] + leads
-
-    def _effort(self, bracket: _Bracket) -> float:
-        """The same for finding all the levels of a bracket."""
-        if bracket.problem.is_plain():
-            return bracket.problem.size**3 / 1e4
-        return 5 * self._cost(bracket.interval) * (bracket.high.levels - bracket.low.levels)
+        return found
 
     def _solve(self, bracket: _Bracket) -> list[State]:
         """Find the levels of a bracket, and keep the states that leak into no open sector."""
-        (_, _, opened, closed), problem, low, high = bracket
+        (_, _, opened, closed, mixed), problem, low, high = bracket
         clusters, failed = search(problem, low, high)
-        for ends in failed:
-            self._doubt("Levels in {} could not be told apart, and may be missing.", *ends)
+        for start, stop in failed:
+            self._doubt("The levels in {} cannot be told apart.", start, stop, 0)
+        in_bands = [x for _, x in opened] + [x for _, x, _ in mixed]
+        places = [(lead, sector.basis) for lead, sector, _ in (*closed, *mixed)]
         found = []
         for cluster in clusters:
-            energy = cluster.energies[0]
-            if opened:
+            energy, error = cluster.energies[0], cluster.error
+            if in_bands:
                 # A level at the energy of a lead's flat band counts as a part of that band.
-                if any(sector.is_flat_at(energy) for _, sector in opened):
+                if any(sector.is_flat_at(energy) for sector in in_bands):
                     continue
-                cluster = without_leaks(cluster, [self._exit(*part, energy) for part in opened])
-            if len(cluster.energies) and cluster.error > TOLERANCE * max(self._scale, abs(energy)):
-                error = cluster.error
-                self._doubt("Levels are only known to lie in {}.", energy - error, energy + error)
-            places = [(lead, sector.basis) for lead, sector, _ in closed]
+                exits = [self._exit(*part, energy) for part in opened]
+                exits += (mismatch(problem, cluster, i) for i in range(len(closed), len(places)))
+                # Rounding mixes a state with its neighbours, as much as it moves its level.
+                hopping = max(sector.scale for sector in in_bands)
+                cluster = without_leaks(cluster, exits, max(TOLERANCE, LARGE * error / hopping))
+            size = max(self._scale, abs(energy))
+            if len(cluster.energies) and error > TOLERANCE * size:
+                text = "Levels are only known to lie in {}."
+                self._doubt(text, energy - error, energy + error, WRONG * size)
             found += states(problem, cluster, places, self._probe)
         return found
 
-    def _joint(self, lead: int, sector: SectorGaps, gap: int) -> Joint:
-        """A sector in one of its gaps, placed on the region's orbitals."""
+    def _joint(self, lead: int, sector: SectorGaps, closure: Closure) -> Joint:
+        """A sector's boundary condition, placed on the region's orbitals."""
         attached = self._leads[lead]
-        return Joint(
-            sector.closure(gap, len(self._leads)), attached.orbitals, sector.basis[attached.rows]
-        )
+        return Joint(closure, attached.orbitals, sector.basis[attached.rows])
 
     def _exit(self, lead: int, sector: SectorGaps, energy: float) -> tuple[NDArray, NDArray]:
         """The region's orbitals, and the hopping from them into an open sector."""
@@ -320,12 +353,23 @@ class LevelFinder:
         low = max(low, self._window[0])
         high = min(high, self._window[1])
         if high - low > FAINT * self._scale:
-            self._doubt("Levels in {} could not be counted, and may be missing.", low, high)
+            text = "Rounding cannot tell whether a level in {} is apart from the band."
+            self._doubt(text, low, high, VISIBLE * max(self._scale, abs(end)))
         return mark
 
-    def _doubt(self, text: str, low: float, high: float) -> None:
-        """Note an interval for the one warning, whose `text` has a place for all such intervals."""
+    def _doubt(self, text: str, low: float, high: float, widest: float) -> None:
+        """Note an interval for the one warning, whose `text` has a place for all such intervals.
+
+        One that is wider than `widest` is no matter of lost digits, and so is an error.
+        """
+        if high - low >= widest:
+            where = f"[{low + self._shift:.12g}, {high + self._shift:.12g}]"
+            raise ValueError(f"{text.format(where)} Choose a window that leaves this out.")
         self._doubts.setdefault(text, []).append((low, high))
+
+
+def _sizes(mixed: Sequence[tuple[int, SectorGaps, Closure]]) -> list[tuple[SectorGaps, int]]:
+    return [(sector, closure.size) for _, sector, closure in mixed]
 
 
 def _offset(hamiltonian: Matrix, leads: list[AttachedLead]) -> float:
@@ -371,16 +415,22 @@ def as_cell_numbers(cells: object) -> NDArray:
     return numbers
 
 
-def without_leaks(cluster: Cluster, exits: list[tuple[NDArray, NDArray]]) -> Cluster:
-    """Keep the combinations of a cluster's states that send nothing into an open sector.
+def mismatch(problem: GappedProblem, cluster: Cluster, number: int) -> tuple[NDArray, NDArray]:
+    """The exit of a joint with an `OpenClosure`: psi there, less that of its decaying solutions."""
+    _, orbitals, place = problem.joints[number]
+    unknowns = np.r_[orbitals, problem.slices[number]]
+    return unknowns, np.hstack([dagger(place), -cluster.frames[number].first])
 
-    Each of the `exits` is a pair: the region's orbitals, and the hopping from them into a sector.
 
-    A leak within the tolerance gives a width, its square, below the rounding of the energy.
+def without_leaks(cluster: Cluster, exits: list[tuple[NDArray, NDArray]], limit: float) -> Cluster:
+    """Keep the combinations of a cluster's states that send nothing into an open channel.
+
+    Each of the `exits` is a pair: some unknowns, and the matrix that makes a leak of them.
+    A leak within the `limit` gives a width, its square, below the rounding of the energy.
     """
     leak = np.vstack([hopping @ cluster.vectors[orbitals] for orbitals, hopping in exits])
     _, sizes, right = np.linalg.svd(leak)
-    mixing = dagger(right[(sizes > TOLERANCE).sum() :])
+    mixing = dagger(right[(sizes > limit).sum() :])
     # The combinations that are left must diagonalise the energy again.
     energies, rotation = np.linalg.eigh(dagger(mixing) * cluster.energies @ mixing)
     return cluster._replace(energies=energies, vectors=cluster.vectors @ mixing @ rotation)

@@ -44,6 +44,23 @@ class Bands:
         found = (self.gap(filled) for filled in np.flatnonzero(may_be_gap).tolist())
         return [(top, bottom) for top, bottom in found if top < bottom]
 
+    def thresholds(self, low: float, high: float) -> NDArray:
+        """Return the energies from `low` to `high` at which the grid shows a band to turn round.
+
+        They ascend. Among them are the crossings of bands that run opposite ways.
+        """
+        found = []
+        for sign in 1, -1:
+            values = sign * self.samples
+            rises = np.array([values - np.roll(values, step, axis=0) for step in (1, -1)])
+            is_peak = (rises.min(axis=0) >= 0) & (rises.max(axis=0) > self._noise)
+            # A peak is higher than its sample by less than that is above its neighbour.
+            is_peak &= abs(self.samples - (low + high) / 2) < (high - low) / 2 + rises.max(axis=0)
+            for place, band in np.argwhere(is_peak).tolist():
+                found.append(sign * self._climb(band, sign, self._grid[place], self._step))
+        found += self.samples[0, np.ptp(self.samples, axis=0) <= LARGE * self._noise].tolist()
+        return np.sort([energy for energy in found if low < energy < high])
+
     def around(self, energies: NDArray) -> NDArray:
         """Return the gap (low, high) that holds each energy, with the shape (energies, 2).
 

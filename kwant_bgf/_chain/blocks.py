@@ -118,6 +118,11 @@ def cell_mixing(blocks: NDArray) -> NDArray:
     return sizes
 
 
+def largest_coupling(blocks: NDArray) -> float:
+    """The largest term between two different orbitals, within a cell or between cells."""
+    return float(max(largest_hopping(blocks).max(), cell_mixing(blocks).max()))
+
+
 def is_hermitian(blocks: NDArray) -> bool:
     """Whether the Hamiltonian is Hermitian to rounding."""
     if (blocks == adjoint(blocks)).all():

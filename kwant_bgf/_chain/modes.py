@@ -50,18 +50,16 @@ class Modes(NamedTuple):
     error: float
     edges: int = 0  # The parabolic band edges that lie at the energy.
     is_blurred: bool = False  # The energy lies on a much flatter edge, whose waves rounding blurs.
+    drowning: float = 0.0  # What the rounding of a wall on a combination of orbitals causes.
     # `Channels` adds the last two.
     counts: Sequence[int] = ()  # The incoming modes in each block of a conservation law.
     doubts: Sequence[str] = ()  # What the user must be warned of.
 
     @property
     def unexcused_error(self) -> float:
-        """What the results may be off by on a very flat band edge, or if the solver has failed.
-
-        Otherwise it is zero: `error` is then that of rounding the input, which a device measures.
-        """
+        """What the results may be off by, beyond what a device can measure by moving the energy."""
         # Blurred modes are those of another energy, and may not even have the right channels.
-        return max(self.error, NO_DIGIT) if self.is_blurred else self.error * bool(self.status)
+        return max(self.error * bool(self.status), NO_DIGIT * self.is_blurred, self.drowning)
 
     def placed(self, basis: NDArray) -> Modes:
         """The same modes in a larger cell, in which the columns of `basis` span theirs."""
@@ -126,6 +124,7 @@ def joined_modes(parts: list[Modes]) -> Modes:
         max(part.error for part in parts),
         functools.reduce(operator.or_, (part.edges for part in parts)),
         any(part.is_blurred for part in parts),
+        max(part.drowning for part in parts),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .solution import FLA, GOOD, INACCURATE, LOST, POLE, RECURSIVE, SCHUR, Solution
-from .tolerances import DEGENERATE, TOLERANCE, VISIBLE, WRONG
+from .tolerances import TOLERANCE, WRONG
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -115,16 +115,5 @@ def warn(status: NDArray, energies: NDArray, quantity: str, label: Label = None)
         emit(
             f"{' '.join(claims)} {REMEDY} "
             "A lead's `diagnose`, or a scattering matrix's `error`, gives each point's estimate.",
-            AccuracyWarning,
-        )
-
-
-def warn_of_wall(height: float, owner: str) -> None:
-    """Bands and levels are found to the rounding of the largest term, of `height` hoppings."""
-    if DEGENERATE * height > VISIBLE:
-        emit(
-            f"{owner} has a hard wall of {height:.1g} times its hopping. Its rounding hides gaps "
-            f"and levels within {DEGENERATE * height:.1g} hoppings of a band, and moves the "
-            "others. Lower the wall, or remove its sites.",
             AccuracyWarning,
         )

@@ -3,19 +3,21 @@
 import operator
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._bound_states.system import (
     AttachedLead,
-    LevelFinder,
     Levels,
     State,
     as_cell_numbers,
     lead_values,
 )
-from .._chain.blocks import wall_height
-from .._common.report import warn_of_wall
+from .._bound_states.walls import find_levels, mixing_wall, refuse_mixing_wall
+from .._chain.blocks import largest_coupling
+from .._common.sweep import DEFAULT, solved_chunks
 from .batch import DeviceBatch
+from .resolvent import GreenEntries
 
 
 class DeviceStates:
@@ -77,13 +79,16 @@ class DeviceStates:
         return np.array(values, complex).reshape(len(self), *cells.shape, len(order))[..., order]
 
 
-def device_states(
-    batch: DeviceBatch, window: tuple[float, float], embedded: bool | None
-) -> DeviceStates:
+def device_states(batch: DeviceBatch, window: tuple[float, float], embedded: bool) -> DeviceStates:
     """Return the bound states of one set in a window, whose ends count and may be infinite."""
     hamiltonian = batch.hamiltonians.sparse(0)
     leads = batch.closed_leads("bound_states")
-    warn_of_wall(max((float(wall_height(x.solver.blocks[0])) for x in leads), default=0), "A lead")
+    for number, lead in enumerate(leads):
+        refuse_mixing_wall(mixing_wall(lead.solver.blocks[0]), f"Lead {number}")
+    if ordinary := max((largest_coupling(lead.solver.blocks[0]) for lead in leads), default=0):
+        refuse_mixing_wall(
+            abs(sp.triu(hamiltonian, 1).data).max(initial=0) / ordinary, "The device"
+        )
     attached = [
         AttachedLead(lead.solver.blocks[0], None, lead.solver.method, lead.orbitals, lead.rows)
         for lead in leads
@@ -100,8 +105,16 @@ def device_states(
         """
         return ramp * state.inner
 
+    def trace(energies: NDArray) -> NDArray:
+        orbitals = np.arange(hamiltonian.shape[0])
+        job = GreenEntries(batch, (orbitals, orbitals), limit=np.inf)
+        traces = np.empty(len(energies), complex)
+        for chunk, found in solved_chunks([job], 1, energies.astype(complex), DEFAULT):
+            traces[chunk.energies] = found.values[0].sum(axis=1)
+        return traces
+
     hermitian = (hamiltonian + hamiltonian.conj().T) / 2
-    levels = LevelFinder(hermitian, None, attached, (low, high), probe, embedded).levels()
+    levels = find_levels(hermitian, None, attached, (low, high), probe, trace if embedded else None)
     return DeviceStates(levels, hamiltonian.shape[0], [lead.order for lead in leads])
 
 
@@ -118,6 +131,13 @@ def as_window(window: ArrayLike) -> tuple[float, float]:
     if not low < high:
         raise ValueError(f"window must be (low, high) with low < high, not {window!r}.")
     return low, high
+
+
+def as_embedded(embedded: object) -> bool:
+    """Whether to search the bands. None stands for the default."""
+    if not isinstance(embedded, bool | np.bool_ | None):
+        raise TypeError(f"embedded must be True or False, not {embedded!r}.")
+    return embedded is None or bool(embedded)
 
 
 def _norm(lead: AttachedLead) -> float:

@@ -137,7 +137,8 @@ def has_open_edge(amplitudes: Amplitudes) -> bool:
 
 def _has_blurred_modes(amplitudes: Amplitudes) -> bool:
     """Whether a lead's modes belong to a very flat band edge, or have lost a channel there."""
-    return any(isinstance(x.info, Modes) and x.info.unexcused_error for x in amplitudes.channels)
+    infos = (x.info for x in amplitudes.channels if isinstance(x.info, Modes))
+    return any(modes.is_blurred or modes.status for modes in infos)
 
 
 def _distance(first: Amplitudes, second: Amplitudes) -> NDArray:

@@ -9,15 +9,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._bound_states.system import (
     AttachedLead,
-    LevelFinder,
     Levels,
     State,
     as_cell_numbers,
     lead_values,
 )
+from .._bound_states.walls import find_levels
 from .._chain.bands import Bands
 from .._chain.blocks import enlarge, slab, unit_blocks
-from .._lead.solver import LeadSolver
+from .._common.sweep import sweep
+from .._lead.solver import LeadJob, LeadSolver
+from .observable import Observable
+from .points import GreenBlock
 
 
 class BoundStates:
@@ -73,12 +76,12 @@ class BoundStates:
 
 
 def surface_states(
-    solver: LeadSolver, potential: NDArray | None, window: tuple[float, float]
+    solver: LeadSolver, potential: NDArray | None, window: tuple[float, float], embedded: bool
 ) -> BoundStates:
     """Return the bound states of the cells 0, 1, 2, ... of one set of blocks.
 
     `potential` is a Hermitian matrix on the first few cells. The ends of the `window` are
-    included, and may be infinite.
+    included, and may be infinite. `embedded` says whether to search the bands too.
     """
     if not solver.hermitian:
         raise ValueError(
@@ -103,9 +106,21 @@ def surface_states(
         """The state on cell 0, where degenerate states are to be orthogonal."""
         return _values(state, np.array(0), orbitals, reach)
 
+    def trace(energies: NDArray) -> NDArray:
+        """tr G over the region and one enlarged cell more, on which no state can vanish."""
+        cells = range(len(added) // orbitals)
+        parts = added.reshape(len(cells), orbitals, len(cells), orbitals)
+        by_cell = {cell: parts[cell, :, cell] for cell in cells}
+        total = np.zeros(len(energies), complex)
+        for cell in range(len(cells) + reach):
+            job = LeadJob(solver, Observable(GreenBlock((cell, cell), potential=by_cell), "trace"))
+            total += sweep([job], (1, len(energies)), complex, energies + 0j).values[0]
+        return total
+
     low, high = np.clip(window, *_spectrum(blocks, overlap, added))
-    system = LevelFinder(sp.csr_array(hamiltonian), metric, [lead], (low, high), outermost, True)
-    return BoundStates(system.levels(), orbitals, reach)
+    region = sp.csr_array(hamiltonian), metric
+    levels = find_levels(*region, [lead], (low, high), outermost, trace if embedded else None)
+    return BoundStates(levels, orbitals, reach)
 
 
 def _values(state: State, cells: NDArray, orbitals: int, reach: int) -> NDArray:

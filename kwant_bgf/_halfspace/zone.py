@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 
 from .._chain.blocks import unit_blocks
 from .._common.arguments import check_result_size
+from .._common.gauss import NODES, TAIL, WEIGHTS
 from .._common.report import AccuracyWarning, emit, name_points, warn
 from .._common.solution import GOOD, POLE, Solution, axis_limit, is_pole
 from .._common.tolerances import LARGE, NO_DIGIT, SHARP, TOLERANCE, WRONG
@@ -45,12 +46,6 @@ _CHANGE_AT_POLE = 0.08
 # search for so light a peak would take long, and in a narrow gap G's noise is hardly less.
 _NOTHING = 1e-7
 
-_ORDER = 16
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
-# `_TAIL` gives the two highest Legendre coefficients of the values at the nodes. A Gauss rule of
-# half the order would miss the very next ones, so they generously estimate this rule's error.
-_TAIL = (np.polynomial.legendre.legvander(_NODES, _ORDER - 1) * _WEIGHTS[:, None]).T[-2:]
-_TAIL = _TAIL * np.sqrt(_ORDER)
 # Narrower intervals than 2**-_DEEPEST of the zone would have nodes that coincide.
 _DEEPEST = 46
 _MOST_INTERVALS = 2000
@@ -331,11 +326,11 @@ def _evaluate(
     for start in range(0, len(task), batch):
         some = slice(start, start + batch)
         # The zone is -pi ... pi, and each interval is the part `share` of it.
-        nodes = np.pi * (share[some, None] * (2 * number[some, None] + 1 + _NODES) - 1)
+        nodes = np.pi * (share[some, None] * (2 * number[some, None] + 1 + NODES) - 1)
         values, errors = integrand(task[some], nodes)
-        tails = _TAIL @ values
+        tails = TAIL @ values
         tail = np.stack([abs(x).sum(axis=1).max(axis=1) for x in (tails.imag, tails.real)], axis=1)
-        results.append((_WEIGHTS @ values, tail, _WEIGHTS @ errors))
+        results.append((WEIGHTS @ values, tail, WEIGHTS @ errors))
     value, error, noise = (np.concatenate(part) for part in zip(*results, strict=True))
     half = share[:, None] / 2  # Gauss's weights add up to 2.
     return _Intervals(task, level, number, value * half, error * half, noise * half)

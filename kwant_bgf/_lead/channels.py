@@ -45,10 +45,19 @@ from .._chain.modes import (
 )
 from .._common.matrices import entry_sizes, hermitian_part, orbital_sizes, plus_identity
 from .._common.report import REMEDY
-from .._common.solution import GOOD, Marginal
+from .._common.solution import Marginal
 from .._common.sweep import batches
 from .._common.threads import Memo, blas_for
-from .._common.tolerances import BACKWARD, DEGENERATE, EPS, ROUNDING, SAFETY, TOLERANCE, UNRESOLVED
+from .._common.tolerances import (
+    BACKWARD,
+    DEGENERATE,
+    EPS,
+    ROUNDING,
+    SAFETY,
+    TOLERANCE,
+    UNRESOLVED,
+    VISIBLE,
+)
 from .solver import LeadSolver
 
 #: Modes this near to a band edge are those of the edge. np.arange misses round energies by so much.
@@ -150,7 +159,7 @@ class Channels:
             with blas_for(self._whole.size):
                 parts, is_gauged = self._in_gauge(plan, found)
         modes = joined_modes(parts)
-        is_doubtful = modes.is_blurred or modes.status or not is_gauged
+        is_doubtful = modes.status or modes.unexcused_error > VISIBLE or not is_gauged
         return modes._replace(
             wave_functions=modes.wave_functions.take(self._rows, 0),
             coupling=modes.coupling.take(self._interface, 0),
@@ -288,7 +297,7 @@ def _doubts(parts: list[Modes], is_gauged: bool, energy: float) -> Iterator[str]
             f"The lead's modes at energy {energy!r} cannot be put in the gauge of its symmetries. "
             "For a topological invariant, move the parameters slightly."
         )
-    if errors := [part.error for part in parts if part.status != GOOD]:
+    if errors := [max(x.error, x.drowning) for x in parts if x.status or x.drowning > VISIBLE]:
         yield (
             f"The lead's modes at energy {energy!r} may be inaccurate: their estimated relative "
             f"error is {max(errors):.1e}. {REMEDY}"

@@ -308,9 +308,9 @@ class LeadSolver:
                     'Use method="auto", or kwant.greens_function, which needs no modes.'
                 )
             modes = in_kwants_order(joined_modes(parts))
-        if self._cancelling and (error := self._drowning(request.energies).item()) > VISIBLE:
-            return modes._replace(error=max(modes.error, error), status=INACCURATE)
-        return modes
+        if self._cancelling is None:
+            return modes
+        return modes._replace(drowning=self._drowning(request.energies).item())
 
     def waves(self, energies: NDArray) -> ModeStack:
         """The propagating modes of a single Hermitian set at many real energies, where FLA serves.

@@ -146,13 +146,6 @@ def test_state_in_the_continuum():
     assert len(levels(syst, (-4, 3))) == 0
 
 
-def test_a_long_search_inside_a_band_is_declined_aloud():
-    syst = wire([1.5], left=0, right=0, add_cells=1000)
-    with pytest.warns(bgf.AccuracyWarning, match=r"\[-2, 2\] lie in a band"):
-        assert_close(levels(syst, (-3, 3)).energies, [2.5])
-    assert_close(levels(syst, (-3, 3), embedded=False).energies, [2.5])
-
-
 def test_what_has_no_bound_states_is_refused():
     syst = wire([1.5], right=0)
     fsyst = syst.finalized()
@@ -168,13 +161,6 @@ def test_what_has_no_bound_states_is_refused():
     for window in 1, (3, 2), (0, 1j), (0, np.nan), (0, 1, 2), "ab":
         with pytest.raises((TypeError, ValueError), match="window"):
             bgf.Device(fsyst).bound_states(window)
-
-
-def test_the_bands_of_a_large_device_are_left_out_with_a_warning():
-    with pytest.warns(bgf.AccuracyWarning, match="embedded=False") as caught:
-        states = levels(strip(30, 10, disorder), (-9, 9))
-    assert len(caught) == 1
-    assert_close(states.energies, levels(strip(30, 10, disorder), (-9, 9), embedded=False).energies)
 
 
 def test_a_level_in_a_large_device():

@@ -11,6 +11,7 @@ import pytest
 
 import kwant_bgf as bgf
 
+from ..support import leads
 from ..support.checks import SX, assert_close
 from ..support.devices import CHAIN, SQUARE, dense_green, disorder, strip, wire
 
@@ -145,6 +146,16 @@ def test_true_poles(length):
         assert np.isnan(device.ldos([2.5, 0])).all(axis=1).tolist() == [True, False]
     with pytest.warns(bgf.SingularEnergyWarning, match="E = 2"):
         assert np.isnan(bgf.Device(wire([0] * length, left=0, right=0).finalized()).ldos(2)).all()
+
+
+@pytest.mark.parametrize("link", [0, 1e-12, np.cos(np.pi / 2)])
+def test_a_pole_of_a_device_whose_only_hopping_is_a_weak_link(link):
+    syst = wire([0.5], left=2.5)
+    syst[CHAIN(1)], syst[CHAIN(0), CHAIN(1)] = 9, link
+    device = bgf.Device(syst.finalized())
+    with pytest.warns(bgf.SingularEnergyWarning):
+        found = device.green([0, 0.25], [CHAIN(0)])[:, 0, 0]
+    assert_close(found, [np.nan, 1 / (-0.25 - leads.chain_selfenergy(-2.25))])
 
 
 def test_a_level_that_avoids_the_sites_is_no_pole():

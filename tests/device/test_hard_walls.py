@@ -1,5 +1,7 @@
 """Rows that a huge potential switches off, in a device and in its leads."""
 
+import warnings
+
 import kwant
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import kwant_bgf as bgf
 
 from ..support import reference
 from ..support.checks import S0, SX, SY, SZ, assert_close
+from ..support.devices import wire
 
 WALLS = [1e12, 1e14, 1e16, -1e16, 1e30]
 
@@ -105,16 +108,49 @@ def test_a_wall_that_mixes_orbitals_drowns_the_hopping_and_is_reported(wall):
             call(2.2)
 
 
-def test_levels_and_gaps_report_a_wall_in_a_lead():
-    syst = channel(1e12)
-    edge = bgf.SemiInfinite(syst.leads[0])
+def with_a_filter(wall, along, sign):
+    """A wall across a wire, on the spin along one axis. The two bases give the same physics."""
+    onsites = [0.3 * sign * SY + (x == 2) * wall * (S0 + along) for x in range(4)]
+    return wire(onsites, -S0, left=0 * S0, right=0 * S0).finalized()
+
+
+@pytest.mark.parametrize("wall", [1e6, 1e8, 1e10, 1e12, 1e13, 1e14, 1e16])
+@pytest.mark.parametrize("is_in_lead", [False, True])
+def test_a_wall_on_a_combination_has_an_honest_error_or_no_value(wall, is_in_lead):
+    mixed, diagonal = (
+        wire([0.3 * sign * SY], -S0, left=wall * (S0 + along), right=0 * S0).finalized()
+        if is_in_lead
+        else with_a_filter(wall, along, sign)
+        for along, sign in [(SX, 1), (SZ, -1)]
+    )
+    expected = kwant.smatrix(bgf.replace_leads(diagonal), 0.5).transmission(1, 0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = bgf.Device(mixed).smatrix(0.5)
+    assert bool(caught) == (not found.error <= 1e-6)
+    assert found.error <= 1e-3 or wall > 1e10
+    value = expected if found.error <= 1e-3 else np.nan
+    assert_close(found.transmission(1, 0), value, atol=1e-10 + found.error)
     for call in (
-        lambda: bgf.Device(syst).bound_states((-1, 0.5)),
-        edge.bound_states,
-        lambda: edge.gap(0),
+        lambda x: bgf.Device(x).ldos(0.5).sum(),
+        lambda x: bgf.ldos(x, 0.5).sum(),
+        lambda x: bgf.Device(x).density(0.5, 0.1).sum(),
+        lambda x: np.trace(bgf.Lead(x.leads[0]).selfenergy(0.5)),
     ):
-        with pytest.warns(bgf.AccuracyWarning, match="hard wall of 1e.12"):
-            call()
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            value = call(mixed)
+        assert (
+            caught
+            if np.isnan(value)
+            else abs(value / call(diagonal) - 1) < 1e-6 + 1e-3 * len(caught)
+        )
+
+
+def test_a_lead_whose_hopping_nearly_cancels_is_no_wall():
+    syst = wire([0 * S0], -S0, left=0 * S0, right=0 * S0)
+    closed = wire([0], 1e-17 * S0, left=0.7 * SX).leads[0]
+    syst.leads.append(closed)
+    found = bgf.Device(syst.finalized()).smatrix(0.2)
+    assert_close(found.transmission(1, 0), 2)
 
 
 def test_a_hopping_that_cancels_at_one_k_is_no_wall():

@@ -79,3 +79,13 @@ for call, count in (device.smatrix, 3000), (device.ldos, 10**6):
         raise AssertionError(call)
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_a_density_matrix_among_many_sites():
+    """So many are solved some columns at a time. A closed chain has f(H) by diagonalisation."""
+    fsyst = wire(np.cos(np.arange(300.0)).tolist()).finalized()
+    levels, states = np.linalg.eigh(fsyst.hamiltonian_submatrix())
+    expected = states / (np.exp((levels - 0.3) / 0.5) + 1) @ states.conj().T
+    sites = [7, *range(299, 0, -1)]
+    found = bgf.Device(fsyst).density_matrix(sites, 0.3, 0.5)
+    assert_close(found, expected[np.ix_(sites, sites)], atol=1e-9)

@@ -1,8 +1,10 @@
 """Spectral densities and their averages over k."""
 
+import kwant
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 import scipy.special
 
 import kwant_bgf as bgf
@@ -98,6 +100,70 @@ def test_ldos_resolves_a_gap_far_narrower_than_its_first_broadening():
     assert abs(half_space(paired).ldos(0.0, tolerance=1e-5)) < 1e-5
 
 
+@pytest.mark.parametrize("depth", [1e-2, 1e-4])
+def test_ldos_near_the_bottom_of_a_band_in_3d(depth):
+    """The pocket lies at a generic momentum. Each subband adds a semicircle from its own bottom."""
+
+    def line(k):
+        rest = depth - 4 * np.sin(k / 2) ** 2
+        last = 2 * np.arcsin(np.sqrt(rest) / 2)
+        across = scipy.integrate.quad(
+            lambda q: semicircle(rest - 4 * np.sin(q / 2) ** 2 - 2), 0, last, epsabs=0, epsrel=1e-7
+        )
+        return across[0]
+
+    expected = scipy.integrate.quad(line, 0, 2 * np.arcsin(depth**0.5 / 2), epsabs=0, epsrel=1e-6)
+    lattice = kwant.lattice.cubic(norbs=1)
+    model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
+    model[lattice(0, 0, 0)] = 6
+    for step, phase in zip(np.eye(3, dtype=int), (0, 0.4, 1.1), strict=True):
+        model[lattice(*step), lattice(0, 0, 0)] = -np.exp(1j * phase)
+    found = bgf.SemiInfinite(model, (1, 0, 0)).ldos([depth, 0, -depth])
+    assert_close(found, [expected[0] / np.pi**2, 0, 0], 1e-3)
+
+
+def test_ldos_sees_helical_edge_states_where_they_cross():
+    """There the real parts of their Green's functions cancel."""
+
+    def helical(k):
+        return [scipy.linalg.block_diag(*x) for x in zip(chern(k), np.conj(chern(-k)), strict=True)]
+
+    assert_close(half_space(helical).ldos([0, 1e-9j]), 1 / np.pi, 1e-6)
+
+
+def test_ldos_sees_a_gap_at_the_loosest_tolerance():
+    def paired(k):
+        return [-SZ, (1 - 2 * np.cos(k)) * SZ + 1e-5 * SY, -SZ]
+
+    assert abs(half_space(paired).ldos(0.0, tolerance=1e-2)) < 1e-7
+
+
+@pytest.mark.parametrize("period", [3**0.5, 0.5, 2 * np.pi, 1.001])
+def test_calls_that_span_the_zone_need_the_period_of_k(period):
+    edge = half_space(lambda k: chern(period * k))
+    for call in edge.chiral_modes, edge.z2_index, edge.ldos:
+        with pytest.raises(ValueError, match=r"k \+ 2 pi"):
+            call(0)
+    with pytest.raises(ValueError, match=r"k \+ 2 pi"):
+        bgf.paper.ldos(edge.blocks, 0, 0.1)
+    assert_close(edge.green(0.5j, 1 / period), half_space(chern).green(0.5j, 1))
+
+
+def test_a_gauge_need_not_have_that_period():
+    def gauged(k):
+        orbitals, cells = np.exp([0, 0.5j * k]), np.exp(0.37j * k * np.arange(-1, 2))
+        return cells[:, None, None] * np.outer(orbitals, orbitals.conj()) * chern(k)
+
+    def tabulated(k):
+        if abs(k) > np.pi:
+            raise ValueError("k is outside the table.")
+        return chern(k)
+
+    for blocks in gauged, tabulated:
+        assert_close(half_space(blocks).ldos(0.0), 1 / (2 * np.pi), 1e-6)
+        assert half_space(blocks).chiral_modes(0) == half_space(chern).chiral_modes(0)
+
+
 def test_ldos_of_a_flat_edge_band_is_a_pole():
     def zigzag(k):
         inside = 1 + np.exp(1j * k)
@@ -108,14 +174,13 @@ def test_ldos_of_a_flat_edge_band_is_a_pole():
     assert np.isnan(values).tolist() == [True, False]
 
 
-def test_ldos_warns_at_a_van_hove_singularity():
+def test_ldos_is_nan_at_a_van_hove_singularity():
     with pytest.warns(bgf.AccuracyWarning, match="tolerance 0.001 at E = 0;"):
         values = half_space(square).ldos([0.0, 1.0], bulk=True, tolerance=1e-3)
-    assert_close(values[1], square_bulk(1.0), 1e-3)
+    assert_close(values, [np.nan, square_bulk(1.0)], 1e-3)
 
 
 def test_ldos_of_a_3d_surface():
-    kwant = pytest.importorskip("kwant")
     lattice = kwant.lattice.cubic(norbs=1)
     model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
     model[lattice(0, 0, 0)] = 0
@@ -136,7 +201,6 @@ def test_ldos_of_a_3d_surface():
 
 def test_ldos_at_the_weyl_nodes_is_the_weight_of_the_fermi_arc():
     """The arc at k[0] = 0 has velocity 1 and weight 1 - (1 - cos q)**2, for |q| < pi / 2."""
-    kwant = pytest.importorskip("kwant")
     lattice = kwant.lattice.cubic(norbs=2)
     model = kwant.Builder(kwant.TranslationalSymmetry(*lattice.prim_vecs))
     model[lattice(0, 0, 0)] = 2 * SZ

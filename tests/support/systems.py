@@ -142,7 +142,8 @@ def case(seed):
         return low < y < width - 0.05 + thickness and all(low < z < width - 0.05 for z in others)
 
     def chance(site, purpose):
-        return kwant.digest.uniform(repr(np.round(site.pos, 6) + 0), f"{purpose} {seed}")
+        place = repr([round(1e6 * x) for x in site.pos])
+        return kwant.digest.uniform(place, f"{purpose} {seed}")
 
     def build(unit, offset, wall, declared):
         lead = kwant.Builder(kwant.TranslationalSymmetry(lattice.vec(period)), **declared)
