@@ -23,6 +23,11 @@ LATTICES = {
     "Lieb": ([(1, 0), (0, 1)], [(0, 0), (0.5, 0), (0, 0.5)], (1, 0), (1, 1.6, 2)),
     "cubic": (np.eye(3), [(0, 0, 0)], (1, 0, 0), (2, 3)),
 }
+# A site's disorder follows from the text of its position, so NumPy's own options must not count.
+_PRINTING = {
+    "max_line_width": 75, "precision": 8, "suppress_small": False, "formatter": {},
+    "threshold": 1000, "sign": "-", "floatmode": "maxprec", "legacy": False,
+}  # fmt: skip
 
 
 class Case(NamedTuple):
@@ -142,8 +147,8 @@ def case(seed):
         return low < y < width - 0.05 + thickness and all(low < z < width - 0.05 for z in others)
 
     def chance(site, purpose):
-        place = repr([round(1e6 * x) for x in site.pos])
-        return kwant.digest.uniform(place, f"{purpose} {seed}")
+        place = np.array2string(np.round(site.pos, 6) + 0, separator=", ", **_PRINTING)
+        return kwant.digest.uniform(f"array({place})", f"{purpose} {seed}")
 
     def build(unit, offset, wall, declared):
         lead = kwant.Builder(kwant.TranslationalSymmetry(lattice.vec(period)), **declared)
