@@ -1,7 +1,8 @@
 """Score the solvers on difficult random leads: ``python -m tests.fuzz --leads 10000``.
 
 A result is right if it is within 1e-10 of the high-precision one, or within 100 times what
-rounding the input does to that. Anything else must come with a warning.
+rounding the input does to that. Anything else must come with a warning, and be NaN if it is off by
+more than 1e-3.
 """
 
 import argparse
@@ -13,7 +14,7 @@ import sys
 
 import numpy as np
 
-from kwant_bgf._common.solution import GOOD, POLE, Marginal
+from kwant_bgf._common.solution import GOOD, LOST, POLE, Marginal, void_lost
 from kwant_bgf._common.threads import serial_blas
 from kwant_bgf._lead.solver import LeadSolver
 
@@ -21,7 +22,7 @@ from . import fuzz_depths
 from .support import hard_leads, reference
 
 EPS = np.finfo(float).eps
-FAULTS = ("silently wrong", "false pole", "not unitary")
+FAULTS = ("silently wrong", "wrong, with a warning", "false pole", "not unitary")
 
 
 class Truth:
@@ -58,8 +59,10 @@ class Truth:
         if status == POLE:
             infinite = size > 1e20 * (abs(self.case.blocks).max() or 1) ** (1 - 2 * which)
             return "right" if infinite or self.sensitive(which, 1e-3 * size) else "false pole"
+        if status == LOST and self.sensitive(which, 1e-5 * size):
+            return "right"  # It is NaN, and rounding the input leaves it few digits.
         if status != GOOD:
-            return "warned"
+            return "wrong, with a warning" if error > 1e-3 * size else "warned"
         if not (error <= 1e-10 * size or self.sensitive(which, error / 100)):
             return "silently wrong"
         # On an exact crossing or pole, rounding the input leaves no digit to estimate.
@@ -87,6 +90,8 @@ def score(seed):
         for solver in solvers
         for which, quantity in enumerate(("selfenergy", "green"))
     ]
+    for _, _, found in results[:2] + results[4:]:  # As the public calls do. "fla" is on show.
+        void_lost(found.error, found.status, found.values)
     for i, energy in enumerate(case.energies):
         place = f"seed {seed} ({case.kind}), energy {i}"
         try:
@@ -96,6 +101,7 @@ def score(seed):
             continue
         for method, which, (values, errors, _, status) in results:
             verdict = truth.judge(which, values[0, i], errors[0, i], status[0, i])
+            verdict = "warned" if method == "fla" and "warning" in verdict else verdict
             rows.append((method, verdict, f"{place}, {('Sigma', 'g')[which]}"))
         if solvers[0].hermitian and not energy.imag:
             # Marginal waves are as slow as in a self-energy, and for odd seeds the tops are open.

@@ -112,9 +112,9 @@ class Truth:
 
         if bgf.SingularEnergyWarning in warned:
             return "right" if size > 1e15 * self.floor or sensitive(1e-3 * size) else "false pole"
-        if warned:
-            return "warned"
         error = np.linalg.norm(value - expected)
+        if warned:
+            return "wrong, with a warning" if error > 1e-3 * size else "warned"
         return "right" if error <= 1e-10 * size or sensitive(error / 100) else "silently wrong"
 
 

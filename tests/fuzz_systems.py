@@ -4,8 +4,9 @@
 S must be unitary and have the declared symmetries, and its channels must be those that kwant finds
 a little below or above the energy. A clean wire must transmit them all. Any other system must have
 the transmission that kwant, with its own leads, approaches from that side. Scattering states must
-solve the Schroedinger equation, agree with S, and add up to the density of states. Anything else
-needs a warning.
+solve the Schroedinger equation, agree with S, and add up to the density of states. With kwant's own
+leads, S and the states must be kwant's, as far as those are accurate. Anything else needs a
+warning, and in our own solvers even that excuses no number that is off by more than 1e-3.
 """
 
 import argparse
@@ -28,9 +29,21 @@ from kwant_bgf._common.threads import serial_blas
 
 from .support import systems
 
-FAULTS = ("silently wrong", "crashed", "stalled")
+FAULTS = ("silently wrong", "wrong, with a warning", "crashed", "stalled", "unexpectedly right")
+#: The checks that only a higher precision could pass: (seed, index of the energy) and the solvers.
+#: Each must miss its limit, and by less than LOOSE_LIMIT.
+BEYOND_PRECISION = {
+    # A wall of 1e10 opens a tiny gap at a crossing, and the energy lies 6e-13 from its edge.
+    (4418, 0): ("Device", "bgf S and G", "kwant.smatrix"),
+    # The same, right on the edge. Our own solvers measure the loss and warn, which a lead cannot.
+    (710714, 0): ("kwant.smatrix",),
+}
+#: What a lead says if it has no self-energy for ``kwant.greens_function``.
+REFUSALS = ("self-energy has a pole", "too sensitive")
 STALL = 10.0  # Seconds of CPU for one system, about fifty times the usual.
 EPS = np.finfo(float).eps
+KAPPA = 2e-9  # In kwant's solvers, the wave on a band edge decays by up to this in each cell.
+WRONG = 1e-3
 LIMIT = 1e-8
 LOOSE_LIMIT = 1e-6  # Where a marginal channel stays open, and for kwant's other solvers.
 
@@ -75,15 +88,34 @@ class Truth:
 
     def all_close(self):
         """Whether tops and bottoms close together: on a flat band, or for BdG bands at zero."""
-        levels = [*kwant.physics.Bands(self.lead)(1.0), *[0] * self.case.paired]
+        return self.is_on_flat_band() or (self.case.paired and self.lies_at([0]))
+
+    def is_on_flat_band(self):
+        return self.lies_at(kwant.physics.Bands(self.lead)(1.0))
+
+    def lies_at(self, levels):
         return min(abs(level - self.energy) for level in levels) < 1e-12 + self.detuning
 
     def is_split_by_wall(self):
         """A wall splits and moves the bands by 1 / wall, which the plain system does not know."""
-        return 0 < self.case.wall < 1e20 and self.bands_meet()
+        return 0 < self.case.wall < 1e20 and (self.bands_meet() or self.is_on_flat_band())
+
+    def is_split_unresolved(self):
+        """A gap within the rounding of the energy may count as open in one call and not another."""
+        return self.is_split_by_wall() and 1 / self.case.wall < 8 * EPS * self.case.offset
+
+    def is_on_threshold(self):
+        return self.below != self.above or self.bands_meet()
 
     def bands_meet(self):
         return systems.bands_meet(self.lead, self.energy)
+
+    def effect_of_rounding(self, smatrix):
+        """About how much S changes if each block is rounded relative to the largest entry."""
+        rounding = 100 * EPS * (4 + self.case.offset + self.case.wall)
+        if self.is_on_threshold():  # S goes as the root of the energy.
+            return 100 * np.sqrt(rounding) + rounding / slowest_speed(self.case, smatrix) ** 2
+        return rounding / min(slowest_speed(self.case, smatrix), 1) ** 2
 
     def channel_defect(self, count):
         if self.is_split_by_wall():
@@ -105,8 +137,8 @@ class Truth:
             return np.nan
         channels = {-1: self.below, 0: self.below, 1: self.above}[np.sign(shift)]
         is_whole = found.num_propagating(0) == found.num_propagating(1) == channels
-        defect = abs(found.data.conj().T @ found.data - np.eye(len(found.data))).max(initial=0)
-        return found.transmission(1, 0) if is_whole and defect < LOOSE_LIMIT else np.nan
+        is_unitary = unitarity_defect(found.data) < LOOSE_LIMIT
+        return found.transmission(1, 0) if is_whole and is_unitary else np.nan
 
     def _limit_from(self, side):
         """Return T, its uncertainty, and its slope in the root of the distance from the energy."""
@@ -144,20 +176,33 @@ class Truth:
         limits = [self.limit_from(side) for side in sides]
         if abs(limits[0][0] - limits[-1][0]) > LOOSE_LIMIT:
             return 0.0  # Neither side is taken, and they differ.
-        value, uncertainty, slope = limits[0]
         if self.detuning:  # The energy's own rounding then adds to it.
             root += 2 * np.sqrt(self.detuning + 4 * EPS * (4 + self.case.offset))
-        detuned = slope * root + 1e3 * self.detuning
-        excused = uncertainty + detuned
-        defect = abs(found - value) - excused if np.isfinite(excused) else 0.0
-        if 0 < defect < LOOSE_LIMIT:
-            # The uncertainty is only an estimate. As a rule both sides have the same limit, and
-            # kwant is often exact on a crossing beside which it is noisy.
+
+        def beyond(value, uncertainty, slope):
+            excused = uncertainty + slope * root + 1e3 * self.detuning
+            return abs(found - value) - excused if np.isfinite(excused) else 0.0
+
+        defect = beyond(*limits[0])
+        if defect > 0 and self.detuning > 1e3 * EPS and self.below == self.above:
+            defect = min(defect, beyond(*self.limit_from(1)))  # The energy may lie on either side.
+        if defect > 0:
+            # The uncertainty is only an estimate, and a resonance may be too narrow for the fit.
+            # kwant is often exact at the energy itself, even if it is noisy beside it.
+            detuned = limits[0][2] * root + 1e3 * self.detuning
             defect = np.fmin(defect, abs(found - self.kwants_transmission(0.0)) - detuned)
+        if 0 < defect < LOOSE_LIMIT:  # As a rule both sides have the same limit.
             for other, uncertainty, _ in map(self.limit_from, (-1, 1)):
                 if uncertainty < LOOSE_LIMIT:
                     defect = min(defect, abs(found - other) - uncertainty)
         return defect
+
+    def is_sharp(self):
+        """Whether some limit is certain, and agrees with kwant at the energy itself."""
+        return self.case.clean or any(
+            uncertainty < LIMIT and not abs(value - self.kwants_transmission(0.0)) > LOOSE_LIMIT
+            for value, uncertainty, _ in map(self.limit_from, (-1, 1))
+        )
 
     def has_bound_state(self, ours):
         """Whether a state is bound at the energy, as flat bands and holes cause.
@@ -221,19 +266,27 @@ def limit_for(case, smatrix):
     return LOOSE_LIMIT if slowest_speed(case, smatrix) < 3e-6 else LIMIT
 
 
-def smatrix_defects(truth, energy, smatrix):
-    """Yield (name, size, limit) for one of kwant's ``SMatrix``."""
+def unitarity_defect(s):
+    return abs(s.conj().T @ s - np.eye(len(s))).max(initial=0)
+
+
+def reflection_by_rounding(truth, smatrix):
+    """Rounding the Hamiltonian reflects a slow mode, with an amplitude that goes as 1 / v^2."""
+    return min(4 * EPS / slowest_speed(truth.case, smatrix) ** 2, 1e-2) if truth.detuning else 0
+
+
+def smatrix_defects(truth, energy, smatrix, decay=0.0):
+    """Yield (name, size, limit) for an ``SMatrix``, whose marginal waves have this `decay`."""
     case, s, count = truth.case, smatrix.data, smatrix.num_propagating(0)
     limit = limit_for(case, smatrix)
-    # Rounding the Hamiltonian reflects a slow mode, with an amplitude that goes as 1 / v^2.
-    rounding = min(4 * EPS / slowest_speed(case, smatrix) ** 2, 1e-2) if truth.detuning else 0
-    yield "unitarity", abs(s.conj().T @ s - np.eye(len(s))).max(initial=0), limit + rounding
+    rounding = reflection_by_rounding(truth, smatrix)
+    yield "unitarity", unitarity_defect(s), limit + rounding
     yield "channels of the reversed lead", abs(count - smatrix.num_propagating(1)), 0
     if count != smatrix.num_propagating(1):
         return
     yield "channels", truth.channel_defect(count), 0
-    defect = truth.transmission_defect(smatrix.transmission(1, 0), count)
-    yield "transmission", defect, limit + rounding**2
+    defect = truth.transmission_defect(smatrix.transmission(1, 0), count, decay)
+    yield "transmission", defect, limit + rounding ** (2 if case.clean else 1)
     for name, defect in symmetry_defects(case, energy, smatrix):
         yield name, defect, limit + rounding
 
@@ -241,7 +294,7 @@ def smatrix_defects(truth, energy, smatrix):
 def kwant_defects(truth, ours, energy, solved):
     """The scattering matrix is left in the list `solved`."""
     solved.append(KWANT.smatrix(ours, energy))
-    yield from smatrix_defects(truth, energy, solved[0])
+    yield from smatrix_defects(truth, energy, solved[0], KAPPA if truth.is_on_threshold() else 0.0)
 
 
 def device_defects(truth, energy):
@@ -266,9 +319,8 @@ def submatrix_defects(truth, energy):
             yield f"submatrix{pair}", abs(found.submatrix(*pair) - singles).max(initial=0), LIMIT
 
 
-def solver_defects(truth, energy):
-    system = truth.case.system
-    smatrix, green = bgf.smatrix(system, energy), bgf.greens_function(system, energy)
+def solver_defects(truth, ours, energy):
+    smatrix, green = bgf.smatrix(ours, energy), bgf.greens_function(ours, energy)
     transmissions = [smatrix.transmission(lead, 0) for lead in (0, 1)]
     yield from smatrix_defects(truth, energy, smatrix)
     for lead, transmission in enumerate(transmissions):
@@ -277,14 +329,68 @@ def solver_defects(truth, energy):
         yield "T by G", abs(green.transmission(lead, 0) - transmission), limit
 
 
-def state_defects(truth, energy):
+def overlap_of_degenerate(modes):
+    """The largest overlap of two of kwant's modes with the same momentum and direction."""
+    psi = modes.wave_functions / np.linalg.norm(modes.wave_functions, axis=0)
+    is_alike = abs(modes.momenta[:, None] - modes.momenta) < 1e-7
+    is_alike &= np.outer(modes.velocities, modes.velocities) > 0
+    return abs(np.triu(psi.conj().T @ psi, 1))[is_alike].max(initial=0)
+
+
+def stand_in_defects(truth, energy):
+    """With kwant's own leads, S and the states are kwant's, phases and all."""
     case, system = truth.case, truth.case.system
-    waves, smatrix = bgf.wave_function(system, energy), bgf.smatrix(system, energy)
+    smatrix, waves = bgf.smatrix(system, energy), bgf.wave_function(system, energy)
+    s, limit = smatrix.data, limit_for(case, smatrix)
+    yield "unitarity", unitarity_defect(s), limit + reflection_by_rounding(truth, smatrix)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            theirs, their_waves = KWANT.smatrix(system, energy), KWANT.wave_function(system, energy)
+    except (RuntimeError, ValueError):
+        return
+    if any(theirs.num_propagating(x) != smatrix.num_propagating(x) for x in (0, 1)) or not s.size:
+        return  # On a threshold kwant's channels are a matter of rounding.
+    # kwant's error shows in its unitarity or its velocities, or amounts to rounding the input.
+    limit += 100 * unitarity_defect(theirs.data) + truth.effect_of_rounding(smatrix)
+    for infos in zip(smatrix.lead_info, theirs.lead_info, strict=True):
+        right, kwants = (np.sort(info.velocities) for info in infos)
+        limit += 10 * abs(kwants / right - 1).max(initial=0)
+    if limit < 0.1:
+        yield "S", abs(s - theirs.data).max(), limit
+        limit += sum(map(overlap_of_degenerate, theirs.lead_info))  # That need not show in S.
+        for lead in 0, 1:
+            size = max(abs(waves(lead)).max(initial=0), case.unit**-0.5)
+            defect = abs(waves(lead) - their_waves(lead)).max(initial=0) / size
+            noise = kwants_noise(case, energy, lead) / size if defect > limit else 0
+            yield "states", defect, limit + 10 * noise
+
+
+def kwants_noise(case, energy, lead):
+    """How much kwant's states change within the energy's rounding, as on a resonant threshold."""
+    states = []
+    for steps in 0, -4, 4, -32, 32:
+        shifted = energy + steps * EPS * (abs(energy) + case.unit)
+        with (
+            contextlib.suppress(RuntimeError, ValueError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            states.append(KWANT.wave_function(case.system, shifted)(lead))
+    # The sum over the modes does not depend on their basis.
+    sums = [np.linalg.norm(psi, axis=0) for psi in states if psi.shape == states[0].shape]
+    return np.ptp(sums, axis=0).max()
+
+
+def state_defects(truth, ours, energy):
+    case, system = truth.case, truth.case.system
+    waves, smatrix = bgf.wave_function(ours, energy), bgf.smatrix(ours, energy)
     psi = np.vstack([waves(0), waves(1)]).T * case.unit**0.5
     if not psi.size:
         return
+    if np.isnan(psi).any():
+        yield "states", np.nan, LIMIT
+        return
     # On a threshold, rounding the energy changes the states by its root.
-    limit = LOOSE_LIMIT if truth.below != truth.above or truth.bands_meet() else LIMIT
+    limit = LOOSE_LIMIT if truth.is_on_threshold() else LIMIT
     size = max(abs(psi).max(), 1)
     hamiltonian, norbs, _ = system.hamiltonian_submatrix(return_norb=True)
     orbitals = np.arange(len(psi)).reshape(len(norbs), -1)
@@ -310,7 +416,7 @@ def state_defects(truth, energy):
         yield "modes", abs(len(currents) - 2 * count), 0
 
     densities = abs(psi) ** 2
-    ldos = 2 * np.pi * case.unit * bgf.ldos(system, energy)
+    ldos = 2 * np.pi * case.unit * bgf.ldos(ours, energy)
     yield "ldos", abs(ldos - densities.sum(axis=1)).max() / size**2, limit
     # kwant has no current for a system without hoppings.
     kind = kwant.operator.Current if system.graph.num_edges else kwant.operator.Density
@@ -323,20 +429,22 @@ def state_defects(truth, energy):
 
 def green_defects(truth, ours, energy, solved):
     (smatrix,), green = solved, KWANT.greens_function(ours, energy)
+    for lead in 0, 1:
+        yield "channels by G", abs(green.num_propagating(lead) - smatrix.num_propagating(lead)), 0
     for pair in (1, 0), (0, 0):
         difference = abs(green.transmission(*pair) - smatrix.transmission(*pair))
         yield f"T{pair} by G", difference, loose_limit(truth, smatrix, difference)
 
 
 def loose_limit(truth, smatrix, difference):
-    """For the solvers whose marginal waves decay by kappa = 2e-9 or more, as rounding could."""
+    """For the solvers whose marginal waves decay by about KAPPA, as rounding could make them."""
     # Very near to some thresholds kwant finds no modes at all, but its counts further away tell.
-    if difference <= LIMIT or (truth.below == truth.above and not truth.bands_meet()):
+    if difference <= LIMIT or not truth.is_on_threshold():
         return LIMIT
     speed = slowest_speed(truth.case, smatrix)
-    limit = LOOSE_LIMIT + (min(4 * EPS / speed**2, 1e-2) ** 2 if truth.detuning else 0)
+    limit = LOOSE_LIMIT + reflection_by_rounding(truth, smatrix) ** 2
     if truth.case.clean:  # G is as large as 1 / kappa, and its rounding leaks into a slow channel.
-        return limit + 4 * EPS / (2e-9 * max(speed, 0.01))
+        return limit + 8 * EPS / (KAPPA * max(speed, 0.01))
     # Weak disorder amplifies the root of a threshold's rounding, beyond any fixed limit.
     if difference > limit:
         limit += 2 * np.sqrt(EPS) * max(truth.limit_from(side)[2] for side in (-1, 1))
@@ -358,7 +466,7 @@ def density_defects(truth, ours, energy, solved):
         yield "current", defect, loose_limit(truth, solved[0], defect)
 
 
-def judge(truth, ours, solver, defects):
+def judge(truth, ours, solver, defects, is_beyond_precision):
     """Return the verdict on an iterator of (name, size, limit), and what is wrong."""
     found, crash = [], None
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -367,15 +475,22 @@ def judge(truth, ours, solver, defects):
         except Exception as error:
             crash = error
     wrong = ", ".join(f"{name} {size:.1e}" for name, size, limit in found if not size <= limit)
-    if isinstance(crash, ValueError) and "self-energy has a pole" in str(crash):
-        return "refused: the self-energy has a pole", ""
+    if isinstance(crash, ValueError) and any(cause in str(crash) for cause in REFUSALS):
+        return "refused", str(crash)
     if crash is None and any(issubclass(x.category, bgf.AccuracyWarning) for x in caught):
-        return "warned", f"{wrong} {caught[0].message}"
+        # NaN is no number. kwant's own solvers can go wrong on right modes, and we can only warn.
+        # On an edge S and the states may take the slow wave at different speeds.
+        sizes = [size for name, size, limit in found if size > limit and "amplitudes" not in name]
+        is_wrong = max(sizes, default=0) > WRONG
+        is_fault = is_wrong and not solver.startswith("kwant") and not truth.is_split_unresolved()
+        return "wrong, with a warning" if is_fault else "warned", f"{wrong} {caught[0].message}"
     has_failed = isinstance(crash, RuntimeError) or (crash is None and wrong)
-    if has_failed and solver.startswith("kwant") and truth.has_bound_state(ours):
+    if has_failed and "kwant" in solver and truth.has_bound_state(ours):
         return "kwant's own linear system is singular", wrong
     if crash is not None:
         return "crashed", repr(crash)
+    if is_beyond_precision and all(size <= max(limit, LOOSE_LIMIT) for _, size, limit in found):
+        return "beyond our precision, as expected" if wrong else "unexpectedly right", wrong
     return "silently wrong" if wrong else "right", wrong
 
 
@@ -387,19 +502,21 @@ def score(seed):
         energy, truth, solved = case.energies[i], Truth(case, i), []
         checks = {"Device": device_defects(truth, energy)}
         checks["submatrix"] = submatrix_defects(truth, energy)
-        checks["bgf S and G"] = solver_defects(truth, energy)
-        checks["bgf states"] = state_defects(truth, energy)
+        checks["bgf S and G"] = solver_defects(truth, ours, energy)
+        checks["bgf states"] = state_defects(truth, ours, energy)
+        checks["bgf as kwant"] = stand_in_defects(truth, energy)
         checks["kwant.smatrix"] = kwant_defects(truth, ours, energy, solved)
         checks["kwant G"] = green_defects(truth, ours, energy, solved)
         if seed % 5 == i:
             checks["kwant states"] = density_defects(truth, ours, energy, solved)
         for solver, defects in checks.items():
-            verdict, details = judge(truth, ours, solver, defects)
+            is_beyond_precision = solver in BEYOND_PRECISION.get((seed, i), ())
+            verdict, details = judge(truth, ours, solver, defects, is_beyond_precision)
             place = f"seed {seed} ({case.name}), E[{i}] = {energy!r}: {details}"
             rows.append((solver, verdict, place))
             if solver == "kwant.smatrix" and verdict != "right":
                 break  # The others are judged by it.
-        if not case.clean and not any(truth.limit_from(x)[1] < LIMIT for x in (-1, 1)):
+        if not truth.is_sharp():
             rows.append(("reference", "is not sharp", place))
     return rows
 

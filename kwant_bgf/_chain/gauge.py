@@ -166,8 +166,8 @@ def in_gauge_of(reference: Modes, modes: Modes) -> Modes:
 def nearest_rotation(modes: Modes, other: Modes) -> NDArray | None:
     """The unitary U for which ``modes @ U`` is nearest to another solver's modes of the same lead.
 
-    It mixes only modes of one direction and one conserved block. It is None if it misses the others
-    by more than WRONG, since they are then no basis of ours.
+    It mixes only modes of one direction and one conserved block. It is None if it would mix momenta
+    by more than WRONG, since ``modes @ U`` would then be no modes at all.
     """
     if other.count != modes.count or not np.isfinite(np.vstack([other.before, other.after])).all():
         return None
@@ -178,7 +178,9 @@ def nearest_rotation(modes: Modes, other: Modes) -> NDArray | None:
         if group.start < group.stop:
             left, _, right = np.linalg.svd(components[group, group])
             rotation[group, group] = left @ right
-    return rotation if abs(rotation - components).max() <= WRONG else None
+    roots = np.exp(1j * modes.momenta)
+    new_roots = roots @ abs(rotation) ** 2
+    return rotation if abs((roots[:, None] - new_roots) * rotation).max() <= WRONG else None
 
 
 def on_last_bond(modes: Modes) -> tuple[NDArray, NDArray]:

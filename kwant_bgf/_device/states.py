@@ -20,14 +20,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._chain.modes import Modes
+from .._chain.modes import OPEN, Modes
 from .._common.solution import NAN, POLE, Solution, axis_limit
 from .._common.tolerances import EPS, FAINT, LARGE, ROUNDING
 from .._lead.channels import FOR_DEVICE, Slowness
 from .batch import DeviceBatch, Terminal
 from .contacts import OpenChannels
 from .elimination import COLUMNS, STRICT_PIVOT, WAVES, Matrices
-from .transport import CONFINED, Attempt, LeadBlock, Scattering, has_open_edge, rows_of
+from .transport import CONFINED, Attempt, LeadBlock, Scattering, edges_of, rows_of
 
 #: The steps h from which a limit is extrapolated: the first that gives a `FAINT` error serves.
 #: The device absorbs at the rate h, in units of its terms. Rounding causes an error of EPS / h.
@@ -113,7 +113,8 @@ class _States(Scattering):
             return self._attempt(terminals, contacts, there, one, STRICT_PIVOT, null)
 
         first = solve(FOR_DEVICE, 0, CONFINED)
-        if not (first.needs_care[0] or has_open_edge(first.amplitudes)):
+        edges = edges_of(first.amplitudes)
+        if not (first.needs_care[0] or edges & OPEN):
             if first.channel_bound[0] <= FAINT:
                 result.append(first.judged(first.rounding + first.channel_bound))
                 return
@@ -127,13 +128,11 @@ class _States(Scattering):
         spread = _distance(disturbed, direct, usual)
         states, error = direct, spread
 
-        is_on_edge = any(edges for edges, _ in _thresholds(first))
-
         def stepped(h: float, disturbed: bool = False) -> Attempt:
-            slowness = Slowness(decay=h if is_on_edge else 0.0, disturbed=disturbed)
-            return solve(slowness, (h**2 if is_on_edge else h) * scale)
+            slowness = Slowness(decay=h if edges else 0.0, disturbed=disturbed)
+            return solve(slowness, (h**2 if edges else h) * scale)
 
-        for step in _STEPS_ON_EDGE if is_on_edge else _STEPS:
+        for step in _STEPS_ON_EDGE if edges else _STEPS:
             if error <= FAINT:
                 break
             samples = [stepped(h) for h in (step, 2 * step, 4 * step)]

@@ -12,6 +12,7 @@ channel. All the solutions then give the same S, and the elimination takes one o
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -130,9 +131,10 @@ def unitarity_defect(smatrix: NDArray, signs: NDArray) -> NDArray:
     return abs(defect).max(axis=(1, 2), initial=0)
 
 
-def has_open_edge(amplitudes: Amplitudes) -> bool:
-    """Whether a lead has an open channel right on its band edge, at a single point."""
-    return any(isinstance(x.info, Modes) and x.info.edges & OPEN for x in amplitudes.channels)
+def edges_of(amplitudes: Amplitudes) -> int:
+    """The bits of `Modes.edges` that any lead has, at a single point."""
+    edges = (x.info.edges for x in amplitudes.channels if isinstance(x.info, Modes))
+    return functools.reduce(operator.or_, edges, 0)
 
 
 def _has_blurred_modes(amplitudes: Amplitudes) -> bool:
@@ -249,7 +251,7 @@ class Scattering(DeviceJob):
         tried = []
         for momentum in _OPEN_MOMENTA:
             tried.append(solve(momentum=momentum))
-            if tried[-1].error[0] <= FAINT or not has_open_edge(tried[-1]):
+            if tried[-1].error[0] <= FAINT or not edges_of(tried[-1]) & OPEN:
                 break
         best = min(tried, key=lambda amplitudes: amplitudes.error[0])
         if _has_blurred_modes(best):
@@ -272,15 +274,20 @@ class Scattering(DeviceJob):
         slowness = FOR_DEVICE._replace(momentum=momentum)
         contacts = [terminal.at(point, slowness, step) for terminal in terminals]
         first = self._attempt(terminals, contacts, matrix, one, STRICT_PIVOT)
-        if first.channel_bound[0] <= FAINT and not has_open_edge(first.amplitudes):
+        edges = edges_of(first.amplitudes)
+        is_bounded = first.channel_bound[0] <= FAINT and not edges & OPEN
+        if is_bounded and not edges:
             return first.judged(first.rounding + first.channel_bound)
 
-        # The bounds are far too high on and beside a threshold or a crossing. So measure the error.
+        # The bounds are far too high beside a threshold or a crossing. On the edge of a narrow gap
+        # they are too low, as they leave out the wave at rest. So measure the error.
         # Solve again with E raised by its rounding in the leads, and lowered in the device.
         contacts = [x.at(point, slowness._replace(disturbed=True), step) for x in terminals]
         shift = BACKWARD * (matrix.scales + abs(matrix.energies))
         matrix = matrix._replace(energies=matrix.energies - shift)
         second = self._attempt(terminals, contacts, matrix, one, STRICT_PIVOT)
+        if is_bounded and edges_of(second.amplitudes) != edges:  # A huge E has left the edge.
+            return first.judged(first.rounding + first.channel_bound)
         return first.judged(ROUNDING + SAFETY * _distance(second.amplitudes, first.amplitudes))
 
     def _attempt(

@@ -134,6 +134,14 @@ def _shown_error(block: GreenBlock, points: Points, error: NDArray) -> NDArray:
 def _redo(block: GreenBlock, points: Points) -> Verdict:
     """Take the careful route, and judge what even that leaves in doubt."""
     found = _best(block, points)
+    if block.bulk:
+        # Each careful end is exact for a rounded crystal, but the two for different ones, whose
+        # effects may not cancel. So the value must lie within the error of the refined one.
+        refined = by_scattering(block, points, refined_end)
+        refuted = refined.distance(found) > np.maximum(refined.error, points.tolerance)
+        refuted &= refined.error < WRONG
+        for old, new in zip(found, refined, strict=True):
+            old[refuted] = new[refuted]
     status = np.full(len(found.error), GOOD, dtype=np.uint8)
     pending = np.flatnonzero(found.error > points.tolerance)
     if pending.size:

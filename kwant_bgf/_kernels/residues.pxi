@@ -417,7 +417,8 @@ cdef Errors boundary(
         error = SAFETY * DBL_EPSILON * error * frobenius(work.x_inverse, n)
         errors.rounding = errors.rounding + error
         if dyson_steps:
-            error = errors.rounding + errors.second_order * green
+            # Newton's step was taken far from the final Sigma, so it need not have gained a digit.
+            error = errors.rounding + errors.first_order + errors.second_order * green
             errors.rounding = iterate_dyson(cell, work, energy, a_norm, error, dyson_steps)
             errors.second_order = 0.0
             green, sigma = frobenius(work.green, n), frobenius(work.sigma, n)

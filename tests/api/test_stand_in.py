@@ -67,24 +67,29 @@ def test_only_the_lead_that_is_read_needs_kwants_modes():
         bgf.wave_function(fsyst, 0.2)(0)
 
 
-@pytest.mark.parametrize("error", [1e-5, 0.1, np.nan, RuntimeError])
+@pytest.mark.parametrize("error", [1e-5, 1e-2, "mixed", np.nan, RuntimeError])
 def test_errors_of_kwants_modes_reach_no_result(error):
     fsyst = leads.device(LEADS["two spins"](), disorder=0.6).finalized()
     solve = kwant.physics.modes
-    expected = kwant.smatrix(fsyst if error == 1e-5 else bgf.replace_leads(fsyst), 0.7)
+    is_slight = error in (1e-5, 1e-2)  # Otherwise kwant offers no basis, and ours is kept.
+    expected = kwant.smatrix(fsyst if is_slight else bgf.replace_leads(fsyst), 0.7)
 
     def spoiled(*arguments, **options):
         if error is RuntimeError:
             raise error
         propagating, stabilized = solve(*arguments, **options)
-        stabilized.vecs = stabilized.vecs * (1 + error)
-        propagating.momenta = propagating.momenta + error
+        if error == "mixed":
+            stabilized.vecs = stabilized.vecs.cumsum(axis=1)
+            stabilized.vecslmbdainv = stabilized.vecslmbdainv.cumsum(axis=1)
+        else:
+            stabilized.vecs = stabilized.vecs * (1 + error)
+            propagating.momenta = propagating.momenta + error
         return propagating, stabilized
 
     with mock.patch.object(kwant.physics, "modes", spoiled):
         found = bgf.smatrix(fsyst, 0.7)
         leads.assert_unitary(found.data, 1e-12)
-        assert_close(found.data, expected.data, 1e-4 if error == 1e-5 else 1e-10)
+        assert_close(found.data, expected.data, 10 * error if is_slight else 1e-10)
         assert_close(found.lead_info[0].momenta, expected.lead_info[0].momenta)
 
 

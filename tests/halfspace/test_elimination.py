@@ -11,8 +11,8 @@ from ..support.finite import finite_green, random_blocks
 
 
 def test_a_short_run_of_the_fuzzer():
-    """The last two seeds lie beside a very narrow band, and beside a flat one."""
-    rows = [row for seed in [*range(40), 388, 966] for row in fuzz_depths.score(seed)]
+    """The last three seeds lie beside a very narrow band, a flat one, and a quartic edge."""
+    rows = [row for seed in [*range(40), 388, 966, 820386] for row in fuzz_depths.score(seed)]
     assert not [row for row in rows if row[1] in fuzz.FAULTS]
     assert sum(row[1] == "right" for row in rows) > 0.95 * len(rows)
 

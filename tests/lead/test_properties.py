@@ -139,8 +139,9 @@ def test_the_reference_itself():
     assert_close(reference.boundary(blocks, 0.3), reference.fast_boundary(blocks, 0.3), 1e-15)
 
 
-# In the last, two band edges lie 1e-11 apart, and their four roots are easily paired wrongly.
-@pytest.mark.parametrize("seed", [*range(100), 5410])
+# In 5410, two band edges lie 1e-11 apart, and their four roots are easily paired wrongly.
+# In 820294, a hopping of 5e-11 is missing from the polynomial, and moves a root beside a band edge.
+@pytest.mark.parametrize("seed", [*range(100), 5410, 820294])
 def test_a_short_run_of_the_fuzzer(seed):
     rows = fuzz.score(seed)
     assert not [row for row in rows if row[1] in fuzz.FAULTS or row[:2] == ("auto", "warned")]
