@@ -7,6 +7,8 @@ VENV ?= .venv
 PINS ?=
 # More arguments for pytest, the benchmarks or the fuzzer, such as ARGS='-k chain'.
 ARGS ?=
+# The module that builds kwant, if $(VENV) has none.
+GET_KWANT ?= kwant_bgf install-kwant
 # The interpreters of `make test-matrix`.
 PYTHON311 ?= python3.11
 PYTHON313 ?= python3.13
@@ -89,11 +91,12 @@ sanitize: $(DONE)/kwant $(DONE)/extra-test ## Test the kernels with bounds check
 test_in = $(call copy_to,build/matrix/$(1)) && \
 	$(MAKE) -C build/matrix/$(1) test VENV=.venv PYTHON="$(2)" PINS='$(3)'
 
-test-matrix: ## Test on Python 3.11 and 3.13, the portable kernels, and NumPy 1.26
+test-matrix: ## Test on Python 3.11 and 3.13, the portable kernels, NumPy 1.26 and kwant 1.4.4
 	$(call test_in,python3.11,$(PYTHON311),)
 	$(MAKE) -C build/matrix/python3.11 test VENV=.venv PYTHON="$(PYTHON311)" ARGS=--portable
 	$(call test_in,python3.13,$(PYTHON313),)
 	$(call test_in,numpy1.26,$(PYTHON311),numpy==1.26.* scipy==1.11.*)
+	$(call test_in,kwant1.4,$(PYTHON311),numpy==1.26.* scipy==1.11.*) GET_KWANT=tests.old_kwant
 
 install-check: $(DONE)/environment ## Install from a wheel, the sdist and git, and run the demo
 	$(PIP) build
@@ -136,5 +139,5 @@ $(DONE)/package: $(DONE)/requirements setup.py $(KERNEL) $(NEVER_BUILT)
 	@touch "$@"
 
 $(DONE)/kwant: $(DONE)/requirements | $(DONE)/package
-	@"$(PY)" -m kwant_bgf install-kwant
+	@"$(PY)" -m $(GET_KWANT)
 	@touch "$@"

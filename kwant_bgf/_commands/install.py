@@ -14,14 +14,24 @@ import tarfile
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from .toolchain import missing_tools
 
-_VERSION = "1.5.0"
-# The build executes this archive's code, so it must be the very one that was released.
-_SHA256 = "9859451d0e20364ce30777a5dd7ecb7a06956822612935a408ed4d81e5c8321b"
+
+class Release(NamedTuple):
+    """A version of kwant, and what it takes to build it."""
+
+    version: str
+    sha256: str  #: The build executes the archive's code, so it must be the one that was released.
+    cython: str  #: The requirement.
+
+
+_LATEST = Release(
+    "1.5.0", "9859451d0e20364ce30777a5dd7ecb7a06956822612935a408ed4d81e5c8321b", "Cython>=3.0,<4"
+)
 _REQUIREMENTS = ("numpy", "scipy", "tinyarray")
-_BUILD_TOOLS = ("setuptools>=70.1", "Cython>=3.0,<4", "packaging")
+_BUILD_TOOLS = ("setuptools>=70.1", "packaging")
 # kwant's heavy work is in LAPACK and MUMPS, so more optimisation would only slow the build.
 _CFLAGS = "-O1 -g0 -DNDEBUG -fwrapv"
 _OTHER_WAY = "kwant is also available ready-made: conda install -c conda-forge kwant"
@@ -48,7 +58,7 @@ class InstallError(Exception):
     """The installation cannot go on. The message is meant for the user."""
 
 
-def install_kwant() -> int:
+def install_kwant(release: Release = _LATEST) -> int:
     """Install kwant unless a working one is there, and return an exit status."""
     found = _working_kwant()
     if found:
@@ -60,9 +70,9 @@ def install_kwant() -> int:
             raise InstallError(problem)
         if importlib.util.find_spec("kwant"):
             print("The kwant that is installed does not work, and will be replaced.")
-        print(f"Building kwant {_VERSION} for {sys.executable}", flush=True)
+        print(f"Building kwant {release.version} for {sys.executable}", flush=True)
         with tempfile.TemporaryDirectory(prefix="kwant-build-") as scratch:
-            _Build(Path(scratch)).run()
+            _Build(Path(scratch), release).run()
     except (InstallError, OSError) as error:
         print(f"\nkwant was not installed. {error}\n{_OTHER_WAY}", file=sys.stderr)
         return 1
@@ -80,9 +90,10 @@ def _working_kwant() -> str | None:
 class _Build:
     """The steps of one build in the folder `scratch`. Their output goes to a log."""
 
-    def __init__(self, scratch: Path) -> None:
+    def __init__(self, scratch: Path, release: Release) -> None:
         self.scratch = scratch
-        self.source = scratch / f"kwant-{_VERSION}"
+        self.release = release
+        self.source = scratch / f"kwant-{release.version}"
         self.tools = scratch / "tools"
         self.pip = [sys.executable, "-m", "pip"]
         # Outside the scratch folder, so that it outlives a failure.
@@ -115,15 +126,16 @@ class _Build:
             self.pip = [str(python), "-m", "pip", "--python", sys.executable]
         # This also fails early where pip may not touch the environment at all.
         self.call(*self.pip, "install", *_REQUIREMENTS)
-        self.call(*self.pip, "install", "--no-user", "--target", self.tools, *_BUILD_TOOLS)
+        tools = *_BUILD_TOOLS, self.release.cython
+        self.call(*self.pip, "install", "--no-user", "--target", self.tools, *tools)
 
     def download(self) -> None:
         """Unpack kwant's source, without the C files that it ships."""
         wanted = self.scratch / "requirements.txt"
-        wanted.write_text(f"kwant=={_VERSION} --hash=sha256:{_SHA256}\n")
+        wanted.write_text(f"kwant=={self.release.version} --hash=sha256:{self.release.sha256}\n")
         options = ["--no-deps", "--no-build-isolation", "--no-binary=kwant"]
         self.call(*self.pip, "download", *options, "--requirement", wanted, building=True)
-        with tarfile.open(self.scratch / f"kwant-{_VERSION}.tar.gz") as archive:
+        with tarfile.open(f"{self.source}.tar.gz") as archive:
             # Python has had extraction filters since 3.11.4, and warns if none is chosen.
             archive.extraction_filter = getattr(tarfile, "data_filter", None)
             archive.extractall(self.scratch)

@@ -2,9 +2,10 @@
 
 import kwant
 import pytest
-from kwant.solvers.tests.test_solvers import *  # noqa: F403
 
 import kwant_bgf as bgf
+
+from ..support.kwant_suite import *  # noqa: F403
 
 
 @pytest.fixture

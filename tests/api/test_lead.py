@@ -13,6 +13,7 @@ from kwant_bgf._adapter.leads import evaluated
 
 from ..support.checks import S0, SX, SZ, assert_close
 from ..support.leads import (
+    IS_KWANT_1_4,
     assert_unitary,
     chain_selfenergy,
     device,
@@ -155,7 +156,8 @@ def test_eta():
     reference = copy.copy(syst)
     function = lambda energy, args: [[chain_selfenergy(energy + 0.1j)]]  # noqa: E731
     reference.leads = [syst.leads[0], kwant.builder.SelfEnergyLead(function, [], [])]
-    found, expected = (kwant.smatrix(s, 0.5, (), [0], [0]).data for s in (broadened, reference))
+    solver = bgf if IS_KWANT_1_4 else kwant
+    found, expected = (solver.smatrix(s, 0.5, (), [0], [0]).data for s in (broadened, reference))
     assert_close(abs(found), abs(expected))
     assert_close(*(kwant.greens_function(s, 0.5).data for s in (broadened, reference)))
 

@@ -128,7 +128,8 @@ def test_args_reach_the_device_the_leads_and_their_symmetries():
     syst.leads.append(kwant.builder.SelfEnergyLead(selfenergy, list(syst.sites())[:1], ()))
     fsyst, args = syst.finalized(), [SimpleNamespace(field=0.3, rate=0.2)]
     for name in NAMES[:2]:
-        found, expected = (getattr(x, name)(fsyst, 0.1, args, [0, 1], [0]) for x in (bgf, kwant))
+        theirs = kwant.greens_function if leads.IS_KWANT_1_4 else getattr(kwant, name)
+        found, expected = (f(fsyst, 0.1, args, [0, 1], [0]) for f in (getattr(bgf, name), theirs))
         assert_close(found.transmission(1, 0), expected.transmission(1, 0))
         assert_close(found.lead_info[2], expected.lead_info[2])
     with pytest.raises(TypeError, match="mutually exclusive"):

@@ -83,7 +83,8 @@ def test_a_failed_step_leaves_its_log_and_nothing_else(broken_kwant, scratch, mo
 
 def test_a_long_step_shows_progress(scratch, monkeypatch, capsys):
     monkeypatch.setattr(install, "_SECONDS_PER_DOT", 0.001)
-    install._Build(scratch).call(sys.executable, "-c", "import time; time.sleep(0.2); print('x')")
+    build = install._Build(scratch, install._LATEST)
+    build.call(sys.executable, "-c", "import time; time.sleep(0.2); print('x')")
     assert set(capsys.readouterr().out) == {"."}
 
 

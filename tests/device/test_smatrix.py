@@ -11,6 +11,7 @@ import kwant_bgf as bgf
 
 from ..support.checks import S0, SX, SY, SZ, assert_close
 from ..support.devices import CHAIN, SQUARE, disorder, strip, wire
+from ..support.leads import IS_KWANT_1_4
 from .agreement import faults
 
 
@@ -183,10 +184,12 @@ def test_a_selfenergy_lead_is_a_further_contact(rate):
     for index, energy in enumerate(energies):
         green = kwant.greens_function(fsyst, energy)
         assert_close(result.conductance_matrix()[index], green.conductance_matrix(), atol=1e-11)
+        assert_close(result.at(index).lead_info[1], probe(energy))
+        if IS_KWANT_1_4:  # It also counts a rate of 1e-13 as a channel.
+            continue
         assert_close(result.transmission(1, 1)[index], green.transmission(1, 1))
         same = kwant.smatrix(bgf.replace_leads(fsyst), energy, in_leads=[0, 2], out_leads=[0, 2])
         assert_close(result.at(index).data, same.data, atol=1e-11)
-        assert_close(result.at(index).lead_info[1], probe(energy))
 
 
 def test_broadened_leads_are_contacts_without_modes():

@@ -8,6 +8,9 @@ import numpy as np
 
 from .checks import S0, SX, SY, assert_close
 
+#: Its ``smatrix`` takes no lead that has only a self-energy.
+IS_KWANT_1_4 = kwant.__version__.startswith("1.4.")
+
 
 @contextmanager
 def without_kwants_solver():
