@@ -11,7 +11,7 @@ from .._adapter.grid import Params
 from .._adapter.internals import describe_own
 from .._adapter.leads import CachedLead, evaluated, kwants_selfenergy
 from .._common.arguments import as_energies, check_method
-from .._common.solution import INACCURATE, POLE
+from .._common.solution import INACCURATE, LOST, POLE
 from .._common.sweep import sweep
 from .._common.tolerances import EPS, NODE, TOLERANCE
 
@@ -214,6 +214,7 @@ def compare(
         len(points)
     )
     notes = {POLE: "pole: the self-energy is infinite", INACCURATE: "may be inaccurate"}
+    notes[LOST] = "too sensitive to rounding to have a value"
     failures = {i: notes[code] for i, code in enumerate(status.tolist()) if code in notes}
 
     matrices = lead.cell_hamiltonian(params=params), lead.inter_cell_hopping(params=params)

@@ -459,8 +459,8 @@ class SemiInfinite:
         and any other decays over ``-1 / log|z|`` cells. Where the hopping is singular there are
         fewer roots, and the rest are given as 0. The error is measured against the largest root.
 
-        With a hopping range m, a small root is sensitive to rounding, since it is set by z**m. Its
-        error is about ``1e-16 / |z|**(m - 1)``, and there is no warning of that.
+        With a hopping range m, a small root is set by z**m. So rounding may move it by up to
+        ``1e-16 / |z|**(m - 1)``. One that it moves by more than 1e-3 is NaN, with a warning.
         """
         roots = Observable(GreenBlock(), "roots")
         how = Grid(params, sweep, vectorized), Resources(threads, executor, progress)

@@ -60,7 +60,7 @@ def smatrix(
     kwant.solvers.common.SMatrix
         In the basis of ``sys.leads[i].modes``, as kwant's is. For one of kwant's own leads, that
         takes a call of its mode solver, which only chooses a unitary rotation of our modes. Where
-        it fails, or is off by more than 1e-3, the basis is that of `Lead.modes`.
+        it fails, or mixes momenta by more than 1e-3, the basis is that of `Lead.modes`.
 
     See Also
     --------

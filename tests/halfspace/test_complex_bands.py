@@ -1,5 +1,8 @@
 """The retarded roots and the gaps, against closed forms and the roots of the determinant."""
 
+import warnings
+
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -139,3 +142,17 @@ def test_a_band_that_pokes_out_from_behind_a_flat_one(top, sign):
         in_gap, in_band = edge.gap(sign * np.array([1, top / 2]))
         assert_close(np.sort(sign * in_gap), [top, 4.6], atol=1e-12)
         assert in_band[0] == in_band[1]
+
+
+@pytest.mark.parametrize(("reach", "decay"), [(8, 0.01), (12, 0.03), (20, 0.1)])
+def test_the_small_roots_of_a_long_range_are_right_or_nan(reach, decay):
+    hoppings = np.exp(1j * np.arange(reach) ** 2) * decay ** np.arange(reach)
+    blocks = np.r_[hoppings[::-1], 0.4, hoppings.conj()]
+    with mpmath.workdps(60):
+        polynomial = (blocks - 0.1j * (np.arange(len(blocks)) == reach))[::-1].tolist()
+        expected = np.array(mpmath.polyroots(polynomial, 200, extraprec=200), complex)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        roots = half_space(blocks).complex_bands(0.1j)
+    is_found = np.isfinite(roots)
+    assert is_found[0] and is_found.all() != bool(caught) and (reach > 12 or is_found.all())
+    assert abs(roots[is_found, None] - expected).min(axis=1).max() < 1e-10
