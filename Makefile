@@ -33,7 +33,7 @@ copy_to = mkdir -p $(1) && (cd $(1) && rm -rf $(SOURCES)) && \
 	tar -cf - --exclude='*.so' --exclude='*.c' --exclude='*.cpp' --exclude=__pycache__ --exclude=_build \
 	$(SOURCES) | tar -xf - -C $(1)
 SOURCES := $(wildcard kwant_bgf tests tutorials benchmarks docs .ci Makefile LICENSE MANIFEST.in \
-	README.md pyproject.toml setup.cfg setup.py)
+	CHANGELOG.md README.md pyproject.toml setup.cfg setup.py)
 
 .PHONY: help demo test lint docs bench fuzz fuzz-leads fuzz-sweeps fuzz-systems sanitize
 .PHONY: test-planted test-matrix install-check clean always

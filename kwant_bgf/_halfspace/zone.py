@@ -10,7 +10,7 @@ tails of two peaks can cancel, as at the crossing of helical edge states. So the
 refined on a *probe*, v^H G v with a generic v.
 
 On the real axis the peaks are delta functions, which no rule can find. But the average itself is
-smooth up to the axis, so the trace is extrapolated from just above it.
+continuous up to the axis, so the trace is extrapolated from just above it.
 """
 
 import math
