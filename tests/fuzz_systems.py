@@ -66,6 +66,7 @@ class DenseSolver(kwant.solvers.common.SparseSolver):
 
 
 KWANT = DenseSolver()
+KWANT_FAILURES = RuntimeError, ValueError, AssertionError
 
 
 class Truth:
@@ -346,7 +347,7 @@ def stand_in_defects(truth, energy):
     try:
         with warnings.catch_warnings(action="ignore"):
             theirs, their_waves = KWANT.smatrix(system, energy), KWANT.wave_function(system, energy)
-    except (RuntimeError, ValueError):
+    except KWANT_FAILURES:
         return
     if any(theirs.num_propagating(x) != smatrix.num_propagating(x) for x in (0, 1)) or not s.size:
         return  # On a threshold kwant's channels are a matter of rounding.
@@ -355,14 +356,17 @@ def stand_in_defects(truth, energy):
     for infos in zip(smatrix.lead_info, theirs.lead_info, strict=True):
         right, kwants = (np.sort(info.velocities) for info in infos)
         limit += 10 * abs(kwants / right - 1).max(initial=0)
-    if limit < 0.1:
-        yield "S", abs(s - theirs.data).max(), limit
-        limit += sum(map(overlap_of_degenerate, theirs.lead_info))  # That need not show in S.
-        for lead in 0, 1:
-            size = max(abs(waves(lead)).max(initial=0), case.unit**-0.5)
-            defect = abs(waves(lead) - their_waves(lead)).max(initial=0) / size
-            noise = kwants_noise(case, energy, lead) / size if defect > limit else 0
-            yield "states", defect, limit + 10 * noise
+    if not limit < 0.1:
+        return
+    size = max(case.unit**-0.5, *(abs(waves(x)).max(initial=0) for x in (0, 1)))
+    defects = {"S": abs(s - theirs.data).max()}
+    defects["states"] = np.max(
+        [abs(waves(x) - their_waves(x)).max(initial=0) / size for x in (0, 1)]
+    )
+    if not max(defects.values()) <= limit:
+        limit += 10 * max(kwants_noise(case, energy, x) for x in (0, 1)) / size
+    yield "S", defects["S"], limit
+    yield "states", defects["states"], limit + sum(map(overlap_of_degenerate, theirs.lead_info))
 
 
 def kwants_noise(case, energy, lead):
@@ -371,7 +375,7 @@ def kwants_noise(case, energy, lead):
     for steps in 0, -4, 4, -32, 32:
         shifted = energy + steps * EPS * (abs(energy) + case.unit)
         with (
-            contextlib.suppress(RuntimeError, ValueError),
+            contextlib.suppress(*KWANT_FAILURES),
             warnings.catch_warnings(action="ignore"),
         ):
             states.append(KWANT.wave_function(case.system, shifted)(lead))
@@ -479,8 +483,9 @@ def judge(truth, ours, solver, defects, is_beyond_precision):
         return "refused", str(crash)
     if crash is None and any(issubclass(x.category, bgf.AccuracyWarning) for x in caught):
         # NaN is no number. kwant's own solvers can go wrong on right modes, and we can only warn.
-        # On an edge S and the states may take the slow wave at different speeds.
-        sizes = [size for name, size, limit in found if size > limit and "amplitudes" not in name]
+        # On an edge the modes may be those of another energy, and for S and the states of two.
+        found = [x for x in found if not x[0].startswith("amplitudes") and "the modes" not in x[0]]
+        sizes = [size for _, size, limit in found if size > limit]
         is_wrong = max(sizes, default=0) > WRONG
         is_fault = is_wrong and not solver.startswith("kwant") and not truth.is_split_unresolved()
         return "wrong, with a warning" if is_fault else "warned", f"{wrong} {caught[0].message}"

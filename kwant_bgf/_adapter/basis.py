@@ -76,7 +76,8 @@ class KwantsBasis:
 
         U is the identity where kwant has no modes, or none that are near such a rotation.
         """
-        found = self._memo("modes", energy, lambda: self._solve(energy)) if ours.count else None
+        has_basis = ours.count and not ours.is_blurred  # Blurred ones belong to another energy.
+        found = self._memo("modes", energy, lambda: self._solve(energy)) if has_basis else None
         rotation = found and nearest_rotation(ours, as_modes(*found, self._interface))
         if found is None or rotation is None:
             return np.eye(2 * ours.count), ours

@@ -1,8 +1,9 @@
 """The parameters of a sweep: those that stay, and the sets of those that are swept."""
 
 import contextlib
+import itertools
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._common.arguments import as_energies, as_finite, check_result_size
 from .._common.report import emit
+from .._common.threads import once
 from .availability import require_kwant
 from .sweep_values import as_sets, as_values, sameness
 
@@ -51,7 +53,7 @@ class Grid:
         self._is_list = not (sweep is None or hasattr(sweep, "keys"))
         given: Any = {} if sweep is None else sweep
         if self._is_list:
-            sets = as_sets(sweep)
+            sets = as_sets(sweep, self.params)
             self.axes: dict[str, Any] = {x: [s[x] for s in sets] for x in (sets[0] if sets else ())}
             self.shape: tuple[int, ...] = (len(sets),)
         else:
@@ -137,6 +139,10 @@ class Grid:
         """Those of the names that are swept. None stands for all."""
         return [name for name in self.axes if names is None or name in names]
 
+    def varies(self, names: Collection[str] | None) -> bool:
+        """Whether a function of these parameters must be called again in the sweep."""
+        return bool(self.among(names) or (self._is_list and self._repeats[1].any()))
+
     def index(self, name: str, sets: Any) -> Any:
         """The index in ``axes[name]`` of the value that each of these sets has."""
         return sets // self._strides[name] % len(self.axes[name])
@@ -155,7 +161,7 @@ class Grid:
         """
         first = np.zeros(len(sets), int)
         swept = self.among(names)
-        if not swept:
+        if not self.varies(names):
             return first[:1], first
         if self._is_list:
             first = self._first_alike(tuple(swept))[sets]
@@ -171,16 +177,19 @@ class Grid:
         is alike only to sets that have been repeated as often.
         """
         if names not in self._firsts:
-            columns = {name: list(map(sameness, values)) for name, values in self.axes.items()}
-            repeats: Counter[Any] = Counter()
+            columns, repeats = self._repeats
             seen: dict[Any, int] = {}
-            firsts = []
-            for number, whole in enumerate(zip(*columns.values(), strict=True)):
-                repeats[whole] += 1
-                key = repeats[whole], *(columns[name][number] for name in names)
-                firsts.append(seen.setdefault(key, number))
-            self._firsts[names] = np.array(firsts)
+            keys = zip(repeats.tolist(), *(columns[name] for name in names), strict=True)
+            self._firsts[names] = np.array([seen.setdefault(key, n) for n, key in enumerate(keys)])
         return self._firsts[names]
+
+    @once
+    def _repeats(self) -> tuple[dict[str, list[Any]], NDArray]:
+        """The `sameness` of a list's values, and how often each whole set has come before."""
+        columns = {name: list(map(sameness, values)) for name, values in self.axes.items()}
+        counters: dict[Any, Iterator[int]] = defaultdict(itertools.count)
+        wholes = zip([None] * self.size, *columns.values(), strict=True)
+        return columns, np.array([next(counters[whole]) for whole in wholes])
 
     def at(self, number: int) -> Params:
         """All the parameters of one set."""

@@ -62,7 +62,7 @@ class SweptHamiltonian:
             part = self._part(list(unswept), np.concatenate(list(unswept.values()))[None])
             self._fixed.append(part)
             self._values = np.concatenate([self._values, part.values[0]])
-        self._swept = [f for f, names in enumerate(calls.swept) if names]
+        self._swept = [f for f, is_swept in enumerate(calls.swept) if is_swept]
         self.offsets = layout.offsets
         self.entries_per_set = sum(len(calls.first[f].row) for f in self._swept)
 

@@ -392,13 +392,15 @@ class SweptLead:
         self._grid = grid
         self._reader = current_reader(lead)
         grid.refuse_complex_energy(self._reader.hopping_parameters)
-        self._names = grid.among(parameters_of(lead, declared=False)) if grid.axes else []
+        self._names = parameters_of(lead, declared=False) if grid.shape else ()
+        is_constant = isinstance(self._reader, CellReader) and not self._reader.terms.calls
+        varies = not is_constant and grid.varies(self._names)
         self._memo = Memo()
         self.eta = lead._eta
-        self.single = None if self._names else evaluated(lead, grid.at(0), grid.args)
-        if self._names and isinstance(self._reader, CellReader):
+        self.single = None if varies else evaluated(lead, grid.at(0), grid.args)
+        if varies and isinstance(self._reader, CellReader):
             self._calls = self._reader.terms.over(grid)
-        self.entries_per_set = 4 * self.stack(range(1))[0].blocks.size if self._names else 0
+        self.entries_per_set = 4 * self.stack(range(1))[0].blocks.size if varies else 0
 
     def stack(self, sets: range) -> tuple[LeadSolver, NDArray, LeadCell]:
         """Return the solver of the lead's members, each set's member, and the first member's cell.

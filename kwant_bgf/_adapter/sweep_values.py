@@ -26,6 +26,7 @@ IMMUTABLE_VALUES = numbers.Number, *TINYARRAYS
 _ATOMS = (*IMMUTABLE_VALUES, np.generic, str, bytes, enum.Enum, types.NoneType)
 _FUNCTIONS = types.FunctionType, types.BuiltinFunctionType, np.ufunc, type
 _IMMUTABLE = (*_ATOMS, *_FUNCTIONS, tuple, frozenset)
+_SET = "set, with the same mutable objects in it,"
 _COPIES = "If you change it from point to point, list copies, such as copy.deepcopy(value)."
 
 
@@ -35,8 +36,8 @@ def sameness(value: Any) -> Any:
     return (type(value), repr(value)) if is_plain else id(value)
 
 
-def as_sets(sweep: Any) -> list[dict[str, Any]]:
-    """A sweep that is a list of sets of parameters."""
+def as_sets(sweep: Any, params: Mapping[str, Any] | None) -> list[dict[str, Any]]:
+    """A sweep that is a list of sets of parameters. A generator must leave `params` alone."""
 
     def copied(each: Any) -> dict[str, Any]:
         if not hasattr(each, "keys"):
@@ -53,7 +54,7 @@ def as_sets(sweep: Any) -> list[dict[str, Any]]:
         sets = list(map(copied, sweep))
         _refuse_one_object("sweep", list(sweep))
     else:  # One dictionary that is updated for each set is fine, since it is copied at once.
-        sets = _drawn("sweep", map(copied, sweep), dict.values)
+        sets = _drawn("sweep", map(copied, sweep), dict.values, params)
     for number, each in enumerate(sets):
         if differing := each.keys() ^ sets[0].keys():
             raise ValueError(
@@ -65,7 +66,7 @@ def as_sets(sweep: Any) -> list[dict[str, Any]]:
     alike: dict[Any, Any] = {}
     suspects = (each for each in sets if any(_is_mutable(type(x)) for x in each.values()))
     keyed = ((tuple(sameness(each[name]) for name in sets[0]), each) for each in suspects)
-    _refuse_one_object("sweep", [alike.setdefault(*pair) for pair in keyed], len(sets))
+    _refuse_one_object("sweep", [alike.setdefault(*pair) for pair in keyed], len(sets), _SET)
     return sets
 
 
@@ -91,14 +92,19 @@ def _is_stored(values: Any) -> bool:
     return isinstance(values, list | tuple | range | np.ndarray)
 
 
-def _drawn(owner: str, source: Iterable[Any], parts: Any) -> list[Any]:
-    """List what a generator yields. The ``parts(item)`` of each must stay as they were yielded."""
+def _drawn(owner: str, source: Iterable[Any], parts: Any, shared: Any = None) -> list[Any]:
+    """List what a generator yields. The ``parts(item)`` of each must stay as they were yielded.
+
+    So must what all the items have `shared`.
+    """
     items = []
     states = []
     # A tenth of what a sequence may have, since an endless generator must be refused soon.
     most = int(min(most_values() / 10, 2**62))
     for item in itertools.islice(source, most + 1):
         items.append(item)
+        if shared and len(items) == 1:
+            states += [(x, _state(x)) for x in shared.values()]
         states += [(x, _state(x)) for x in parts(item) if not isinstance(x, _ATOMS)]
     if len(items) > most:
         raise ValueError(f"{owner} yields more than {most:.2g} values. Ask for fewer at a time.")
@@ -108,8 +114,9 @@ def _drawn(owner: str, source: Iterable[Any], parts: Any) -> list[Any]:
             final[id(value)] = _state(value)
         if final[id(value)] != state:
             raise ValueError(
-                f"{owner} changes a {type(value).__name__} after it has yielded it, so the points "
-                f"would get its last state. {_COPIES} A function must not read the loop's variable."
+                f"{owner} changes a {type(value).__name__} after it has yielded it, or one in "
+                f"params, so the points would get its last state. {_COPIES} A function must not "
+                "read the loop's variable."
             )
     return items
 
@@ -124,7 +131,7 @@ class _StatePickler(pickle.Pickler):
             cells = [cell.cell_contents for cell in value.__closure__ or () if cell != _EMPTY]
             # The variable of a loop at the top of a script is a global one.
             named = map(value.__globals__.get, value.__code__.co_names)
-            data = [x for x in named if isinstance(x, numbers.Number | np.ndarray)]
+            data = [x for x in named if not isinstance(x, _FUNCTIONS)]
             return int, (id(value),), (cells, value.__defaults__, data)
         try:
             reduced = value.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
@@ -147,10 +154,12 @@ def _is_mutable(kind: type) -> bool:
     return not (is_frozen or issubclass(kind, _IMMUTABLE))
 
 
-def _refuse_one_object(owner: str, values: list[Any], points: int | None = None) -> None:
+def _refuse_one_object(
+    owner: str, values: list[Any], points: int | None = None, kind: str = ""
+) -> None:
     """A loop that updates one object and lists it each time leaves only its last state.
 
-    The `values` are those of so many `points`, by default of all.
+    The `values` are those of so many `points`, by default of all. `kind` is their name.
     """
     mutable = set(filter(_is_mutable, set(map(type, values))))
     if not mutable:
@@ -159,8 +168,8 @@ def _refuse_one_object(owner: str, values: list[Any], points: int | None = None)
     ((address, count),) = counts.most_common(1)
     # A sweep up and down again lists each of its objects twice.
     if count > 2 or count == (points or len(values)) == 2:
-        kind = next(type(value).__name__ for value in values if id(value) == address)
+        kind = kind or next(type(value).__name__ for value in values if id(value) == address)
         raise ValueError(
             f"{owner} lists one and the same {kind} {count} times, so all those points would get "
-            f"its present state. {_COPIES}"
+            f"its present state. {_COPIES} A constant belongs in params."
         )

@@ -20,15 +20,15 @@ _FEWEST_AT_ONCE = 4  # Fewer values do not repay the plain calls that check an a
 class SweptCalls:
     """The elements that some functions return at all their places, one row for each set of a grid.
 
-    `order` is that of `evaluate`. For each function, `swept` has the names of its swept
-    parameters, and `first` its `Elements` at the first set.
+    `order` is that of `evaluate`. For each function, `swept` says whether it has to be called
+    again, and `first` has its `Elements` at the first set.
     """
 
     def __init__(self, functions: list[Calls], order: NDArray, grid: Grid) -> None:
         self._functions = functions
         self._order = order
         self._grid = grid
-        self.swept = [grid.among(calls.names or ()) for calls in functions]
+        self.swept = [grid.varies(calls.names or ()) for calls in functions]
         with grid.blaming(0, self._names(range(len(functions)))):
             self.first = evaluate(functions, order, grid.args, grid.at(0))
         self._known = [{0: x.row} for x in self.first]  # The rows of the latest sets.
@@ -37,7 +37,7 @@ class SweptCalls:
 
     def rows(self, sets: range | NDArray, wanted: Iterable[int]) -> list[NDArray]:
         """For each `wanted` function, its rows at these sets, with the shape (sets, elements)."""
-        groups = {f: self._grid.distinct(self.swept[f], sets) for f in wanted}
+        groups = {f: self._grid.distinct(self._functions[f].names or (), sets) for f in wanted}
         pending = collections.defaultdict(list)  # For each set, the functions to call.
         for f, (distinct, _) in groups.items():
             known = self._known[f]
@@ -74,7 +74,7 @@ class SweptCalls:
         return []
 
     def _names(self, some: Iterable[int]) -> set[str]:
-        return {name for f in some for name in self.swept[f]}
+        return {name for f in some for name in self._grid.among(self._functions[f].names or ())}
 
     def _plain(self, some: tuple[int, ...], number: int) -> list[NDArray]:
         """The rows of some functions at one set, from one call at each place."""

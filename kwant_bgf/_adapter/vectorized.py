@@ -44,7 +44,6 @@ def _refusal(operation: str) -> Callable[..., NoReturn]:
     return lambda *_, **__: _refuse(operation)
 
 
-@numbers.Number.register  # So that np.isscalar takes the branch that a plain call does.
 class _Values(NDArrayOperatorsMixin):
     """A number or a matrix for each of P sets, with the shape (P, rows, columns)."""
 
@@ -54,7 +53,7 @@ class _Values(NDArrayOperatorsMixin):
         self.array = array
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        options.pop("out", None)  # As for a number, `x += y` makes a new x.
+        targets = options.pop("out", ())
         if method != "__call__" or options or (ufunc.signature and ufunc is not np.matmul):
             _refuse(f"np.{ufunc.__name__}.{method}")
         arrays = list(map(_operand, inputs))
@@ -64,6 +63,13 @@ class _Values(NDArrayOperatorsMixin):
         if ufunc is np.matmul and min(map(np.ndim, arrays)) < 2:
             _refuse("the product with a vector")
         result = ufunc(*arrays)
+        # `x += y` makes a new x, as for a number. A matrix would change under all of its names
+        # instead, so the old one must not be used again.
+        for target in targets:
+            if type(target) is not _Values:
+                _refuse("changing an array in place")
+            if target.array.shape[1:] != (1, 1):
+                del target.array
         if ufunc is np.power and np.isnan(result).any():  # Python's (-1) ** 0.5 is complex.
             raise NotVectorized("it takes a root of a negative number")
         return _Values(result) if ufunc.nout == 1 else tuple(map(_Values, result))
@@ -72,9 +78,14 @@ class _Values(NDArrayOperatorsMixin):
         is_product = function is np.kron  # Of two stacks, it would pair all their values.
         if function not in _BY_VALUE or options or (function is np.where and len(inputs) != 3):
             _refuse(f"np.{function.__name__}")
-        if is_product and all(isinstance(x, _Values) for x in inputs):
+        if is_product and all(type(x) is _Values for x in inputs):
             _refuse("np.kron of two swept matrices")
         return _Values(function(*map(_operand, inputs)))
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So `isinstance` and `np.isscalar` take the branch that they do in a plain call."""
+        return self.array.dtype.type if self.array.shape[1:] == (1, 1) else np.ndarray
 
     @property
     def real(self) -> "_Values":
@@ -100,7 +111,7 @@ class _Values(NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("__"):  # Libraries ask for their protocols, and expect this answer.
             raise AttributeError(name)
-        _refuse(f"the attribute `{name}`")
+        _refuse("changing a matrix in place" if name == "array" else f"the attribute `{name}`")
 
 
 def _operand(x: Any) -> Any:

@@ -106,7 +106,7 @@ class Device:
             The others. A dict has a sequence of values for each, and gives all their combinations.
             A list has the sets of parameters themselves, and gives one axis. The values may be any
             objects. They are not copied, so it is an error to list one mutable object many times,
-            or to change one that a generator has yielded. An array that all the sets share beside
+            or to change one that a generator has yielded. An object that the sets share beside
             other values counts as a constant.
         vectorized : bool
             Whether to give value functions many values at once, which act as arrays of shape

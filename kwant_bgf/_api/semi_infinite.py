@@ -395,9 +395,10 @@ class SemiInfinite:
         Parameters
         ----------
         tolerance : float, optional
-            The relative error, by default 1e-6 in 2D and 1e-3 in 3D. A density below 1e-7 over the
-            width of the spectrum may count as zero. A point that misses the tolerance gives an
-            `AccuracyWarning`, and is NaN if it also misses 1e-3.
+            The relative error, by default 1e-6 in 2D and 1e-3 in 3D. With `per_orbital` it is
+            relative to the largest density. One below 1e-7 over the width of the spectrum may count
+            as zero. A point that misses the tolerance gives an `AccuracyWarning`, and is NaN if it
+            also misses 1e-3.
 
         Notes
         -----

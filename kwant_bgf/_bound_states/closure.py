@@ -28,6 +28,8 @@ from .._common.threads import once
 from .._common.tolerances import DEGENERATE, EPS, FAINT, NO_DIGIT, ROUNDING
 from .._lead.solver import LeadJob, LeadSolver, Sector
 
+#: A threshold is known to this part of the lead's scale.
+THRESHOLD = 2 * DEGENERATE
 #: Generic places in an interval, in the order in which they are tried.
 FRACTIONS = (0.4812, 0.5731, 0.3467, 0.6883, 0.2219)
 # On larger cells FLA seldom gives the subspace to the last digits, which a level needs.
@@ -216,8 +218,9 @@ class OpenClosure(Closure):
     def __init__(
         self, solver: LeadSolver, gap: tuple[float, float], scale: float, rivals: int, energy: float
     ) -> None:
-        self._energy = energy
-        super().__init__(solver, gap, scale, rivals)
+        margin = THRESHOLD * scale
+        self._energy, self._inside = energy, (gap[0] + margin, gap[1] - margin)
+        super().__init__(solver, (gap[0] - 2 * margin, gap[1] + 2 * margin), scale, rivals)
         self.decay.doubles = False  # An open channel never lets a stretch become opaque.
         self.size = self.decaying(energy).first.shape[1]
 
@@ -232,7 +235,8 @@ class OpenClosure(Closure):
         return Subspace(first @ vectors, second @ vectors, 0 * error)
 
     def frame(self, energy: float, doubling: bool = True) -> Frame:
-        found = self.decaying(energy)
+        """The solutions go on smoothly through a threshold, so those just inside it serve there."""
+        found = self.decaying(float(np.clip(energy, *self._inside)))
         if found.first.shape[1] != self.size:
             raise ValueError("A channel has opened or closed.")
         blocks = self._hamiltonian - energy * self._overlap

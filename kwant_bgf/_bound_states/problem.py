@@ -24,7 +24,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .._common.matrices import Matrix, dagger, generic
-from .._common.tolerances import EPS, FAINT, LARGE, SHARP, UNRESOLVED, ZERO
+from .._common.tolerances import DEGENERATE, EPS, FAINT, LARGE, SHARP, UNRESOLVED, ZERO
 from .closure import Closure, Frame
 
 #: Problems up to this size are held as dense matrices.
@@ -98,6 +98,22 @@ class GappedProblem:
         rounding = EPS * (sizes * (abs(matrix) @ sizes)).sum(axis=0)
         errors = rounding + self._noise(frames) @ sizes**2
         return Linearised(energy, steps, vectors, errors, frames)
+
+    def undamped(
+        self, energy: float, frames: list[Frame], vectors: NDArray, exits: Matrix
+    ) -> NDArray:
+        """The states near some null `vectors` of T that stay sharp if the `exits` X absorb.
+
+        A state with X psi = 0 is a null vector of T - i X^H X too, and any other level moves off
+        the real axis. So one step of inverse iteration rids it of its neighbours.
+        """
+        scale, metric = max(self.scale, abs(energy)), sp.csc_array(self._metric(frames))
+        damping = self.scale * exits.conj().T @ exits + EPS * scale * metric
+        matrix = sp.csc_matrix(sp.csc_array(self._matrix(energy, frames)) - 1j * damping)
+        waves = DEGENERATE * scale * splu(matrix).solve(metric @ vectors.astype(complex))
+        # Those that have grown are nearer to the energy than DEGENERATE.
+        norms, mixing = np.linalg.eigh(dagger(waves) @ (metric @ waves))
+        return waves @ mixing[:, norms > 1] / np.sqrt(norms[norms > 1])
 
     def is_plain(self) -> bool:
         """Tell whether this is a linear problem that `diagonalise` solves quickly and well."""

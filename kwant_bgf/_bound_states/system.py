@@ -27,6 +27,7 @@ from .._common.tolerances import (
     DEGENERATE,
     FAINT,
     LARGE,
+    NO_DIGIT,
     SHARP,
     TOLERANCE,
     UNRESOLVED,
@@ -35,7 +36,7 @@ from .._common.tolerances import (
     ZERO,
 )
 from .._lead.solver import LeadSolver
-from .closure import Closure, SectorGaps
+from .closure import THRESHOLD, Closure, SectorGaps
 from .embedded import Trace, suspects
 from .problem import GappedProblem, Joint
 from .search import Cluster, Mark, mark_near, search
@@ -268,10 +269,11 @@ class LevelFinder:
         scanned = []
         for interval in bands:
             inner = [x.thresholds for _, x in interval.opened if x.has_closed_channels]
-            cuts = np.sort(np.concatenate([[interval.start, interval.stop], *inner]))
-            cuts = cuts[(interval.start <= cuts) & (cuts <= interval.stop)]
+            cuts = np.sort(np.concatenate([[interval.start], *inner]))
+            cuts = cuts[(interval.start <= cuts) & (cuts < interval.stop - 4 * margin)]
             # Several bands have the same threshold, but for rounding.
-            scanned.append((interval, cuts[np.diff(cuts, prepend=-np.inf) > 4 * margin]))
+            cuts = cuts[np.diff(cuts, prepend=-np.inf) > 4 * margin]
+            scanned.append((interval, np.r_[cuts, interval.stop]))
         pieces = np.reshape([pair for _, cuts in scanned for pair in pairwise(cuts)], (-1, 2))
         whole: Any = self._trace
         for low, high in suspects(own_trace or (lambda x: whole(x + self._shift)), pieces):
@@ -284,15 +286,10 @@ class LevelFinder:
         self, interval: _Interval, start: float, stop: float, cuts: NDArray
     ) -> list[_Interval]:
         """A short part of an interval, cut at those `cuts` at which channels open or close."""
-        margin = 4 * DEGENERATE * self._scale
-        inside = cuts[(start + margin < cuts) & (cuts < stop - margin)]
-        thresholds = np.r_[-np.inf, cuts, np.inf]
-        gap = (
-            thresholds[thresholds <= start + margin][-1],
-            thresholds[thresholds >= stop - margin][0],
-        )
-        found: list[_Interval] = []
-        for low, high in pairwise([start, *inside, stop]):
+        margin = 2 * THRESHOLD * self._scale
+
+        def between(low: float, high: float) -> _Interval:
+            gap = cuts[cuts <= low + margin][-1], cuts[cuts >= high - margin][0]
             closures = [
                 (lead, x, x.open_closure((low + high) / 2, gap, len(self._leads)))
                 for lead, x in interval.opened
@@ -300,13 +297,21 @@ class LevelFinder:
             ]
             mixed = [part for part in closures if part[2].size]
             opened = [pair for pair in interval.opened if pair not in [x[:2] for x in mixed]]
-            # Bands may merely cross at a cut, and a symmetry often puts a level right there.
-            if found and _sizes(found[-1].mixed) == _sizes(mixed):
-                low = found.pop().start - margin / 4
-            found.append(
-                _Interval(low + margin / 4, high - margin / 4, opened, interval.closed, mixed)
-            )
-        return found
+            return _Interval(low, high, opened, interval.closed, mixed)
+
+        inside = cuts[(start + margin < cuts) & (cuts < stop - margin)]
+        found, *others = (between(*pair) for pair in pairwise([start, *inside, stop]))
+        parts = [found]
+        # A symmetry often puts a level right on a cut, so each cut must lie within one part.
+        for part in others:
+            before = parts.pop()
+            if _sizes(before.mixed) == _sizes(part.mixed):  # Bands merely cross there.
+                parts.append(between(before.start, part.stop))
+            else:  # It goes to the side with fewer closed channels.
+                below, above = (sum(size for _, size in _sizes(x.mixed)) for x in (before, part))
+                cut = part.start + np.copysign(margin / 2, above - below)
+                parts += [before._replace(stop=cut), part._replace(start=cut)]
+        return parts
 
     def _solve(self, bracket: _Bracket) -> list[State]:
         """Find the levels of a bracket, and keep the states that leak into no open sector."""
@@ -325,9 +330,9 @@ class LevelFinder:
                     continue
                 exits = [self._exit(*part, energy) for part in opened]
                 exits += (mismatch(problem, cluster, i) for i in range(len(closed), len(places)))
-                # Rounding mixes a state with its neighbours, as much as it moves its level.
-                hopping = max(sector.scale for sector in in_bands)
-                cluster = without_leaks(cluster, exits, max(TOLERANCE, LARGE * error / hopping))
+                # The leak of a true state is its own error.
+                limit = max(TOLERANCE, LARGE * error / max(sector.scale for sector in in_bands))
+                cluster = bound_part(problem, cluster, exits, limit)
             size = max(self._scale, abs(energy))
             if len(cluster.energies) and error > TOLERANCE * size:
                 text = "Levels are only known to lie in {}."
@@ -422,13 +427,23 @@ def mismatch(problem: GappedProblem, cluster: Cluster, number: int) -> tuple[NDA
     return unknowns, np.hstack([dagger(place), -cluster.frames[number].first])
 
 
-def without_leaks(cluster: Cluster, exits: list[tuple[NDArray, NDArray]], limit: float) -> Cluster:
+def bound_part(
+    problem: GappedProblem, cluster: Cluster, exits: list[tuple[NDArray, NDArray]], limit: float
+) -> Cluster:
     """Keep the combinations of a cluster's states that send nothing into an open channel.
 
     Each of the `exits` is a pair: some unknowns, and the matrix that makes a leak of them.
     A leak within the `limit` gives a width, its square, below the rounding of the energy.
     """
-    leak = np.vstack([hopping @ cluster.vectors[orbitals] for orbitals, hopping in exits])
+    picks = sp.identity(problem.size, format="csr")
+    leaks = sp.vstack([sp.csr_matrix(hopping) @ picks[unknowns] for unknowns, hopping in exits])
+    sizes = np.linalg.svd(leaks @ cluster.vectors, compute_uv=False)
+    # Rounding mixes a state with a leaking neighbour, by up to EPS / DEGENERATE.
+    if ((limit < sizes) & (sizes < NO_DIGIT)).any():
+        energy = cluster.energies.mean()
+        vectors = problem.undamped(energy, cluster.frames, cluster.vectors, leaks)
+        cluster = cluster._replace(energies=np.full(vectors.shape[1], energy), vectors=vectors)
+    leak = leaks @ cluster.vectors
     _, sizes, right = np.linalg.svd(leak)
     mixing = dagger(right[(sizes > limit).sum() :])
     # The combinations that are left must diagonalise the energy again.

@@ -33,13 +33,14 @@ class Walls(NamedTuple):
     least: float  # The lowest U' that changes nothing but rounding.
 
     @classmethod
-    def of(cls, blocks: NDArray, overlap: NDArray | None) -> "Walls":
+    def of(cls, blocks: NDArray, overlap: NDArray | None, highest: float = HIGHEST) -> "Walls":
+        """A wall is more than `highest` hoppings from the centre."""
         m = len(blocks) // 2
         levels = blocks[m].diagonal().real / (1 if overlap is None else overlap[m].diagonal().real)
         centre = float(levels[abs(levels).argmin()])
         hopping = largest_coupling(blocks)
         heights = abs(levels - centre)
-        is_wall = (heights > HIGHEST * hopping) & (hopping > 0)
+        is_wall = (heights > highest * hopping) & (hopping > 0)
         if not is_wall.any():
             return cls(centre, 0 * heights, np.inf)
         # With U' = t^2 / (DEGENERATE U), the error is DEGENERATE times the energy.

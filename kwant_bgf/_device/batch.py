@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from .._common.matrices import Matrix
 from .._common.sweep import Cost
 from .._common.threads import blas_for, checkpoint, once
-from .._common.tolerances import EPS, SHARP
+from .._common.tolerances import DEGENERATE, EPS, SHARP
 from .._lead.channels import Slowness
 from .._lead.solver import fewest_points, seconds_per_point
 from .contacts import Contact, OpaqueLead, PeriodicLead, contact_of_modes, with_channels
@@ -107,11 +107,21 @@ class DeviceBatch:
         self, sets: NDArray, energies: NDArray, lead_scales: Iterable[NDArray]
     ) -> Matrices:
         """E - H at some points. A device without terms takes the scale of a lead or of E."""
-        scales = self.hamiltonians.scales[sets]
+        scales = self._scales[sets]
         for other in () if scales.all() else (*lead_scales, abs(energies), np.ones(1)):
             scales = np.where(scales > 0, scales, other)
         _, fixed, varying, *_ = self.hamiltonians
         return Matrices(fixed, varying, sets, energies, scales, self._shaken)
+
+    @once
+    def _scales(self) -> NDArray:
+        """Each set's ordinary term. Links that may be rounded zeros do not set it."""
+        scales = self.hamiltonians.scales
+        for lead, own in zip(self.leads, self.members, strict=True):
+            if isinstance(lead, PeriodicLead):
+                hopping = lead.solver.hopping[own]
+                scales = np.where(scales > DEGENERATE * hopping, scales, hopping)
+        return scales
 
     @once
     def _shaken(self) -> tuple[NDArray, NDArray] | None:

@@ -181,6 +181,8 @@ class SweptAmplitudes:
                 first = span.start - rows_of(part.channels, lead, None)[0].start
                 couplings[some] = given[own[:, None], :, first + used]
                 needs_modes[some] = True
+            elif not part.status.any():  # Otherwise the solver has warned already.
+                doubts += getattr(part.channels[lead].info, "doubts", ())
         assert rows is not None
         count = rows.shape[1]
         # a_in and a_out. These values leave S as it is.

@@ -143,6 +143,13 @@ def _has_blurred_modes(amplitudes: Amplitudes) -> bool:
     return any(modes.is_blurred or modes.status for modes in infos)
 
 
+def _with_doubts(channels: OpenChannels, other: OpenChannels) -> OpenChannels:
+    if not isinstance(other.info, Modes):
+        return channels
+    doubts = {"doubts": other.info.doubts, "is_blurred": other.info.is_blurred}
+    return channels._replace(info=channels.info._replace(**doubts))
+
+
 def _distance(first: Amplitudes, second: Amplitudes) -> NDArray:
     """The largest difference in a transmission, at each point."""
     return largest(first.transmissions() - second.transmissions())
@@ -256,7 +263,10 @@ class Scattering(DeviceJob):
         best = min(tried, key=lambda amplitudes: amplitudes.error[0])
         if _has_blurred_modes(best):
             hoppings = (terminal.hopping(point) for terminal in terminals)
-            best = _limit(solve, max(hoppings) + abs(matrices.energies[point])) or best
+            if limit := _limit(solve, max(hoppings) + abs(matrices.energies[point])):
+                # Only the transmissions have a limit, so the modes keep their doubts.
+                channels = map(_with_doubts, limit.channels, best.channels)
+                best = limit._replace(channels=list(channels))
         result.append(best)
 
     def _from_modes(

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._bound_states.walls import Walls
 from .._chain.blocks import unit_blocks
 from .._common.arguments import check_result_size
 from .._common.gauss import NODES, TAIL, WEIGHTS
@@ -102,10 +103,12 @@ def zone_average(
 def _scales(crystal: Crystal, operator: NDArray | None, directions: int) -> tuple[float, float]:
     """Return the width of the spectrum, and the density of one level that is spread over it.
 
-    The width is a rough one, from the norms of the blocks at four generic k.
+    The width is a rough one, from the norms of the blocks at four generic k, without hard walls.
     """
     blocks, overlap = crystal.chains(np.outer([0.3, 1.4, -2.1, 2.9], [1.0, -0.7])[:, :directions])
     overlap = unit_blocks(blocks)[None] if overlap is None else overlap
+    is_free = Walls.of(blocks[0], overlap[0], LARGE).heights == 0
+    blocks, overlap = (x[..., is_free, :][..., is_free] for x in (blocks, overlap))
     weight = np.einsum("kii->ki", overlap[:, crystal.reach]).real.mean()
     centre = np.einsum("kii->ki", blocks[:, crystal.reach]).real.mean() / weight
     norms = np.linalg.norm(blocks - centre * overlap, 2, axis=(-2, -1))

@@ -271,6 +271,9 @@ def test_a_clean_zigzag_ribbon_transmits_its_channel_at_zero(size, unit, offset)
     energies = unit * (offset + np.array([0, 2e-16, 0.01]))
     assert_close(bgf.Device(syst).smatrix(energies).transmission(1, 0), 1, atol=2e-9)
     assert_close(bgf.greens_function(syst, energies[0]).transmission(1, 0), 1, atol=2e-9)
+    smatrix = bgf.smatrix(syst, energies[0])
+    with pytest.warns(bgf.AccuracyWarning, match="modes have no limit"):
+        assert_close(abs(smatrix.data), [[0, 1], [1, 0]], atol=1e-4)
     with pytest.warns(bgf.AccuracyWarning, match="is NaN"):  # The channel has no velocity.
         assert np.isnan(bgf.ldos(syst, energies[0])).all()
 

@@ -171,3 +171,40 @@ def test_a_wall_on_a_combination_is_right_or_refused():
     ):
         with pytest.raises(ValueError, match="wall .* on a combination of orbitals"):
             call()
+
+
+def side_pair(level, coupled, imbalance=0.0):
+    """Two sites on one site of a wire. Their odd state is bound at `level` unless they differ.
+
+    The wire's two bands are those of separate chains, unless they are `coupled`.
+    """
+    side = kwant.lattice.square(norbs=1, name="side")
+    lead = kwant.Builder(kwant.TranslationalSymmetry((-1, 0)))
+    lead[SQUARE(0, 0)] = lead[SQUARE(0, 1)] = 4
+    lead[SQUARE.neighbors()] = -1
+    if coupled:
+        lead[SQUARE(1, 1), SQUARE(0, 1)], lead[SQUARE(0, 1)] = -0.5, 4.3
+    syst = kwant.Builder()
+    syst.fill(lead, lambda site: 0 <= site.pos[0] < 3, (0, 0))
+    for i in 0, 1:
+        syst[side(i, 9)], syst[side(i, 9), SQUARE(1, 0)] = level + i * imbalance, -1
+    syst.attach_lead(lead)
+    syst.attach_lead(lead.reversed())
+    return syst.finalized()
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("distance", [0, 1e-6])
+def test_a_level_on_or_beside_a_threshold(distance, coupled):
+    bands = kwant.physics.Bands(side_pair(0, coupled).leads[0])
+    for level in np.r_[bands(0)[1], bands(np.pi)[1]] + distance:  # An inner one, and the top.
+        window = level - 0.01, level + 0.01
+        states = bgf.Device(side_pair(level, coupled)).bound_states(window)
+        (odd,) = np.flatnonzero(states.weights > 0.99)
+        assert_close(states.energies[odd], level, atol=1e-11)
+        assert len(states) == 1
+    # An imbalance makes it a resonance, however narrow.
+    level = bands(0)[1] + distance
+    assert not len(
+        bgf.Device(side_pair(level, coupled, 1e-4)).bound_states((level - 0.01, level + 0.01))
+    )

@@ -158,6 +158,17 @@ def test_a_pole_of_a_device_whose_only_hopping_is_a_weak_link(link):
     assert_close(found, [np.nan, 1 / (-0.25 - leads.chain_selfenergy(-2.25))])
 
 
+@pytest.mark.parametrize("link", [1e-30, np.cos(np.pi / 2), 1e-14])
+def test_a_level_behind_a_rounded_zero_is_cut_off(link):
+    syst = wire([0], left=0)
+    syst[CHAIN(1)], syst[CHAIN(0), CHAIN(1)] = 0.5, link
+    fsyst, sigma = syst.finalized(), leads.chain_selfenergy(0.5)
+    green = 1 / (0.5 - sigma)
+    assert_close(bgf.ldos(fsyst, 0.5), [-green.imag / np.pi, 0])
+    cut = kwant.smatrix(wire([0], left=0).finalized(), 0.5)
+    assert_close(bgf.smatrix(fsyst, 0.5).data, cut.data)
+
+
 def test_a_level_that_avoids_the_sites_is_no_pole():
     device = bgf.Device(wire([0, 0, 0]).finalized())
     assert_close(device.green(0, [CHAIN(1)]), 0, atol=1e-13)

@@ -255,7 +255,7 @@ def test_bad_sweeps(energy, options, error, message):
     [
         (lambda v: SZ * float(v), np.linspace(0, 1, 9), "such as math.exp"),
         (lambda v: SX * np.sort(-np.atleast_1d(v), axis=0), np.linspace(0, 1, 9), "np.atleast_1d"),
-        (lambda v: SX * v * isinstance(v, float), np.linspace(0, 1, 9), "other numbers"),
+        (lambda v: SX * v * (type(v) is np.float64), np.linspace(0, 1, 9), "other numbers"),
         (lambda v: SZ * len(v), ["a" * n for n in range(5)], '"v" are not numbers'),
     ],
 )
@@ -267,3 +267,36 @@ def test_a_function_that_vectorized_cannot_use_is_named_once(value, values, reas
     with pytest.warns(RuntimeWarning, match=f"vectorized.*'potential'.*{reason}") as caught:
         device.smatrix(0.1, sweep={"v": values}, vectorized=True)
     assert len(caught) == 1
+
+
+def test_a_repeated_set_is_a_new_sample_whatever_the_function_takes():
+    draws = iter([0, 1, 2])
+    device = bgf.Device(wire([lambda site: next(draws)], left=0, right=0).finalized())
+    found = device.smatrix("E", sweep=[{"E": 0} for _ in range(3)]).transmission(1, 0)
+    assert_close(found, [1, 0.8, 0.5])
+
+
+def test_a_generator_that_changes_params_is_refused():
+    p = SimpleNamespace()
+    device = bgf.Device(wire([lambda site, p: p.x], left=0, right=0).finalized())
+    with pytest.raises(ValueError, match="one in params"):
+        device.smatrix("E", params={"p": p}, sweep=({"E": p.x} for p.x in (0, 1, 2)))
+
+
+@pytest.mark.parametrize("start", [lambda x: np.zeros((2, 2)), lambda x: x * np.zeros((2, 2))])
+def test_a_vectorized_function_may_change_a_matrix_in_place(start):
+    """The change acts at one site and one value, which no sample of plain calls need meet."""
+
+    def add_tip(matrix, site, x):
+        matrix += (abs(site.pos[0] - x) < 0.5) * np.eye(2)
+
+    def onsite(site, x):
+        add_tip(matrix := start(x), site, x)
+        return matrix
+
+    syst = leads.device(leads.wire(0 * np.eye(2), -np.eye(2), norbs=2), 2)
+    syst[list(syst.sites())] = onsite
+    tips = [5, 6, 7, 8, 9, 0, 10, 11, 12]
+    with pytest.warns(RuntimeWarning, match="in place"):
+        found = bgf.Device(syst.finalized()).smatrix(0, sweep={"x": tips}, vectorized=True)
+    assert_close(found.transmission(1, 0), np.where(tips, 2, 1.6))

@@ -231,3 +231,19 @@ def test_ldos_does_not_average_along_a_direction_without_hopping(axis):
     for dimension in 2, 3:
         wire = half_space(lambda k: [-1, 0, -1], dimension=dimension)
         assert_close(wire.ldos([1.0, 3.0]), np.array([np.sqrt(3) / 2 / np.pi, 0]))
+
+
+@pytest.mark.parametrize("wall", [1e5, 1e12])
+def test_ldos_beside_a_hard_wall(wall):
+    """An orbital at that height only shifts the band of a square lattice, by -1 / wall."""
+
+    def blocks(k):
+        onsite = np.array([[-2 * np.cos(k), -1], [-1, wall]])
+        return np.array([-np.diag([1, 0]), onsite, -np.diag([1, 0])])
+
+    def bare(k):
+        return [-1, -2 * np.cos(k) - 1 / wall, -1]
+
+    energies = [-3.99, 1, 1 + 0.01j]
+    found, expected = (bgf.SemiInfinite.from_blocks(x).ldos(energies) for x in (blocks, bare))
+    assert abs(found / expected - 1).max() < 2e-6
