@@ -34,9 +34,8 @@ class _Part(NamedTuple):
 
     places: _Places
     values: NDArray
-    hopping: NDArray  # The largest of each set.
-    gain: NDArray  # The largest gain or loss of each set, beyond rounding.
-    mixing: NDArray  # The largest of each set's `mixed` entries.
+    # Shape (3, sets): the largest hopping, gain or loss beyond rounding, and `mixed` entry.
+    sizes: NDArray
 
 
 class SweptHamiltonian:
@@ -73,17 +72,16 @@ class SweptHamiltonian:
             elements = np.hstack(self._calls.rows(sets, self._swept))
             parts = [*parts, self._part([f + 1 for f in self._swept], elements)]
             varying = parts[-1].values
-        scales = gain = mixing = np.zeros(len(sets))
+        sizes = np.zeros((3, len(sets)))
         for part in parts:
-            scales = np.maximum(scales, part.hopping)
-            gain = np.maximum(gain, part.gain)
-            mixing = np.maximum(mixing, part.mixing)
-        if not scales.all():
+            sizes = np.maximum(sizes, part.sizes)
+        scales, gain, mixing = sizes[0], sizes[1], sizes[2]
+        if np.count_nonzero(scales) < len(sets):
             scales = np.where(scales > 0, scales, _ordinary_onsite(parts))
         places = [part.places for part in parts]
         pattern = self._memo("pattern", places, lambda: self._pattern(places))
         is_hermitian = gain <= NEGLIGIBLE * scales
-        if mixing.any():
+        if np.count_nonzero(mixing):
             mixing = mixing / np.where(mixing > 0, scales, 1)
         return Hamiltonians(pattern, self._values, varying, scales, is_hermitian, mixing)
 
@@ -103,7 +101,7 @@ class SweptHamiltonian:
             gains -= NEGLIGIBLE * abs(onsite)
         hopping = abs(values[:, hoppings]).max(axis=1, initial=0)
         mixing = abs(onsite.take(places.mixed, axis=1)).max(axis=1, initial=0)
-        return _Part(places, values, hopping, gains.max(axis=1, initial=0), mixing)
+        return _Part(places, values, np.array([hopping, gains.max(axis=1, initial=0), mixing]))
 
     def _places(self, groups: list[int], is_used: NDArray) -> _Places:
         entries = self._layout.entries(groups, is_used)

@@ -29,8 +29,10 @@ class SweptCalls:
         self._order = order
         self._grid = grid
         self.swept = [grid.varies(calls.names or ()) for calls in functions]
-        with grid.blaming(0, self._names(range(len(functions)))):
-            self.first = evaluate(functions, order, grid.args, grid.at(0))
+        self.first = []
+        if functions:
+            with grid.blaming(0, self._names(range(len(functions)))):
+                self.first = evaluate(functions, order, grid.args, grid.at(0))
         self._known = [{0: x.row} for x in self.first]  # The rows of the latest sets.
         self._obstacles: dict[int, str] = {}  # Why a function cannot be vectorized.
         self._parts: dict[tuple[int, ...], tuple[list[Calls], NDArray, set[str]]] = {}

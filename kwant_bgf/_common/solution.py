@@ -95,7 +95,7 @@ def void_lost(error: NDArray, status: NDArray, *values: NDArray) -> None:
 
     Its `values` become NaN and its `status` LOST, in place. Rounding is no excuse here.
     """
-    if not error.max(initial=0) <= WRONG:
+    if np.count_nonzero(error <= WRONG) < error.size:
         # A GOOD point has only the error of its input's rounding, and beside a pole the estimates
         # of that are as a rule more than five times too high.
         limit = np.where(status == GOOD, 5 * WRONG, WRONG)

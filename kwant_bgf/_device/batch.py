@@ -108,8 +108,9 @@ class DeviceBatch:
     ) -> Matrices:
         """E - H at some points. A device without terms takes the scale of a lead or of E."""
         scales = self._scales[sets]
-        for other in () if scales.all() else (*lead_scales, abs(energies), np.ones(1)):
-            scales = np.where(scales > 0, scales, other)
+        if np.count_nonzero(scales) < len(scales):
+            for other in *lead_scales, abs(energies), np.ones(1):
+                scales = np.where(scales > 0, scales, other)
         _, fixed, varying, *_ = self.hamiltonians
         return Matrices(fixed, varying, sets, energies, scales, self._shaken)
 
@@ -117,8 +118,9 @@ class DeviceBatch:
     def _scales(self) -> NDArray:
         """Each set's ordinary term. Links that may be rounded zeros do not set it."""
         scales = self.hamiltonians.scales
+        least = min(scales.tolist()) / DEGENERATE
         for lead, own in zip(self.leads, self.members, strict=True):
-            if isinstance(lead, PeriodicLead):
+            if isinstance(lead, PeriodicLead) and least <= max(lead.solver.hopping.tolist()):
                 hopping = lead.solver.hopping[own]
                 scales = np.where(scales > DEGENERATE * hopping, scales, hopping)
         return scales
@@ -130,8 +132,8 @@ class DeviceBatch:
         A wall such as U (1 + sigma_x) leaves a free state only because its entries cancel. Their
         rounding moves that state by EPS U, and the most if the diagonal goes against the rest.
         """
-        pattern, fixed, varying, *_ = self.hamiltonians
-        if not EPS * self.hamiltonians.mixing.max() > SHARP:
+        pattern, fixed, varying, _, _, mixing = self.hamiltonians
+        if not np.count_nonzero(mixing > SHARP / EPS):
             return None
         factors = np.where(pattern.rows == pattern.columns, 1 + EPS, 1 - EPS)
         return fixed * factors[: len(fixed)], varying * factors[len(fixed) :]
