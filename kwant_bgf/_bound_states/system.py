@@ -273,7 +273,12 @@ class LevelFinder:
             cuts = cuts[(interval.start <= cuts) & (cuts < interval.stop - 4 * margin)]
             # Several bands have the same threshold, but for rounding.
             cuts = cuts[np.diff(cuts, prepend=-np.inf) > 4 * margin]
-            scanned.append((interval, np.r_[cuts, interval.stop]))
+            cuts = np.r_[cuts, interval.stop]
+            low, high = np.clip(np.add(self._window, [-8 * margin, 8 * margin]), cuts[0], cuts[-1])
+            if high - low < 16 * margin:  # The window just ends on the band.
+                found += self._short(interval, low, high, cuts)
+            else:
+                scanned.append((interval, cuts))
         pieces = np.reshape([pair for _, cuts in scanned for pair in pairwise(cuts)], (-1, 2))
         whole: Any = self._trace
         for low, high in suspects(own_trace or (lambda x: whole(x + self._shift)), pieces):
