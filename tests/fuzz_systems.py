@@ -30,11 +30,12 @@ from kwant_bgf._common.threads import serial_blas
 from .support import systems
 
 FAULTS = ("silently wrong", "wrong, with a warning", "crashed", "stalled", "unexpectedly right")
-#: The checks that only a higher precision could pass: (seed, index of the energy) and the solvers.
-#: Each must miss its limit, and by less than LOOSE_LIMIT.
+#: Known checks that only a higher precision could pass: (seed, index of the energy), and solvers.
+#: Each must miss its limit, and by no more than rounding explains. Else it is to leave this list.
 BEYOND_PRECISION = {
     # A wall of 1e10 opens a tiny gap at a crossing, and the energy lies 6e-13 from its edge.
     (4418, 0): ("Device", "bgf S and G", "kwant.smatrix"),
+    (930490, 0): ("Device", "bgf S and G", "kwant.smatrix"),
     # The same, right on the edge. Our own solvers measure the loss and warn, which a lead cannot.
     (710714, 0): ("kwant.smatrix",),
 }
@@ -192,6 +193,9 @@ class Truth:
             # kwant is often exact at the energy itself, even if it is noisy beside it.
             detuned = limits[0][2] * root + 1e3 * self.detuning
             defect = np.fmin(defect, abs(found - self.kwants_transmission(0.0)) - detuned)
+        if defect > LOOSE_LIMIT and (closed := min(self.below, self.above) - count) > 0:
+            # Both sides have channels that our rule closes. If nothing scatters those, each adds 1.
+            defect = min(beyond(limits[0][0] - n - 1, *limits[0][1:]) for n in range(closed))
         if 0 < defect < LOOSE_LIMIT:  # As a rule both sides have the same limit.
             for other, uncertainty, _ in map(self.limit_from, (-1, 1)):
                 if uncertainty < LOOSE_LIMIT:
@@ -470,7 +474,7 @@ def density_defects(truth, ours, energy, solved):
         yield "current", defect, loose_limit(truth, solved[0], defect)
 
 
-def judge(truth, ours, solver, defects, is_beyond_precision):
+def judge(truth, ours, solver, defects, is_listed):
     """Return the verdict on an iterator of (name, size, limit), and what is wrong."""
     found, crash = [], None
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -494,8 +498,12 @@ def judge(truth, ours, solver, defects, is_beyond_precision):
         return "kwant's own linear system is singular", wrong
     if crash is not None:
         return "crashed", repr(crash)
-    if is_beyond_precision and all(size <= max(limit, LOOSE_LIMIT) for _, size, limit in found):
-        return "beyond our precision, as expected" if wrong else "unexpectedly right", wrong
+    if is_listed and not wrong:
+        return "unexpectedly right", ""
+    # In the gap of 1 / wall that a wall opens, rounding the input costs up to EPS * wall.
+    lost = min(LOOSE_LIMIT, EPS * truth.case.wall) if wrong and truth.is_split_by_wall() else 0
+    if wrong and all(size <= max(limit, lost) for _, size, limit in found):
+        return "beyond our precision", wrong
     return "silently wrong" if wrong else "right", wrong
 
 
@@ -515,8 +523,8 @@ def score(seed):
         if seed % 5 == i:
             checks["kwant states"] = density_defects(truth, ours, energy, solved)
         for solver, defects in checks.items():
-            is_beyond_precision = solver in BEYOND_PRECISION.get((seed, i), ())
-            verdict, details = judge(truth, ours, solver, defects, is_beyond_precision)
+            is_listed = solver in BEYOND_PRECISION.get((seed, i), ())
+            verdict, details = judge(truth, ours, solver, defects, is_listed)
             place = f"seed {seed} ({case.name}), E[{i}] = {energy!r}: {details}"
             rows.append((solver, verdict, place))
             if solver == "kwant.smatrix" and verdict != "right":

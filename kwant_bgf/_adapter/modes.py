@@ -50,6 +50,11 @@ def kwant_modes(
 ) -> tuple[Any, Any]:
     """kwant's ``PropagatingModes`` and ``StabilizedModes``."""
     modes = channels(energy, FOR_KWANT)
+    if in_system and not modes.count and modes.unexcused_error > WRONG:
+        # Without channels, S has no element that could be NaN. It is right only beside a gap.
+        sides = (channels(energy + sign * CLEAR * lead.hopping) for sign in (-1, 1))
+        if all(side.count or side.unexcused_error > WRONG for side in sides):
+            raise ValueError(" ".join(modes.doubts))
     propagating = physics.PropagatingModes(modes.wave_functions, modes.velocities, modes.momenta)
     propagating.block_nmodes = list(modes.counts)
     for pitfall in *modes.doubts, *(_pitfalls_of_modes(lead, modes, energy) if in_system else ()):

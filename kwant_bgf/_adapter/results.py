@@ -195,11 +195,11 @@ class SMatrix(_Transmissions, common.SMatrix):  # type: ignore[name-defined]
             return getattr(self._outline, name)
         raise AttributeError(f"'SMatrix' object has no attribute {name!r}")
 
-    @functools.cached_property
+    @once
     def lead_info(self) -> list[Any]:
         return list(map(self._point.info, range(self._leads)))
 
-    @functools.cached_property
+    @once
     def data(self) -> NDArray:
         return self._with_blocks(self.out_leads, self.in_leads)
 
@@ -276,12 +276,12 @@ class GreensFunction(_Transmissions, common.GreensFunction):  # type: ignore[nam
         self._energies = energies
         self._leads = len(selfenergies)
 
-    @functools.cached_property
+    @once
     def data(self) -> NDArray:
         warn(self._green.status, self._energies, "Green's function")
         return self._green.values.copy()
 
-    @functools.cached_property
+    @once
     def lead_info(self) -> list[NDArray]:
         warn(np.max([x.status for x in self._selfenergies], axis=0), self._energies, "self-energy")
         return [x.values.copy() for x in self._selfenergies]

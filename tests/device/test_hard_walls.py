@@ -8,7 +8,7 @@ import pytest
 
 import kwant_bgf as bgf
 
-from ..support import reference
+from ..support import leads, reference
 from ..support.checks import S0, SX, SY, SZ, assert_close
 from ..support.devices import wire
 
@@ -164,3 +164,10 @@ def test_the_rounding_of_a_large_phase_breaks_no_symmetry():
     lead[lattice(0, 300)] = lead[lattice(0, 301)] = 0
     lead[lattice.neighbors()] = lambda to, start: np.exp(1j * np.pi * to.tag[1])
     assert bgf.Lead(lead).modes(1.5)[1].nmodes == 2
+
+
+def test_kwants_solver_gets_an_error_where_a_mixing_wall_hides_every_channel():
+    lead = leads.wire(1e15 * (S0 + SX), -S0, norbs=2)
+    syst = bgf.replace_leads(leads.device(lead, 2).finalized())
+    with pytest.raises(ValueError, match="modes"):
+        kwant.smatrix(syst, 1.3)
