@@ -39,8 +39,8 @@ BEYOND_PRECISION = {
     # The same, right on the edge. Our own solvers measure the loss and warn, which a lead cannot.
     (710714, 0): ("kwant.smatrix",),
 }
-#: What a lead says if it has no self-energy for ``kwant.greens_function``.
-REFUSALS = ("self-energy has a pole", "too sensitive")
+#: What a lead says if it has no self-energy or no modes for kwant's solvers.
+REFUSALS = ("self-energy has a pole", "too sensitive", "very flat band edge")
 STALL = 10.0  # Seconds of CPU for one system, about fifty times the usual.
 EPS = np.finfo(float).eps
 KAPPA = 2e-9  # In kwant's solvers, the wave on a band edge decays by up to this in each cell.
@@ -144,12 +144,15 @@ class Truth:
 
     def _limit_from(self, side):
         """Return T, its uncertainty, and its slope in the root of the distance from the energy."""
-        best = np.nan, np.inf, np.inf
+        fits = []
         for nearest in 1e-4, 1e-5, 1e-3:
-            best = min(best, self._extrapolated(side, nearest), key=lambda found: found[1])
-            if best[1] < LIMIT / 10:
-                break
-        return best
+            fits.append(self._extrapolated(side, nearest))
+            if fits[-1][1] < LIMIT / 10:
+                return fits[-1]
+        value, uncertainty, slope = min(fits, key=lambda fit: fit[1])
+        # If two fits contradict each other, either may have underrated its error.
+        clashes = [abs(x - value) for x, dx, _ in fits if abs(x - value) > dx + uncertainty]
+        return value, max([uncertainty, *clashes]), slope
 
     def _extrapolated(self, side, nearest):
         """T is a series in that root. A term in 1 / root makes up for a threshold's rounding."""

@@ -200,7 +200,9 @@ def _pitfalls_of_selfenergy(
     # G can be large beside an edge, where an incoming and an outgoing root meet.
     incoming, outgoing = np.exp(1j * modes.momenta).reshape(2, -1)
     limit = np.inf
-    if modes.edges:
+    if EPS * abs(sigma).max(initial=0) > FAINT * lead.hopping:
+        limit = 0  # Beside a pole, the rounding of Sigma disturbs every open channel.
+    elif modes.edges:
         limit = _LARGEST_RATE_ON_EDGE * lead.hopping
     elif (abs(incoming[:, None] - outgoing) < 1 / _LARGEST_RATE).any():
         limit = _LARGEST_RATE * lead.hopping
