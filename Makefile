@@ -33,10 +33,10 @@ copy_to = mkdir -p $(1) && (cd $(1) && rm -rf $(SOURCES)) && \
 	tar -cf - --exclude='*.so' --exclude='*.c' --exclude='*.cpp' --exclude=__pycache__ --exclude=_build \
 	$(SOURCES) | tar -xf - -C $(1)
 SOURCES := $(wildcard kwant_bgf tests tutorials benchmarks docs .ci Makefile LICENSE MANIFEST.in \
-	CHANGELOG.md README.md pyproject.toml setup.cfg setup.py)
+	CHANGELOG.md CITATION.cff README.md pyproject.toml setup.cfg setup.py)
 
 .PHONY: help demo test lint docs bench fuzz fuzz-leads fuzz-sweeps fuzz-systems sanitize
-.PHONY: test-planted test-matrix install-check clean always
+.PHONY: test-planted test-matrix wheel install-check clean always
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -45,8 +45,8 @@ help: ## List the targets
 demo: $(READY) $(DONE)/extra-plot ## Sweep a device's conductance in one call, beside kwant's loop
 	"$(PY)" -m kwant_bgf demo
 
-test: $(READY) $(DONE)/extra-test ## Run the tests
-	"$(PY)" -m pytest $(ARGS)
+test: $(READY) $(DONE)/extra-test ## Run the tests, on all the cores
+	"$(PY)" -m pytest -n logical $(ARGS)
 
 test-planted: $(READY) $(DONE)/extra-test ## Show that an error of 3e-9 in any result fails a test
 	"$(PY)" -m tests.planted
@@ -85,7 +85,7 @@ sanitize: $(DONE)/kwant $(DONE)/extra-test ## Test the kernels with bounds check
 	cd build/sanitize && \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
-		"$(PY)" -m pytest --capture=sys tests/fla tests/schur tests/lead tests/device $(ARGS)
+		"$(PY)" -m pytest -n logical --capture=sys tests/fla tests/schur tests/lead tests/device $(ARGS)
 
 # $(call test_in,NAME,INTERPRETER,PINS). Each has its own copy, since the kernel is built in place.
 test_in = $(call copy_to,build/matrix/$(1)) && \
@@ -98,8 +98,14 @@ test-matrix: ## Test on Python 3.11 and 3.13, the portable kernels, NumPy 1.26 a
 	$(call test_in,numpy1.26,$(PYTHON311),numpy==1.26.* scipy==1.11.*)
 	$(call test_in,kwant1.4,$(PYTHON311),numpy==1.26.* scipy==1.11.*) GET_KWANT=tests.old_kwant
 
+# On Linux, auditwheel names the oldest system that the wheel runs on, so that pip can check it.
+wheel: $(DONE)/extra-wheel ## Build in dist/ the sdist, and a wheel that installs with no compiler
+	rm -rf dist
+	"$(PY)" -m build --outdir dist
+	if [ "$$(uname)" = Linux ]; then \
+		$(IN_VENV) auditwheel repair --wheel-dir dist dist/*.whl && rm dist/*-linux_*.whl; fi
+
 install-check: $(DONE)/environment ## Install from a wheel, the sdist and git, and run the demo
-	$(PIP) build
 	.ci/install-check "$(PY)"
 
 clean: ## Remove what was built, but keep the environment

@@ -5,12 +5,17 @@ With KWANT_BGF_SANITIZE=1, they get bounds checks and AddressSanitizer.
 
 import os
 import platform
+import runpy
 import sys
 from glob import glob
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+
+# Say so at once if nothing can be compiled. The package itself cannot be imported yet.
+if problem := runpy.run_path("kwant_bgf/_commands/toolchain.py")["missing_tools"]("C", "C++"):
+    sys.exit(f"kwant_bgf cannot be built here. {problem}\nA wheel of kwant_bgf needs none of this.")
 
 SANITIZE = os.environ.get("KWANT_BGF_SANITIZE") == "1"
 GCC_LIKE = sys.platform != "win32"

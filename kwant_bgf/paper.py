@@ -13,7 +13,7 @@ from numpy.polynomial.polynomial import polyroots, polyval
 
 from ._chain.inputs import as_blocks, check_period
 from ._common.report import AccuracyWarning, emit
-from ._common.tolerances import FAINT, TOLERANCE, ZERO
+from ._common.tolerances import TOLERANCE, ZERO
 
 __all__ = [
     *("hamiltonian", "recurrence", "polynomials", "roots"),
@@ -74,7 +74,7 @@ def roots(blocks: Any, energy: complex) -> np.ndarray:
 def _residue_sum(blocks: Any, energy: complex, distance: int) -> np.ndarray:
     """The bulk function between two cells, from the residues on one side of the unit circle."""
     (P, m, M, m_prime), z = polynomials(blocks, energy), roots(blocks, energy)
-    if (abs(abs(z) - 1) < FAINT).any():
+    if (abs(abs(z) - 1) < 10 * TOLERANCE).any():  # Its own error could put it on either side.
         raise ValueError("A root lies on the unit circle. Give the energy an imaginary part.")
     q = distance + m - m_prime - 1
 
@@ -157,6 +157,7 @@ def ldos(
         k = np.linspace(-np.pi, np.pi, 65)
         slopes = np.diff(stack(k), axis=0) / (k[1] - k[0])
         velocity = np.linalg.norm(slopes, 2, axis=(2, 3)).sum(axis=1).max()
+        # The grid's error is exp(-points eta / velocity), which this makes 1e-7.
         points = 16 + int(min(16 * velocity / eta, 1e18))
         if points > 10**6:
             raise ValueError(

@@ -1,8 +1,47 @@
 """The conditions under which the suite runs."""
 
+import contextlib
+import os
+
 import pytest
 
 from kwant_bgf import _kernels
+
+#: A test that needs one of these is skipped without it. `make test` installs them all.
+OPTIONAL = {"dask", "gmpy2", "hypothesis", "jupytext", "matplotlib", "mpmath", "sympy"}
+
+
+@contextlib.contextmanager
+def skipping_without_optional_packages():
+    """An example or a tutorial shows what it needs only when it runs, so this goes by the error."""
+    try:
+        yield
+    except Exception as error:
+        cause = error
+        while cause is not None:
+            if isinstance(cause, ModuleNotFoundError) and str(cause.name).split(".")[0] in OPTIONAL:
+                pytest.skip(f"needs {cause.name}")
+            cause = cause.__cause__ or cause.__context__
+        raise
+
+
+class Module(pytest.Module):
+    def collect(self):
+        with skipping_without_optional_packages():
+            return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with skipping_without_optional_packages():
+        return (yield)
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 def pytest_addoption(parser):
@@ -12,6 +51,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # The workers' BLAS threads would fight for cores.
+        os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     if config.getoption("--portable"):
         _kernels.widest = _kernels.builds()[0]
 

@@ -8,7 +8,6 @@ import functools
 import warnings
 from typing import NamedTuple
 
-import gmpy2
 import numpy as np
 
 import kwant_bgf as bgf
@@ -42,6 +41,8 @@ def questions(rng, case):
 
 def exact(question, case, crystal):
     """The answer, from the result of `reference.decimated`."""
+    import gmpy2
+
     (v, a, w), surface, bulk, unit = crystal
     size = case.blocks.shape[-1]
     reach = len(a) // size
@@ -95,10 +96,14 @@ class Truth:
             noise = hard_leads.noise(np.random.default_rng((trial - 1) // 2), *blocks.shape)
             change = (-1) ** trial * EPS * max(abs(blocks).max(), abs(self.energy))
             change = hard_leads.hermitian(change * noise)
+        import gmpy2
+
         eta = gmpy2.mpfr(reference.ETA)
         return reference.decimated(blocks, self.energy, self.case.overlap, change, gmpy2.mpc, eta)
 
     def answer(self, question, trial=0):
+        import gmpy2
+
         with gmpy2.context(precision=reference.BITS, allow_complex=True):
             return exact(question, self.case, self.crystal(trial))
 

@@ -10,7 +10,6 @@ import runpy
 import tokenize
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -39,6 +38,8 @@ def modules_with_examples():
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
     """A working folder and a matplotlib backend that need no screen."""
+    import matplotlib.pyplot as plt
+
     plt.switch_backend("agg")
     monkeypatch.setattr(plt, "show", lambda: None)
     monkeypatch.chdir(tmp_path)
@@ -111,6 +112,8 @@ def test_a_wrong_or_unreadable_claim_is_noticed(line):
 
 
 def test_readme_picture_can_be_made_again(scratch):
+    import matplotlib.pyplot as plt
+
     runpy.run_path(str(ROOT / "docs" / "edge_spectrum.py"))["draw"](scratch / "picture.png")
     new, kept = (
         plt.imread(path)[..., :3] for path in ("picture.png", ROOT / "docs/edge_spectrum.png")

@@ -55,7 +55,7 @@ def test_imports_run_one_way():
 def test_without_kwant_every_name_that_needs_it_gives_the_remedy():
     script = """
 import sys
-sys.modules["kwant"] = None
+sys.modules["kwant"] = sys.modules["tinyarray"] = None
 import kwant_bgf as bgf
 for call in (
     "Device(0)", "Lead(0)", "attach_lead(0, 0)", "replace_leads(0)", "compare(0, 0)",
@@ -68,5 +68,13 @@ for call in (
     else:
         raise AssertionError(call)
 assert isinstance(bgf.SemiInfinite.from_blocks([-1, 0, -1]).bound_states(), bgf.results.BoundStates)
+edge = bgf.SemiInfinite.from_blocks(lambda k: [-k, 0, -k])
+assert abs(edge.green(0, [1, 2])[:, 0, 0] - [-1j, -0.5j]).max() < 1e-12
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT.parent)
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    version = kwant_bgf.__version__
+    assert f"\n## {version}\n" in (ROOT.parent / "CHANGELOG.md").read_text(encoding="utf-8")
+    assert f"\nversion: {version}\n" in (ROOT.parent / "CITATION.cff").read_text(encoding="utf-8")

@@ -4,6 +4,15 @@ import functools
 import re
 from typing import Any
 
+try:
+    import tinyarray
+except ImportError:  # It comes with kwant, and without kwant no value needs it.
+    tinyarray = None
+#: The types of kwant's small matrices, which cannot be changed in place.
+TINYARRAYS = (
+    (tinyarray.ndarray_int, tinyarray.ndarray_float, tinyarray.ndarray_complex) if tinyarray else ()
+)
+
 
 @functools.cache
 def require_kwant() -> Any:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from .._chain.gauge import nearest_rotation
 from .._chain.modes import Modes
+from .._common.caches import Memo
 from .._common.solution import GOOD
-from .._common.threads import Memo
 from .availability import require_kwant
 
 kwant = require_kwant()

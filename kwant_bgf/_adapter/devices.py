@@ -9,16 +9,17 @@ in an `Analysis`, and serves again wherever it still fits.
 
 import functools
 import itertools
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.modes import Modes
+from .._common.caches import Memo
 from .._common.sweep import batches
-from .._common.threads import ByIdentity, Memo
-from .._device.batch import DeviceBatch
+from .._device.batch import RECENT, DeviceBatch
 from .._device.contacts import OpaqueLead, PeriodicLead
 from .._device.elimination import Pattern
 from . import internals
@@ -40,6 +41,7 @@ from .symmetries import warn_of_broken
 from .terms import Terms, finalized_graph, union_of
 
 kwant = require_kwant()
+T = TypeVar("T")
 
 
 def check_system(fsyst: Any, name: str) -> None:
@@ -53,17 +55,25 @@ def check_system(fsyst: Any, name: str) -> None:
         raise ValueError(f"{name} has no sites. Add some before you finalize it.")
 
 
+def kept_for(syst: Any, table: WeakKeyDictionary[Any, T], make: Callable[[], T]) -> T:
+    """What the `table` keeps for as long as a system or a lead lives. It must not refer to that."""
+    try:
+        return table.get(syst) or table.setdefault(syst, make())
+    except TypeError:  # A user's own class may have no hash, as a dataclass has none.
+        return make()
+
+
 class Analysis:
     """What is kept of a system between calls. It refers neither to it nor to its functions."""
 
     def __init__(self, method: str = "auto") -> None:
         self._method = method
         self._terms: Terms | None = None
-        self._memories: ByIdentity[LeadMemory] = ByIdentity()
+        self._memories: WeakKeyDictionary[Any, LeadMemory] = WeakKeyDictionary()
         #: That of the latest Hamiltonian, whose plans the next one may share.
         self.pattern: Pattern | None = None
         #: The leads' latest results at single points.
-        self.recent: dict[Any, Any] = {}
+        self.recent = Memo(RECENT)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Analysis, (self._method,)
@@ -86,7 +96,7 @@ class Analysis:
         if not isinstance(lead, kwant.system.InfiniteSystem) or own_methods(lead, asked):
             return None
         if not isinstance(lead, CachedLead):
-            return CachedLead(lead, self._method, memory=self._memories(lead, LeadMemory))
+            return CachedLead(lead, self._method, memory=kept_for(lead, self._memories, LeadMemory))
         # These two methods may fail to find modes, which only the lead itself can tell at once.
         is_unsure = "selfenergy" not in asked and lead._method in ("fla", "recursive")
         return None if is_unsure else lead
@@ -136,7 +146,7 @@ class SweptDevice:
         self._swept = {i: SweptLead(lead, grid) for i, lead in enumerate(periodic) if lead}
         self._broken: set[str] = set()
         #: The leads' latest results, which all the batches share.
-        self.recent: dict[Any, Any] = {}
+        self.recent = Memo(RECENT)
         #: If the modes are `asked` for, the bases of kwant's own leads in the latest batch.
         self.kwants_bases: dict[int, KwantsBasis] = {}
 

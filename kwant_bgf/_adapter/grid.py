@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.arguments import as_energies, as_finite, check_result_size
+from .._common.caches import once
 from .._common.report import emit
-from .._common.threads import once
 from .availability import require_kwant
 from .sweep_values import as_sets, as_values, sameness
 

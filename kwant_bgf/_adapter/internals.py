@@ -128,6 +128,7 @@ def counted_rates(sigma: NDArray) -> tuple[float, float]:
     """The two sizes above which kwant takes an eigenvalue of Gamma for a channel.
 
     The first is that of ``GreensFunction.num_propagating``, and the second that of its reflection.
+    The factors are kwant's.
     """
     norms = abs(np.array([sigma - sigma.conj().T, sigma])).sum(axis=2).max(axis=1, initial=0)
     return 1e3 * EPS * norms[0], 1e6 * EPS * norms[1]

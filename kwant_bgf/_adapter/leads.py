@@ -22,8 +22,8 @@ from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge, padded
 from .._chain.inputs import as_blocks
+from .._common.caches import Memo, once
 from .._common.sweep import batches
-from .._common.threads import Memo, once
 from .._common.tolerances import ROUNDING
 from .._lead.channels import Channels, FlatBands
 from .._lead.solver import LeadJob, LeadSolver
@@ -400,6 +400,7 @@ class SweptLead:
         self.single = None if varies else evaluated(lead, grid.at(0), grid.args)
         if varies and isinstance(self._reader, CellReader):
             self._calls = self._reader.terms.over(grid)
+        # A set's blocks, with about three copies on their way into a solver.
         self.entries_per_set = 4 * self.stack(range(1))[0].blocks.size if varies else 0
 
     def stack(self, sets: range) -> tuple[LeadSolver, NDArray, LeadCell]:

@@ -16,7 +16,7 @@ from .._chain.modes import Modes, selfenergy_of
 from .._common.matrices import dagger, hermitian_part, plus_identity
 from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD, NAN, Solution
-from .._common.tolerances import CLEAR, EPS, FAINT, LARGE, SAFETY, TOLERANCE, VISIBLE, WRONG
+from .._common.tolerances import CLEAR, DEVICE_GOAL, EPS, LARGE, SAFETY, TOLERANCE, VISIBLE, WRONG
 from .._lead.channels import FOR_KWANT, Channels
 from . import internals
 from .availability import require_kwant
@@ -110,6 +110,7 @@ def _is_barely_open(modes: Modes, hopping: float) -> bool:
     speeds = abs(modes.velocities[: modes.count]) / hopping
     is_reflected = speeds * apart / 4 < EPS / VISIBLE**0.5
     # A fast mode with a partner that close lies beside a band crossing, and not beside an edge.
+    # Beside an edge, a mode that rounding reflects is a hundred times slower than this.
     return bool((is_reflected & (speeds < 1e-4)).any())
 
 
@@ -133,6 +134,7 @@ def kwant_selfenergy(
     is_sharp = exact.error.item() <= TOLERANCE  # A band edge makes the error larger than that.
     size = abs(sigma).max(initial=0)
     # Beside a pole or a zero of Sigma, its noise is not in proportion to the rates.
+    # That noise is EPS times the hopping, which is below the lower limit times TOLERANCE / 10.
     is_usual = 1e-4 * lead.hopping <= size <= LARGE * lead.hopping
     if is_sharp and np.array_equal(sigma, dagger(sigma)):  # It has no rates at all.
         return sigma
@@ -170,6 +172,7 @@ def _without_noise(sigma: NDArray, size: float) -> NDArray | None:
     Cholesky's factorisation with pivots finds them one by one, and stops where only noise is left.
     """
     gamma = 1j * (sigma - dagger(sigma))
+    # Most self-energies are far better than the promise, and to drop such a rate keeps it.
     noise = TOLERANCE / 10 * size
     # LAPACK does not compare the first pivot with the noise.
     factor, order, count, _ = lapack.zpstrf(gamma, noise, lower=True)
@@ -200,7 +203,7 @@ def _pitfalls_of_selfenergy(
     # G can be large beside an edge, where an incoming and an outgoing root meet.
     incoming, outgoing = np.exp(1j * modes.momenta).reshape(2, -1)
     limit = np.inf
-    if EPS * abs(sigma).max(initial=0) > FAINT * lead.hopping:
+    if EPS * abs(sigma).max(initial=0) > DEVICE_GOAL * lead.hopping:
         limit = 0  # Beside a pole, the rounding of Sigma disturbs every open channel.
     elif modes.edges:
         limit = _LARGEST_RATE_ON_EDGE * lead.hopping
@@ -234,7 +237,8 @@ def beside_divergence(
     except np.linalg.LinAlgError:
         return None
     limit = _LARGEST_RATE * lead.hopping
-    is_usable = abs(sigma).max() * FAINT < lead.hopping
+    # The marginal wave's decay keeps Sigma below hopping / decay. A larger one has a true pole.
+    is_usable = abs(sigma).max() * FOR_KWANT.decay < lead.hopping
     is_usable &= not any(_too_large(sigma, modes.count, limit, ""))
     return _with_rounding_uncounted(sigma) if is_usable else None
 

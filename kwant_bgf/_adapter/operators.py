@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.arguments import check_result_size
+from .._common.caches import Memo
 from .._common.matrices import runs
-from .._common.threads import Memo
 from .._common.tolerances import TOLERANCE
 from .._device.batch import DeviceBatch
 from .._device.elimination import Pattern
@@ -53,7 +53,7 @@ class LocalOperator:
         self._memo = Memo()
 
     def entries_per_set(self, offsets: NDArray) -> int:
-        """About how many complex numbers the form of one set takes to make."""
+        """About how many complex numbers the form of one set takes to make, with its copies."""
         return 4 * int(np.diff(offsets)[self._where[:, [0, -1]]].prod(axis=1).sum())
 
     def over(self, grid: Grid, offsets: NDArray) -> Callable[[DeviceBatch, range], QuadraticForm]:

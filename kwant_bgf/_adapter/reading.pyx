@@ -16,16 +16,15 @@ from libcpp.unordered_map cimport unordered_map
 from libcpp.vector cimport vector
 
 import numpy as np
-import tinyarray
+
+from kwant_bgf._adapter.availability import TINYARRAYS
 
 
 cdef extern from "Python.h":
     object PyObject_Vectorcall(object, PyObject **, size_t, PyObject *)
 
 
-cdef set ARRAYS = {
-    np.ndarray, tinyarray.ndarray_int, tinyarray.ndarray_float, tinyarray.ndarray_complex
-}
+cdef set ARRAYS = {np.ndarray, *TINYARRAYS}
 
 
 cdef bytes as_bytes(const void *data, size_t size):
@@ -81,6 +80,7 @@ cdef class Row:
             is_copied = self.element(PyComplex_RealAsDouble(value), PyComplex_ImagAsDouble(value))
             return is_copied and self.shape(1, 1)
         if type(value) is int:
+            # A larger one might overflow a float, which `convert` then reports.
             return value.bit_length() < 1000 and self.element(value, 0) and self.shape(1, 1)
         if type(value) not in ARRAYS:
             return False

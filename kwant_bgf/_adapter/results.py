@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.modes import Modes
+from .._common.caches import once
 from .._common.report import AccuracyWarning, emit, warn
 from .._common.solution import POLE, Solution
-from .._common.threads import once
 from .._device.swept import SweptAmplitudes, rotate_rows
 from .._device.transport import Amplitudes, LeadBlock, rows_of
 from .availability import require_kwant

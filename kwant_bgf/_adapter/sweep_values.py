@@ -16,11 +16,10 @@ from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
-import tinyarray
 
 from .._common.arguments import check_length, most_values
+from .availability import TINYARRAYS
 
-TINYARRAYS = tinyarray.ndarray_int, tinyarray.ndarray_float, tinyarray.ndarray_complex
 #: The numbers and matrices that cannot be changed in place.
 IMMUTABLE_VALUES = numbers.Number, *TINYARRAYS
 _ATOMS = (*IMMUTABLE_VALUES, np.generic, str, bytes, enum.Enum, types.NoneType)

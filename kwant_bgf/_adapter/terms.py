@@ -24,8 +24,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.arguments import check_result_size, check_size
+from .._common.caches import Memo, once
 from .._common.matrices import runs
-from .._common.threads import Memo, once
 from .availability import require_kwant
 from .grid import Grid, Params, checked_args
 from .internals import Storage, is_foreign, stored_terms

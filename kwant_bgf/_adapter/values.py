@@ -11,10 +11,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tinyarray
 from numpy.typing import NDArray
 
-from .availability import require_kwant
+from .availability import require_kwant, tinyarray
 from .reading import Row, call_in_order
 
 

@@ -21,8 +21,8 @@ from numpy.typing import NDArray
 
 from .._common.matrices import runs
 from .._common.tolerances import ZERO
+from .availability import TINYARRAYS
 from .grid import Grid
-from .sweep_values import TINYARRAYS
 from .values import Calls, Elements, as_matrix, elements_of
 
 #: NumPy's functions that keep the values apart, besides its ufuncs. `where` needs three arguments.

@@ -1,11 +1,12 @@
 """`closed_form`: the method on SymPy's matrices."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
+
+from .._common.caches import once
 
 _MOST_ORBITALS = 24  # Times the range. Smaller models are refused by the work that they would take.
 _SHAPE = "an odd number of square matrices of one size, or of scalars, such as [-t, 0, -t]"
@@ -25,17 +26,17 @@ class ClosedForm:
         self.energy = formulas.energy
         self.z = formulas.z
 
-    @cached_property
+    @once
     def determinant(self) -> Any:
         """The determinant of ``energy - H(z)``."""
         return self._formulas.determinant()
 
-    @cached_property
+    @once
     def adjugate(self) -> Any:
         """The adjugate of ``energy - H(z)``, an N x N matrix."""
         return self._formulas.adjugate()
 
-    @cached_property
+    @once
     def roots(self) -> tuple[Any, ...]:
         """The determinant's retarded roots, a repeated one as often as it occurs.
 
@@ -43,12 +44,12 @@ class ClosedForm:
         """
         return self._formulas.roots()
 
-    @cached_property
+    @once
     def selfenergy(self) -> Any:
         """The mN x mN self-energy, as `SemiInfinite.selfenergy` gives it."""
         return self._formulas.selfenergy()
 
-    @cached_property
+    @once
     def green(self) -> Any:
         """The N x N Green's function of the outermost cell, as `SemiInfinite.green` gives it."""
         return self._formulas.green()

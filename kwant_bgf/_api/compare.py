@@ -289,13 +289,14 @@ def _verdict(difference: float, pole: bool, ours: float, theirs: float) -> str:
     if difference <= TOLERANCE:
         return "agree"
     for name, flaw, rival in [("ours", ours, theirs), ("kwant", theirs, ours)]:
+        # Two sound solvers can differ by a digit or so, and more so at the level of rounding.
         if flaw <= _SOUND and not rival <= 100 * max(flaw, 10 * EPS):
             return name
     return "undecided" if ours <= _SOUND or theirs <= _SOUND else "neither"
 
 
 def _closer(limit: NDArray, ours: NDArray, theirs: NDArray) -> str:
-    """Whose self-energy is much closer to the limit from off the axis."""
+    """Whose self-energy is a digit closer to the limit from off the axis."""
     our_distance, their_distance = np.linalg.norm(ours - limit), np.linalg.norm(theirs - limit)
     if 10 * our_distance < their_distance:
         return "ours"

@@ -411,6 +411,7 @@ class SemiInfinite:
         A function for `from_blocks` must have the same spectrum at k and k + 2 pi.
         """
         if tolerance is None:
+            # A plane takes the square of a line's points.
             tolerance = 1e-3 if self.dimension == 3 else 1e-6
         tolerance = arguments.as_tolerance(tolerance)
         crystal = self._crystal(Grid(params))
@@ -427,6 +428,7 @@ class SemiInfinite:
             return np.ascontiguousarray(found.values).reshape(
                 energies.shape + found.values.shape[2:]
             )[()]
+        # The traces get a small share of the tolerance, so that their noise stops no halving.
         traces = replace(
             observable, is_density=False, tolerance=min(max(TOLERANCE, tolerance / 20), WRONG)
         )
@@ -769,6 +771,6 @@ def _refuse_mixing_wall(crystal: Crystal, point: NDArray, blocks: NDArray) -> No
     """For the `blocks` of one set at one k. A hopping that cancels there alone makes no wall."""
     height = mixing_wall(blocks)
     if height > HIGHEST and point.size:
-        elsewhere = point + np.array([0.71, 0.37])[: point.size]
+        elsewhere = point + np.array([0.71, 0.37])[: point.size]  # A generic step.
         height = min(height, mixing_wall(crystal.chains(elsewhere[None])[0][0]))
     refuse_mixing_wall(height, "The model")

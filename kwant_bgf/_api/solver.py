@@ -3,26 +3,26 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._adapter.basis import KwantsBasis
-from .._adapter.devices import Analysis, SweptDevice, check_system, has_only_selfenergy
+from .._adapter.devices import Analysis, SweptDevice, check_system, has_only_selfenergy, kept_for
 from .._adapter.grid import Grid, Params
 from .._adapter.results import GreensFunction, SMatrix, WaveFunction
 from .._common.arguments import as_energies
 from .._common.report import warn
 from .._common.solution import NAN, POLE, Solution, void_lost
 from .._common.sweep import DEFAULT
-from .._common.threads import ByIdentity
 from .._device.batch import DeviceBatch
 from .._device.resolvent import GreenAmong
 from .._device.states import Expectation, QuadraticForm, WaveFunctions
 from .._device.swept import SweptAmplitudes
 
-_ANALYSES: ByIdentity[Analysis] = ByIdentity()
+_ANALYSES: WeakKeyDictionary[Any, Analysis] = WeakKeyDictionary()
 
 
 def smatrix(
@@ -247,7 +247,7 @@ def _point(
         raise ValueError(
             f"energy must be one number, not {len(energies)}. For many at once, use Device."
         )
-    analysis = _ANALYSES(sys, Analysis)
+    analysis = kept_for(sys, _ANALYSES, Analysis)
     swept = SweptDevice(sys, analysis, Grid(params, args=args), [asked])
     swept.recent = analysis.recent
     # G needs the declared symmetries too: on a threshold they decide which channels are open.

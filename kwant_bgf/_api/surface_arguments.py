@@ -85,6 +85,7 @@ class BuilderSource:
                 "termination must be the depth of the cutting plane, in layers, or a function "
                 f"of a site, not {termination!r}. The attribute `terminations` lists the planes."
             )
+        # Beyond, its rounding would decide between two planes.
         if not math.fabs(termination) < 1e6:
             raise ValueError(f"termination must be a depth of a few layers, not {termination}.")
         return layers_below(float(termination), self._depths())

@@ -22,10 +22,10 @@ from .._chain.bands import Bands
 from .._chain.blocks import enlarge, mirror_order, translation, unit_blocks
 from .._chain.cell import Subspace
 from .._chain.stretches import doubled_until_opaque, geometric_sum, one_cell, with_reflector
+from .._common.caches import once
 from .._common.matrices import dagger, frobenius, hermitian_part, plus_identity
 from .._common.sweep import DEFAULT, solved_chunks
-from .._common.threads import once
-from .._common.tolerances import DEGENERATE, EPS, FAINT, NO_DIGIT, ROUNDING
+from .._common.tolerances import DEGENERATE, EPS, NO_CURRENT, NO_DIGIT, ROUNDING
 from .._lead.solver import LeadJob, LeadSolver, Sector
 
 #: A threshold is known to this part of the lead's scale.
@@ -176,6 +176,7 @@ class Closure:
         step = frame.step()
         _, within, between = self._overlap
         cell = dagger(second) @ within @ second + 2 * dagger(first) @ between @ second
+        # The sum stops once it has converged, which any resolved decay does within 2^50 cells.
         return hermitian_part(geometric_sum(dagger(step), cell, step, steps=50))
 
     def _lead_share(self, rivals: int) -> NDArray:
@@ -203,7 +204,7 @@ class Closure:
             selfenergy = mirror_selfenergy(self._solver, energy)
             size = np.nan_to_num(np.abs(selfenergy).max(), nan=np.inf)
             tried.append((size, energy, selfenergy))
-            if size <= 10 * scale:
+            if size <= 10 * scale:  # It then costs less than a digit.
                 break
         return min(tried, key=lambda entry: entry[0])[1:]
 
@@ -229,8 +230,7 @@ class OpenClosure(Closure):
         first, second, error = self._solver.subspace(energy)
         hopping = self._hamiltonian[2] - energy * self._overlap[2]
         currents, vectors = np.linalg.eigh(hermitian_part(1j * dagger(first) @ hopping @ second))
-        # Even beside its threshold, an open channel is faster than this.
-        vectors = vectors[:, abs(currents) < FAINT * abs(hopping).max()]
+        vectors = vectors[:, abs(currents) < NO_CURRENT * abs(hopping).max()]
         # The solver's error is mostly that of the open channels. `frame_of` measures what is left.
         return Subspace(first @ vectors, second @ vectors, 0 * error)
 
@@ -261,6 +261,7 @@ class SectorGaps:
         margin = DEGENERATE * scale
         self._bands = Bands(solver.blocks[0], self._overlap)
         gaps = self._bands.gaps(*window)
+        # A narrower gap would have no room to count in between its two margins.
         self.edges = [(low, high) for low, high in gaps if high - low > 4 * margin]
         self.gaps = [(low + margin, high - margin) for low, high in self.edges]
         self._closures: dict[int, Closure] = {}
@@ -317,6 +318,6 @@ class SectorGaps:
         if self._overlap is not None:
             hopping = hopping - energy * enlarge(self._overlap)[0]
         size = np.abs(hopping).max()
-        if size < 0.1 * DEGENERATE * self.scale:
+        if size < 0.1 * DEGENERATE * self.scale:  # Its band then counts as flat.
             return np.zeros_like(dagger(self.basis))
         return hopping @ dagger(self.basis) / size

@@ -23,13 +23,16 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
+from .._common.caches import Memo
 from .._common.matrices import Matrix, dagger, generic
-from .._common.tolerances import DEGENERATE, EPS, FAINT, LARGE, SHARP, UNRESOLVED, ZERO
+from .._common.tolerances import DEGENERATE, EPS, LARGE, SHARP, UNRESOLVED, ZERO
 from .closure import Closure, Frame
 
-#: Problems up to this size are held as dense matrices.
+#: One more solve at a level this near shrinks the parts of far levels to below rounding.
+_NEAR_NULL = 1e-9
+#: Up to this size, dense matrices are quicker than sparse ones.
 DENSE = 160
-_PLAIN = 1500  # Up to this size, a region without leads may simply be diagonalised.
+_PLAIN = 1500  # Up to this size, a region without leads is diagonalised in about a second.
 
 
 class Joint(NamedTuple):
@@ -60,7 +63,9 @@ class GappedProblem:
         gaps = np.array([(-np.inf, np.inf), *(joint.closure.gap for joint in joints)])
         #: The edges of the gap that all the joints share.
         self.gap = float(gaps[:, 0].max()), float(gaps[:, 1].min())
-        self._recent: dict[float, list[Frame]] = {}
+        # The search counts where a failed run of Newton's method began, a few energies ago.
+        self._recent = Memo(4)
+        self._blurred: set[float] = set()  # The energies at which doubling left a count in doubt.
         self.inner = hamiltonian.shape[0]
         ends = np.cumsum([self.inner, *(joint.closure.size for joint in joints)])
         #: The unknowns of each joint.
@@ -73,7 +78,8 @@ class GappedProblem:
         count = self._count(energy, self._frames(energy))
         # Beside a flat band doubling blurs the solutions, so ask the lead's solver instead.
         if count is None and any(joint.closure.decay.doubles for joint in self.joints):
-            return self._count(energy, self._frames(energy, doubling=False))
+            self._blurred.add(energy)
+            return self._count(energy, self._frames(energy))
         return count
 
     def _count(self, energy: float, frames: list[Frame] | None) -> int | None:
@@ -127,20 +133,14 @@ class GappedProblem:
         dense = (matrix.toarray() if sp.issparse(matrix) else matrix for matrix in pair)
         return la.eigh(*dense, subset_by_index=(start, stop - 1))
 
-    def _frames(self, energy: float, doubling: bool = True) -> list[Frame] | None:
-        """Return each lead's solutions, or None if the solver cannot tell which of them decay.
-
-        Those of the last four energies are kept, since the search counts where a failed run of
-        Newton's method began. Solutions without `doubling` are sharper, and replace the kept ones.
-        """
-        if energy not in self._recent or not doubling:
-            try:
-                self._recent[energy] = [x.closure.frame(energy, doubling) for x in self.joints]
-            except ValueError:
-                return None
-            if len(self._recent) > 4:
-                del self._recent[next(iter(self._recent))]
-        return self._recent[energy]
+    def _frames(self, energy: float) -> list[Frame] | None:
+        """Return each lead's solutions, or None if the solver cannot tell which of them decay."""
+        doubling = energy not in self._blurred
+        frames = (joint.closure.frame(energy, doubling) for joint in self.joints)
+        try:
+            return self._recent(doubling, energy, lambda: list(frames))
+        except ValueError:
+            return None
 
     def _matrix(self, energy: float, frames: list[Frame]) -> Matrix:
         """T(E)."""
@@ -229,6 +229,7 @@ def _sparse_inertia(matrix: Matrix) -> int | None:
     for _ in range(3):
         error /= np.linalg.norm(error) or 1.0
         error -= factors.solve(matrix @ error)
+    # By the third step the slowest error dominates. It must shrink clearly, as this is one sample.
     if not np.linalg.norm(error) < 0.1:
         return None
     return int((factors.U.diagonal().real < 0).sum())
@@ -252,10 +253,11 @@ def nearest_eigenpairs(
         for _ in range(2):
             vectors = orthonormal(solve(metric @ vectors))
         values, vectors = _projected(matrix, metric, vectors)
+        # A larger value is no level's, but a hard wall's, whose rounding would spoil the others.
         close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
         values = values[close]
         vectors = vectors[:, close]
-    tiny = np.abs(values) < FAINT * scale
+    tiny = np.abs(values) < _NEAR_NULL * scale
     # The projection has mixed a little of the noisy far vectors into these. One solve removes that.
     if tiny.any():
         purer = orthonormal(solve(metric @ vectors[:, tiny]))

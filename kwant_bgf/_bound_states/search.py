@@ -40,7 +40,7 @@ def mark_near(problem: GappedProblem, energy: float, step: float, limit: float) 
         count = problem.count(energy + distance)
         if count is not None:
             return Mark(energy + distance, count)
-        distance = 7.3 * distance or step
+        distance = 7.3 * distance or step  # An odd factor, to miss round energies.
     return None
 
 
@@ -50,6 +50,7 @@ def search(problem: GappedProblem, low: Mark, high: Mark) -> tuple[list[Cluster]
     An interval with few levels is given to Newton's method. One with many, or in which that
     method misses some, is cut in two by a new count.
     """
+    # For more than one level in fifty, a diagonalisation is quicker than the search.
     if problem.is_plain() and high.levels - low.levels > problem.size / 50:
         energies, vectors = problem.diagonalise(low.levels, high.levels)
         groups = _groups(energies, DEGENERATE * problem.scale)
@@ -179,6 +180,7 @@ def _newton(
         if step <= max(SAFETY * EPS * max(problem.scale, abs(energy)), SHARP * room):
             return local
         # Steps that no longer shrink have still arrived, if they are within the level's own error.
+        # Even at a double root they would halve.
         if not step < 0.6 * previous:
             return local if step <= SAFETY * local.errors[target] else None
         energy = _guesses(problem, local)[target]

@@ -24,6 +24,7 @@ from .._chain.blocks import at_energy, hermitian_blocks
 from .._common.matrices import Matrix, dagger, ordinary_size
 from .._common.report import AccuracyWarning, emit
 from .._common.tolerances import (
+    CLEAR,
     DEGENERATE,
     FAINT,
     LARGE,
@@ -42,7 +43,11 @@ from .problem import GappedProblem, Joint
 from .search import Cluster, Mark, mark_near, search
 
 # The search starts this far outside the window, since a level may lie on its very end.
+# The number is odd, so that the search does not start on a round level either.
 _PADDING = 1.37e-5
+# A level this near to a band decays over more than 1e4 cells. So narrow a strip beside the band
+# may be left unsearched without a word.
+_UNSEARCHED = 1e-9
 
 
 class Tail(NamedTuple):
@@ -76,7 +81,7 @@ class Tail(NamedTuple):
         # The slowest mode that the state contains sets the length, as -1 / log |z|.
         # So sort the slowest modes to the end of the Schur form, and drop them if it has none.
         while len(triangle) and (slowest := np.abs(triangle.diagonal()).max()) > 0:
-            bound = slowest * (1 - 1e-6)
+            bound = slowest * (1 - CLEAR)  # Rounding splits equal roots by less.
             triangle, basis, faster = la.schur(
                 triangle, output="complex", sort=lambda z, bound=bound: abs(z) < bound
             )
@@ -244,7 +249,7 @@ class LevelFinder:
             gaps = [sector.gap_at((start + stop) / 2) for _, sector in parts]
             if bare and not parts[0][1].can_bind_alone(gaps[0]):
                 continue
-            if None in gaps and stop - start < 4 * DEGENERATE * self._scale:
+            if None in gaps and stop - start < 2 * THRESHOLD * self._scale:
                 continue  # a flat band, or one band edge that two sectors round differently
             pairs = list(zip(parts, gaps, strict=True))
             opened = [part for part, gap in pairs if gap is None]
@@ -264,18 +269,18 @@ class LevelFinder:
 
     def _narrowed(self, bands: list[_Interval], own_trace: Trace | None) -> list[_Interval]:
         """The intervals to search inside the bands. A bare sector brings its `own_trace`."""
-        margin = DEGENERATE * self._scale
+        margin = 2 * THRESHOLD * self._scale  # Two thresholds that are closer may be the same.
         found: list[_Interval] = []
         scanned = []
         for interval in bands:
             inner = [x.thresholds for _, x in interval.opened if x.has_closed_channels]
             cuts = np.sort(np.concatenate([[interval.start], *inner]))
-            cuts = cuts[(interval.start <= cuts) & (cuts < interval.stop - 4 * margin)]
+            cuts = cuts[(interval.start <= cuts) & (cuts < interval.stop - margin)]
             # Several bands have the same threshold, but for rounding.
-            cuts = cuts[np.diff(cuts, prepend=-np.inf) > 4 * margin]
+            cuts = cuts[np.diff(cuts, prepend=-np.inf) > margin]
             cuts = np.r_[cuts, interval.stop]
-            low, high = np.clip(np.add(self._window, [-8 * margin, 8 * margin]), cuts[0], cuts[-1])
-            if high - low < 16 * margin:  # The window just ends on the band.
+            low, high = np.clip(np.add(self._window, [-2 * margin, 2 * margin]), cuts[0], cuts[-1])
+            if high - low < 4 * margin:  # The window just ends on the band.
                 found += self._short(interval, low, high, cuts)
             else:
                 scanned.append((interval, cuts))
@@ -362,7 +367,7 @@ class LevelFinder:
         low, high = sorted([end, other if mark is None else mark.energy])
         low = max(low, self._window[0])
         high = min(high, self._window[1])
-        if high - low > FAINT * self._scale:
+        if high - low > _UNSEARCHED * self._scale:
             text = "Rounding cannot tell whether a level in {} is apart from the band."
             self._doubt(text, low, high, VISIBLE * max(self._scale, abs(end)))
         return mark
@@ -397,8 +402,9 @@ def _offset(hamiltonian: Matrix, leads: list[AttachedLead]) -> float:
 def longest_decay(tails: list[Tail]) -> float:
     """Return the longest decay length among the tails that are more than rounding noise."""
     # Beside a hard wall all the tails are faint, and the strongest one is real.
+    # But rounding can mix an amplitude of DEGENERATE into any state.
     strongest = max((tail.weight for tail in tails), default=0.0)
-    faintest = np.clip(strongest, 1e-24, FAINT**2)
+    faintest = np.clip(strongest, DEGENERATE**2, FAINT**2)
     return max((tail.decay_length() for tail in tails if tail.weight >= faintest), default=0.0)
 
 

@@ -44,6 +44,7 @@ class Walls(NamedTuple):
         if not is_wall.any():
             return cls(centre, 0 * heights, np.inf)
         # With U' = t^2 / (DEGENERATE U), the error is DEGENERATE times the energy.
+        # It must also stay well above the levels that are no walls.
         least = hopping * max(hopping / heights[is_wall].min() / DEGENERATE, _LOWEST)
         return cls(centre, heights * is_wall, max(least, 10 * heights[~is_wall].max()))
 
@@ -124,6 +125,7 @@ def _ranges(
 ) -> Iterator[tuple[float, tuple[float, float]]]:
     """Cut the window, in ascending order, into parts and the height of the walls for each."""
     centre = walls[0].centre
+    # The first must also be well above the distance between the leads' centres.
     heights = [max(x.least + 10 * abs(x.centre - centre) for x in walls)]
     while heights[-1] < max(x.heights.max() for x in walls):
         heights.append(heights[-1] * HIGHEST)

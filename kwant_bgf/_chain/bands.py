@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from .._common.matrices import dagger
 from .._common.tolerances import CLEAR, EPS, LARGE, SAFETY
-from .blocks import at_energy, rough_roots
+from .blocks import GENERIC_Z, at_energy, rough_roots
 
 # A generic point off the unit circle, for `rough_roots`.
-_PIVOT = 0.83 * np.exp(0.71j)
+_PIVOT = 0.83 * GENERIC_Z[0]
 # Where `_climb` samples an interval, in units of half its width.
 _ZOOM = np.linspace(-1, 1, 17)
 
@@ -25,7 +25,7 @@ class Bands:
         self._blocks = blocks
         self._overlap = overlap
         self._powers = np.arange(len(blocks)) - len(blocks) // 2
-        count = 16 * len(blocks)
+        count = 16 * len(blocks)  # Over 32 for each period of the most distant hopping.
         self._step = 2 * np.pi / count
         self._grid = self._step * np.arange(count)
         #: The bands on a uniform grid of momenta, shape (momenta, N).
@@ -117,6 +117,7 @@ class Bands:
                 return best
             # Beside a flat band the roots are noise. Higher up they are not, and those that a peak
             # sends towards the unit circle still have its momentum as their phase.
+            # The first height is clear of the noise, and of what counts as a higher peak below.
             heights = [16 * self._noise]
             if (np.abs(sign * self.samples - best).max(axis=0) < self._clearance).any():
                 heights.append(2 * self._clearance)
@@ -129,6 +130,7 @@ class Bands:
             middles = np.concatenate(cuts) + widths
             values = sign * self._at(middles)[:, band]
             peak = values.argmax()
+            # Both numbers carry the noise, so a smaller gain could go on for ever.
             if values[peak] <= best + 4 * self._noise:
                 return best
             momentum = middles[peak]
@@ -137,7 +139,8 @@ class Bands:
     def _climb(self, band: int, sign: int, momentum: float, width: float) -> float:
         """Return the maximum of ``sign`` times a band near a momentum, by zooming in.
 
-        No derivative is used, since the maximum may be a kink where two bands cross.
+        No derivative is used, since the maximum may be a kink where two bands cross. There the
+        momentum is needed to the last digit, and SciPy's minimisers stop at half the digits.
         """
         best = -np.inf
         while True:

@@ -12,6 +12,9 @@ from scipy.linalg import lapack
 from .._common.matrices import dagger, entry_sizes, is_adjoint, orbital_sizes
 from .._common.tolerances import EPS, ZERO
 
+#: Two points z = exp(ik) that are far apart, and that no symmetry singles out.
+GENERIC_Z = np.exp([0.71j, 2.03j])
+
 
 def padded(blocks: NDArray, reach: int) -> NDArray:
     """Add zero blocks until the range is at least `reach`."""

@@ -20,7 +20,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger, product, solve
-from .._common.tolerances import BACKWARD, FAINT
+from .._common.tolerances import BACKWARD, FAINT, SAFETY, TINY
 from .blocks import bloch
 from .stretches import Scatterer
 
@@ -156,9 +156,13 @@ def by_current(roots: NDArray, currents: NDArray) -> tuple[NDArray, NDArray]:
     decay = -np.log(abs(roots))
     neighbour = nearest_root(roots, roots)
     partner = nearest_root(1 / roots.conj(), roots)
-    is_unpaired = (partner > abs(decay)) & (abs(currents) > 4 * abs(decay))
+    # No root is within five times the distance that a partner would have.
     is_isolated = neighbour > 10 * abs(decay)
-    propagates = is_isolated | is_unpaired | (abs(currents) > 0.3)
+    # Other roots are near, but none is at the image, and the current is well above the decay.
+    is_unpaired = (partner > abs(decay)) & (abs(currents) > SAFETY * abs(decay))
+    # No rounding gives a decaying wave this much of the largest possible current.
+    is_fast = abs(currents) > 0.3
+    propagates = is_isolated | is_unpaired | is_fast
     return np.where(propagates, currents, decay) > 0, propagates
 
 
@@ -259,7 +263,7 @@ def bloch_current(hopping: Hopping, roots: NDArray, psi: NDArray) -> NDArray:
     b = hopping.w_right @ psi
     current = -2 * (roots * (psi.conj() * (hopping.w_left @ b)).sum(axis=0)).imag
     faint = FAINT**2 * hopping.weights.max(initial=0) * (abs(psi) ** 2).sum(axis=0)
-    return current / ((abs(a) ** 2 + abs(b) ** 2).sum(axis=0) + faint + 1e-300)
+    return current / ((abs(a) ** 2 + abs(b) ** 2).sum(axis=0) + faint + TINY)
 
 
 def as_waves(hopping: Hopping, roots: NDArray, psi: NDArray) -> NDArray:

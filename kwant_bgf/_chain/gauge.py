@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.tolerances import CLEAR, FAINT, TOLERANCE, WRONG
+from .._common.tolerances import CLEAR, TOLERANCE, WRONG
 from .modes import Modes, ModeStack, first_large, in_kwants_order
+
+#: Each of two equal roots may be off by the promise, and this leaves a margin.
+_SAME_MOMENTUM = 10 * TOLERANCE
 
 TIME_REVERSAL = "time_reversal"
 PARTICLE_HOLE = "particle_hole"
@@ -106,7 +109,7 @@ def _real_phases(psi: NDArray, velocities: NDArray, momenta: NDArray) -> NDArray
     # Modes of equal momentum may come in any basis. Its determinant is what det r depends on.
     # So the last mode of each such group makes det(psi^T psi) positive on the group.
     roots = np.where(velocities, np.exp(1j * momenta), np.nan)
-    is_equal = abs(roots[:, :, None] - roots[:, None]) <= FAINT
+    is_equal = abs(roots[:, :, None] - roots[:, None]) <= _SAME_MOMENTUM
     is_last = np.tril(is_equal, -1).any(axis=-1) & ~np.triu(is_equal, 1).any(axis=-1)
     points, lasts = np.nonzero(is_last)
     if len(points):

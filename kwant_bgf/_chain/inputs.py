@@ -72,7 +72,7 @@ def _check_positive(overlap: NDArray) -> None:
         overlap = overlap / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None]
     # A bound on the norm of the second derivative of S(k).
     curvature = np.linalg.norm(overlap, 2, axis=(1, 2)) @ np.arange(-m, m + 1) ** 2
-    width = np.pi / (2 * m)
+    width = np.pi / (2 * m)  # Four samples for each period of the most distant overlap.
     starts = width * np.arange(4 * m)
     while 0 < len(starts) <= max(_MOST_INTERVALS, 4 * m):
         k, where = np.unique(np.r_[starts, starts + width], return_inverse=True)
@@ -146,6 +146,7 @@ def _ring_traces(blocks: NDArray, overlap: NDArray | None) -> tuple[NDArray, flo
     centre = np.quantile(np.einsum("kii->ki", blocks[:, m]).real / weights, 0.5, method="lower")
     rows = (abs(at_energy(blocks, overlap, centre)).sum(axis=(1, 3)) / weights).max(axis=0)
     size = max(np.quantile(rows, 0.5, method="lower"), 2 * largest_hopping(blocks).max()) or 1.0
+    # The real part is generic, since a spectrum that is symmetric about it would hide a shift.
     matrices = at_energy(blocks, overlap, centre + (0.6 + 2j) * m * size)
     traces = sum(
         np.einsum("kii->k", np.linalg.solve(bloch(matrices, z), bloch(overlap, z)))

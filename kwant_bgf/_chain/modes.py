@@ -157,6 +157,7 @@ def first_large(vectors: NDArray) -> NDArray:
     """The first of each vector's large components, which lie along the last axis.
 
     The very largest is often tied with another, and rounding would then choose between them.
+    The limit is the golden ratio, which the amplitudes of simple lattices do not hit exactly.
     """
     sizes = abs(vectors)
     is_large = sizes > 0.61803 * sizes.max(axis=-1, keepdims=True)

@@ -21,8 +21,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_matrix
 
+from .._common.caches import once
 from .._common.matrices import dagger, generic, rough_norms
-from .._common.threads import once
 from .._common.tolerances import EPS, HARD_WALL
 from .blocks import hermitian_blocks, passive_sides, wall_height
 
@@ -178,6 +178,7 @@ def _polish(rotated: NDArray, outside: NDArray, gaps: NDArray) -> NDArray:
     """
     single = np.float32 if np.isrealobj(rotated) else np.complex64
     inside = (rotated * ~outside).astype(single)
+    # Single precision cannot see them, and their products could underflow.
     inside[abs(inside) < 1e-7] = 0
     adjoint = np.ascontiguousarray(dagger(inside))
     residual = (rotated * outside / -EPS).astype(single)
@@ -188,19 +189,22 @@ def _polish(rotated: NDArray, outside: NDArray, gaps: NDArray) -> NDArray:
     np.fill_diagonal(squares, 0)
     links = squares.sum(axis=0) + squares.sum(axis=1)
     stiffness = 2 * (abs(levels[:, :, None] - levels[:, None]) ** 2).sum(axis=0)
-    stiffness += links + links[:, None] + 1e-10
+    stiffness += links + links[:, None] + 1e-10  # It is divided by.
 
     rotation = np.zeros_like(inside[0])
+    # Each stage takes in pairs that are ten times further apart, and so needs more steps.
+    # The last has them all, since the gaps are relative to the largest eigenvalue.
     for widest_gap, steps in ((3e-4, 2), (3e-3, 3), (3e-2, 4), (0.3, 6), (3.0, 12)):
         weights = (outside & (gaps < widest_gap)) / stiffness
         direction, previous = rotation, np.inf
         for _ in range(steps):
+            # The rotation itself will round, so stop somewhat below what a split may leave out.
             if abs(residual).max() < 0.7 * _LEFT_OUT / EPS:
                 return EPS * rotation.astype(rotated.dtype)
             gradient = (adjoint @ residual - residual @ adjoint).sum(axis=0)
             gradient = gradient - dagger(gradient)
             steepness = float(np.vdot(gradient, weights * gradient).real)
-            if steepness < 10:
+            if steepness < 10:  # These pairs can gain only a few EPS more.
                 break
             direction = weights * gradient + steepness / previous * direction
             change = inside @ direction - direction @ inside
@@ -235,6 +239,8 @@ def _invariant_bases(generators: NDArray) -> list[NDArray]:
     """
     real = np.isrealobj(generators)
     size = generators.shape[-1]
+    # Four generic mixtures: three for the polynomial, whose product term tells apart sectors that
+    # no sum of the blocks would, and one more for the coupling. The factors are arbitrary.
     weights = generic(4, len(generators))
     mixtures = np.tensordot(weights.real if real else weights, generators, 1)
     polynomial = mixtures[0] + mixtures[1] @ dagger(mixtures[2]) / 4

@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._common.caches import once
 from .._common.matrices import (
     dagger,
     fast_order,
@@ -35,7 +36,6 @@ from .._common.matrices import (
     select,
     solve,
 )
-from .._common.threads import once
 from .._common.tolerances import EPS, SAFETY
 
 #: The weight of the last term in the sum for a reflection's error. The first has the weight one.
@@ -207,6 +207,7 @@ def join(left: Scatterer | None, right: Scatterer | None) -> Any:
 
     # Keep the transmissions of order one, and move their size into `powers`.
     sizes = np.array([largest(t), largest(t_back)])
+    # The limit keeps the factors 2^-extra within the range of floats.
     extra = np.frexp(sizes)[1].clip(-1000, 1000).astype(float)
     powers = np.where(sizes == 0, -np.inf, left.powers + right.powers + extra)
     t = scaled(t, np.exp2(-extra[0]))

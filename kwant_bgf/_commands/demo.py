@@ -12,9 +12,9 @@ from .._adapter.availability import require_kwant
 from .._api.device import Device
 from ..models import chern_insulator
 
-_WIDTH, _LENGTH, _DISORDER = 24, 20, 1.5
+_WIDTH, _LENGTH, _DISORDER = 24, 20, 1.5  # Small enough for kwant's loop to take seconds.
 _ENERGIES = np.linspace(0.03, 2.43, 49)
-_AGREEMENT = 1e-9
+_AGREEMENT = 1e-9  # Each solver may be off by its promise, times the number of channels.
 _PICTURE = "kwant_bgf_demo.png"
 
 

@@ -1,6 +1,6 @@
 """Find out, before a long build, whether this machine can compile Python extensions.
 
-The Makefile runs this file as a script before anything is installed, so it imports only the
+The Makefile and setup.py run this file before anything is installed, so it imports only the
 standard library.
 """
 

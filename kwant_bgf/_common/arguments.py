@@ -34,7 +34,7 @@ SURELY_FITS = 1 << 20  # Bytes. Asking the system would slow a small call down.
 
 
 def room_for_a_result() -> float:
-    """In bytes. The rest is for the work."""
+    """In bytes. A fifth is left for the work."""
     return 0.8 * usable_memory()
 
 
@@ -117,7 +117,7 @@ def as_integer(value: Any, name: str, lowest: int | None = None) -> int:
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if lowest is not None and value < lowest:
         raise ValueError(f"{name} must be at least {lowest}, not {value!r}.")
-    if abs(int(value)) > 2**62:
+    if abs(int(value)) > 2**62:  # A sum of two must fit in 64 bits.
         raise ValueError(f"{name} must be smaller than 2**62 in size, not {value!r}.")
     return int(value)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_ORDER = 16
+_ORDER = 16  # High enough that a smooth panel is done at once, and low enough to halve cheaply.
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 #: Gives the two highest Legendre coefficients of the values at the nodes. A rule of half the order
 #: would miss the very next ones, so they generously estimate this rule's error.

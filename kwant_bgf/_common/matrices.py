@@ -10,7 +10,6 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from . import lu
 from .solution import NAN
 from .tolerances import NEGLIGIBLE
 
@@ -21,12 +20,7 @@ Matrix: TypeAlias = Any
 
 # Up to this size, a loop over the points beats one BLAS call per point.
 _SMALL = 3
-#: From this size on, arithmetic outweighs all else: `lu` beats NumPy, and it pays to skip zeros.
-WIDE = 96
-# A matrix is sparse if no more than this part of its entries is filled.
-_SPARSE = 0.04
-# From this size on, three real products are quicker than a complex one.
-_THREE_PRODUCTS = 160
+# So many generic vectors sample a norm to within about 20%.
 _PROBES = 8
 
 
@@ -72,48 +66,9 @@ def fast_order(stack: NDArray) -> NDArray:
     return np.asfortranarray(stack) if stack.shape[-1] <= _SMALL else stack
 
 
-def is_sparse(matrix: NDArray) -> bool:
-    """Whether this is a single matrix that is nearly empty, as the hopping of a lattice is."""
-    # The first row spares a dense matrix the whole count.
-    parts = (matrix[:1], matrix)
-    return matrix.ndim == 2 and all(np.count_nonzero(x) < _SPARSE * x.size for x in parts)
-
-
-def _sparse_product(sparse: NDArray, stack: NDArray) -> NDArray:
-    """Multiply all the matrices of the stack at once, side by side."""
-    rows, columns = np.nonzero(sparse != 0)
-    packed = sp.csr_array((sparse[rows, columns], (rows, columns)), sparse.shape)
-    side_by_side = np.moveaxis(stack, -2, 0)
-    result = packed @ side_by_side.reshape(len(side_by_side), -1)
-    return np.moveaxis(result.reshape(len(sparse), *side_by_side.shape[1:]), 0, -2)
-
-
-def _gauss_product(left: NDArray, right: NDArray) -> NDArray:
-    """Multiply complex matrices by three real products in place of four.
-
-    With k = (a + b) c, the product (a + ib) (c + id) is k - b (c + d) + i (k + a (d - c)).
-    """
-    a, b, c, d = left.real, left.imag, right.real, right.imag
-    k = (a + b) @ c.copy()  # BLAS needs the copies, whose entries lie next to each other.
-    result = np.empty(k.shape, complex)
-    np.subtract(k, b.copy() @ (c + d), out=result.real)
-    np.add(k, a.copy() @ (d - c), out=result.imag)
-    return result
-
-
 def product(left: NDArray, right: NDArray) -> NDArray:
-    """``left @ right``, with quicker ways for sparse, large, real and tiny factors."""
+    """``left @ right``, with a quicker way for stacks of tiny matrices."""
     size = left.shape[-1]
-    if size >= WIDE and is_sparse(left):
-        return _sparse_product(left, right)
-    if size >= WIDE and is_sparse(right):
-        return _sparse_product(right.T, left.swapaxes(-1, -2)).swapaxes(-1, -2)
-    if size >= _THREE_PRODUCTS and left.dtype == right.dtype == complex:
-        if min(left.shape[-2], right.shape[-1]) >= _THREE_PRODUCTS:
-            return _gauss_product(left, right)
-    if size > 24 and left.dtype == float and right.dtype == complex:
-        # Viewed as real, `right` has twice the columns. That halves the work of a complex product.
-        return (left @ np.ascontiguousarray(right).view(float)).view(complex)
     if size > _SMALL or not left.ndim == right.ndim == 3:
         return left @ right
     total = left[:, :, :1] * right[:, :1, :]
@@ -150,25 +105,13 @@ def _unless_singular(solver: Callable[[NDArray], NDArray], stack: NDArray) -> ND
 
 def pivoted_inverse(matrices: NDArray) -> NDArray:
     """LAPACK's inverses, with NaN for the singular matrices."""
-    if matrices.shape[-1] < WIDE or np.isrealobj(matrices):
-        return _unless_singular(np.linalg.inv, matrices)
-    result = np.array(matrices, complex, order="C")
-    lu.invert(result.reshape(-1, *result.shape[-2:]))
-    return result
+    return _unless_singular(np.linalg.inv, matrices)
 
 
 def solve(matrices: NDArray, sources: NDArray) -> NDArray:
     """LAPACK's solutions, with NaN for the singular matrices. The sources are matrices too."""
     sources = sources if sources.ndim == matrices.ndim else sources[None]
-    if min(sources.shape[-2:]) < WIDE or np.isrealobj(matrices):
-        return _unless_singular(lambda stack: np.linalg.solve(stack, sources), matrices)
-    stack = np.broadcast_shapes(matrices.shape[:-2], sources.shape[:-2])
-    copies = [
-        np.array(np.broadcast_to(x, stack + x.shape[-2:]), complex, order="C")
-        for x in (matrices, sources)
-    ]
-    lu.solve(*(x.reshape(-1, *x.shape[-2:]) for x in copies))
-    return copies[1]
+    return _unless_singular(lambda stack: np.linalg.solve(stack, sources), matrices)
 
 
 def select(record: T, points: Any) -> T:
@@ -221,13 +164,13 @@ def generic(*shape: int) -> NDArray:
 
     They are the same at each call, so that results can be reproduced.
     """
-    is_worth_keeping = math.prod(shape) < 200_000
+    is_worth_keeping = math.prod(shape) < 200_000  # The 32 that are kept then take 100 MB at most.
     return (_gaussian if is_worth_keeping else _gaussian.__wrapped__)(*shape)
 
 
 def norm_probes(size: int) -> NDArray:
     """A few columns P for which |M P| is about the Frobenius norm of M; exactly, if M is small."""
-    if size <= 4 * _PROBES:
+    if size <= 4 * _PROBES:  # Sampling would save little.
         return np.eye(size)
     return generic(size, _PROBES) / math.sqrt(2 * _PROBES)
 

@@ -51,6 +51,7 @@ def _left_by_ulimit(root: Path) -> float:
     import resource
 
     left = math.inf
+    # With their use in statm.
     for kind, column in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:

@@ -61,7 +61,7 @@ class Diagnostics:
 
 def diagnostics(solution: Solution, shape: tuple[int, ...]) -> Diagnostics:
     """The record of a solver's result."""
-    names = np.full(8, "mixed", dtype="U9")
+    names = np.full(8, "mixed", dtype="U9")  # One for each combination of the three flags.
     names[[FLA, SCHUR, RECURSIVE]] = "fla", "schur", "recursive"
     status = solution.status.reshape(shape)
     return Diagnostics(

@@ -1,12 +1,11 @@
-"""What every solver is asked, what it delivers, and how a limit is told from a pole."""
+"""What every solver is asked, and what it delivers."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .tolerances import NO_DIGIT, TOLERANCE, WRONG
+from .tolerances import TOLERANCE, WRONG
 
 # The value at a pole. Both parts are NaN, or else -Im G would read as a density of zero.
 NAN = complex(np.nan, np.nan)
@@ -103,26 +102,3 @@ def void_lost(error: NDArray, status: NDArray, *values: NDArray) -> None:
         status[is_lost] = LOST
         for each in values:
             each[is_lost] = NAN if np.iscomplexobj(each) else np.nan
-
-
-def axis_limit(samples: Any) -> tuple[Any, Any]:
-    """Extrapolate samples at E + ih, E + 2ih, E + 4ih, ... to h = 0, by Richardson's method.
-
-    Returns the limit, and what the last of the samples changed in it, as a measure of its error.
-    """
-    table = list(samples)
-    for order in range(1, len(table)):
-        previous = table[0]
-        # Each pass removes the term in h^order.
-        table = [a + (a - b) / (2**order - 1) for a, b in itertools.pairwise(table)]
-    return table[0], table[0] - previous
-
-
-def is_pole(size: Any, change: Any, regular: Any) -> Any:
-    """Whether a value is infinite, for all that the input can tell.
-
-    Two things must hold. Its `size` is above what a `regular` value would reach. And it keeps no
-    digit under a disturbance of the input that is too small to be resolved: `change` is that
-    disturbance's relative effect. A `size` or a `change` that is NaN counts as large.
-    """
-    return ~np.logical_or(np.less_equal(size, regular), np.less_equal(change, NO_DIGIT))

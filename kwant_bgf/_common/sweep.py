@@ -26,13 +26,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from .arguments import check_result_size
+from .arguments import as_integer, check_result_size
 from .solution import Solution
-from .threads import blas_for, serial_blas, thread_count, worker
+from .threads import blas_for, default_threads, serial_blas, worker
 
 BATCH_BYTES = 32 << 20  # The evaluated Hamiltonians that are held at a time.
 CHUNK_BYTES = 32 << 20  # The workspace of a chunk.
-_CHUNK_SECONDS = 0.025
+_CHUNK_SECONDS = 0.025  # Long beside a chunk's overhead, and short enough to share out evenly.
 _REMOTE_CHUNK_SECONDS = 0.25  # Enough to repay the journey and the repeated set-up.
 _REMOTE_PENDING = 512  # Each chunk that waits for an executor holds its Hamiltonians.
 
@@ -91,6 +91,7 @@ _Results = Generator[tuple[Chunk, Any], None, None]
 
 def batches(count: int, entries: int, most: float = math.inf) -> Iterator[range]:
     """Cut `count` sets, of so many complex `entries` each, into runs that fit in memory."""
+    # Each set also has its bookkeeping.
     step = max(1, int(min(most, BATCH_BYTES // (16 * entries + 256))))
     return (range(start, min(start + step, count)) for start in range(0, count, step))
 
@@ -134,7 +135,7 @@ def solved_chunks(
     if sets == count == 1 and resources == DEFAULT:  # A single point has nothing to be cut.
         yield Chunk(slice(0, 1), slice(None)), next(iter(jobs))(energies)
         return
-    threads = thread_count(resources.threads)
+    threads = None if resources.threads is None else as_integer(resources.threads, "`threads`", 1)
     executor = _as_executor(resources.executor)
     seconds = _CHUNK_SECONDS if executor is None else _REMOTE_CHUNK_SECONDS
     costs: list[Cost] = []
@@ -153,14 +154,14 @@ def solved_chunks(
         tasks = itertools.chain(first, later)
         if executor is not None:
             results = _on_executor(executor, tasks, _REMOTE_PENDING)
-        # A job that calls the user's functions gets threads only if the user has asked for them.
-        elif len(first) == 2 and threads > 1 and (resources.threads or not costs[0].calls_back):
+        elif len(first) < 2 or (costs[0].calls_back and not threads):
+            # A job that calls the user's functions gets threads only if the user asks for them.
+            size = max((cost.largest for cost in costs), default=0)
+            results = _in_this_thread(tasks, blas_for(size, threads))
+        elif (threads := threads or default_threads()) > 1:
             results = _on_threads(threads, tasks)
         else:
-            size = max((cost.largest for cost in costs), default=0)
-            results = _in_this_thread(
-                tasks, serial_blas() if threads == 1 < len(first) else blas_for(size, threads)
-            )
+            results = _in_this_thread(tasks, serial_blas())
         with contextlib.closing(results):
             for chunk, result in results:
                 yield chunk, result

@@ -8,6 +8,8 @@ import numpy as np
 
 EPS = float(np.finfo(float).eps)
 TOLERANCE = 1e-10
+#: Added to a divisor, or taken as its least size, so that 0 / 0 gives 0.
+TINY = 1e-300
 
 # Margins, which have no size of their own.
 
@@ -52,8 +54,14 @@ UNITARY = 1e-11
 #: An orbital with terms this many times those of the others is a hard wall, and is kept apart.
 #: Spread over the others, its rounding is 1e-12, which a lead may amplify up to the promise.
 HARD_WALL = 3750.0
-#: An amplitude, a current, a broadening or a stretch of energies that is too faint to matter.
-FAINT = 1e-9
+#: A device's point is solved again with more care if its error may be above this. Those estimates
+#: are bounds, which the true error seldom comes within a tenth of.
+DEVICE_GOAL = 10 * TOLERANCE
+#: A part of a wave with a smaller amplitude is taken for the solver's error, and does not count.
+FAINT = 10 * TOLERANCE
+#: A wave with a smaller current carries none. One that is inside its band by a single rounding of
+#: the energy already has sqrt(EPS), which is fifteen times more.
+NO_CURRENT = 1e-9
 #: About EPS / TOLERANCE. A root or a velocity closer than this to a crossing or a band edge turns
 #: rounding into more than the promise, and a result this good needs just one Newton step.
 CLEAR = 1e-6
@@ -61,6 +69,8 @@ CLEAR = 1e-6
 CONVERGED = 1e-5
 #: A wave that bounces this often lies beside a flat band or a pole, which swamps all else.
 RESONANT = 1e5
+#: Rounding splits a double root by sqrt(EPS) times its condition, and so by less than this.
+WIDEST_SPLIT = 1e-5
 #: Rounding moves a root of a quartic edge by about this. So a root this near to the unit circle
 #: may be on it, and is judged by its current as well as by its modulus.
 NEAR_CIRCLE = 1e-4

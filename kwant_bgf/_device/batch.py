@@ -10,16 +10,17 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from .._common.caches import Memo, once
 from .._common.matrices import Matrix
 from .._common.sweep import Cost
-from .._common.threads import blas_for, checkpoint, once
+from .._common.threads import blas_for, checkpoint
 from .._common.tolerances import DEGENERATE, EPS, SHARP
 from .._lead.channels import Slowness
 from .._lead.solver import fewest_points, seconds_per_point
@@ -27,6 +28,8 @@ from .contacts import Contact, OpaqueLead, PeriodicLead, contact_of_modes, with_
 from .elimination import Block, Matrices, Pattern, Plan
 
 _STACK = 32  # Enough sets for the stacked solvers of a lead.
+#: A lead's results are kept for so many chunks of energies, which threads may work on at once.
+RECENT = 4
 
 
 class Hamiltonians(NamedTuple):
@@ -61,16 +64,16 @@ class DeviceBatch:
         hamiltonians: Hamiltonians,
         leads: list[PeriodicLead | OpaqueLead],
         members: list[NDArray],
-        recent: dict[Any, Any],
+        recent: Memo,
     ) -> None:
         self.hamiltonians = hamiltonians
         self.leads = leads
         self.members = members
-        self._recent = recent
+        self.recent = recent
         self._parts: dict[tuple[int, bytes], PeriodicLead | OpaqueLead] = {}
 
     def __reduce__(self) -> tuple:
-        return DeviceBatch, (self.hamiltonians, self.leads, self.members, {})
+        return DeviceBatch, (self.hamiltonians, self.leads, self.members, self.recent)
 
     def __len__(self) -> int:
         return len(self.hamiltonians.varying)
@@ -89,12 +92,12 @@ class DeviceBatch:
             members.append(places)
         whole = self.hamiltonians
         hamiltonians = Hamiltonians(whole.pattern, whole.fixed, *(x[sets] for x in whole[2:]))
-        return DeviceBatch(hamiltonians, leads, members, self._recent)
+        return DeviceBatch(hamiltonians, leads, members, self.recent)
 
     def with_a_member_for_each_set(self) -> DeviceBatch:
         """The same device, in the form in which each set can have an energy of its own."""
         leads = [lead.part(own) for lead, own in zip(self.leads, self.members, strict=True)]
-        return DeviceBatch(self.hamiltonians, leads, [np.arange(len(self))] * len(leads), {})
+        return DeviceBatch(self.hamiltonians, leads, [np.arange(len(self))] * len(leads), Memo())
 
     def lead_part(self, number: int, members: NDArray) -> PeriodicLead | OpaqueLead:
         """A lead with some of its members. Whoever asks for the same ones shares its solver."""
@@ -185,15 +188,6 @@ class DeviceBatch:
                     cause = f"{cause} (eta={lead.eta})" if lead.eta else "is not Hermitian"
                 raise ValueError(f"Lead {number} {cause}, so it has no modes. {remedy}.")
 
-    def remembered(self, key: Any, compute: Callable[[], Any]) -> Any:
-        """Return ``compute()``, cached under `key`. The cache keeps about four for each lead."""
-        recent = self._recent
-        found = recent.pop(key, None)
-        recent[key] = found = compute() if found is None else found
-        for old in list(recent)[: -4 * len(self.leads) - 1]:
-            recent.pop(old, None)
-        return found
-
     def contact(self, number: int, energies: NDArray) -> Contact:
         """Each member of a lead at each energy, as a self-energy."""
         lead = self.leads[number]
@@ -201,9 +195,8 @@ class DeviceBatch:
         if isinstance(lead, OpaqueLead):
             return lead.contact(energies)
         if original == number:
-            return self.remembered(
-                (lead.solver, energies.tobytes()), lambda: lead.contact(energies)
-            )
+            key = lead.solver, energies.tobytes()
+            return self.recent(("self-energy", number), key, lambda: lead.contact(energies))
         contact = self.contact(original, energies)
         return contact._replace(values=contact.values.swapaxes(1, 2)) if is_transposed else contact
 
@@ -211,7 +204,7 @@ class DeviceBatch:
     def originals(self) -> list[Original]:
         """For each lead, the earlier one whose results it can share."""
         key = tuple(lead if isinstance(lead, PeriodicLead) else None for lead in self.leads)
-        return self.remembered(key, lambda: _originals(self.leads))
+        return self.recent("originals", key, lambda: _originals(self.leads))
 
 
 class Original(NamedTuple):
@@ -303,10 +296,12 @@ class Terminal:
             # Copies of a lead with the same symmetries share their channels.
             # A transposed copy shares only the self-energy.
             original, is_transposed, _ = batch.originals[self._number]
-            equal: Any = lead if is_transposed else batch.leads[original]
+            owner = self._number if is_transposed else original
+            equal: Any = batch.leads[owner]
             # If only some members have modes, those still get them through `needs_modes`.
             has_modes = lead.solver.hermitian and not lead.eta
-            contact = batch.remembered(
+            contact = batch.recent(
+                ("channels", owner),
                 (equal.solver, energies.tobytes(), len(lead.bases), lead.symmetry_key),
                 lambda: with_channels(batch.contact(self._number, energies), lead.bases, has_modes),
             )
@@ -378,11 +373,12 @@ class Terminal:
     @once
     def _from_modes(self) -> dict[tuple[int, complex, Slowness | None], Contact]:
         """The contacts that have been made of modes. A periodic lead shares them with its twins."""
-        twin = self._batch.leads[self._batch.originals[self._number].twin]
+        number = self._batch.originals[self._number].twin
+        twin = self._batch.leads[number]
         if isinstance(twin, OpaqueLead):
             return {}
         key = twin.solver, self._energies.tobytes(), twin.symmetry_key
-        return self._batch.remembered(key, dict)
+        return self._batch.recent(("modes", number), key, dict)
 
     @once
     def _has_modes(self) -> NDArray:

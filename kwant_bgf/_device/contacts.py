@@ -27,10 +27,10 @@ from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge, is_hermitian
 from .._chain.modes import Modes
+from .._common.caches import Memo, once
 from .._common.matrices import dagger, largest
 from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
-from .._common.threads import Memo, once
-from .._common.tolerances import BACKWARD, FAINT, LARGE, ROUNDING, SAFETY, SHARP, TOLERANCE
+from .._common.tolerances import BACKWARD, DEVICE_GOAL, LARGE, ROUNDING, SAFETY, SHARP, TOLERANCE
 from .._lead.channels import Channels
 from .._lead.solver import LeadSolver, at_energies
 
@@ -153,8 +153,9 @@ def with_channels(contact: Contact, bases: tuple[NDArray, ...], has_modes: bool)
 
     # The least rate is the slowest channel's, or is negative if a channel amplifies.
     least = rate.min(axis=1, initial=np.inf, where=signs != 0)
-    is_slow = least < np.maximum(_SLOW_RATE * contact.scale, noise / (SAFETY * FAINT))
-    is_doubtful = is_slow | (contact.error > TOLERANCE / 10)
+    # A rate has the relative error noise / rate, which S inherits.
+    is_slow = least < np.maximum(_SLOW_RATE * contact.scale, noise / (SAFETY * DEVICE_GOAL))
+    is_doubtful = is_slow | (contact.error > TOLERANCE / 10)  # A device amplifies it.
     if has_modes:
         channels = OpenChannels(widths, signs, noise / abs(least), coupling)
     else:  # The error of its self-energy is not known. These counts are kwant's guess at it.

@@ -27,6 +27,7 @@ from numpy.typing import NDArray
 
 from .. import _kernels
 from .._common.arguments import check_result_size
+from .._common.caches import Memo
 from .._common.tolerances import ROUNDING
 from .dissection import dissect
 
@@ -43,6 +44,7 @@ COLUMNS    The rows i of the waves, flattened.
 
 
 #: The least ratio of a pivot to its row and column: ordinarily, and for a doubtful point.
+#: The first lets the lanes agree on most pivots. The second lets a step cost less than a digit.
 LENIENT_PIVOT, STRICT_PIVOT = 0.02, 0.25
 
 _LEAF = 8  # A part of the graph that is this small is one front.
@@ -152,6 +154,7 @@ class Plan:
 
     def seconds(self, task: int, real: bool) -> float:
         """Roughly the time of a point. Complex numbers and a back substitution each add to it."""
+        # The coefficients are rough fits to timings on one core.
         single = 3e-11 * self._products + 5e-10 * self._entries
         return single * (1 if real and task == REMAINDER else 2.5 if task == REMAINDER else 6)
 
@@ -239,11 +242,7 @@ class Pattern:
         self.size = size
         self.rows = rows
         self.columns = columns
-        self._plans: list[tuple[list[bytes], Plan]] = []
-
-    def __reduce__(self) -> tuple:
-        """Pickle without the plans."""
-        return Pattern, (self.size, self.rows, self.columns)
+        self._plans = Memo(3)  # A script often asks for S, the states and G in turn.
 
     def equals(self, other: "Pattern") -> bool:
         if other is self:
@@ -253,11 +252,6 @@ class Pattern:
 
     def plan(self, kept: NDArray, wanted: tuple[NDArray, NDArray] = (_NONE, _NONE)) -> Plan:
         """The plan that keeps some orbitals to the last, and finds the entries (rows, columns)."""
-        arrays = [np.asarray(each, np.intc) for each in (kept, *wanted)]
-        key = [each.tobytes() for each in arrays]
-        plans = self._plans
-        plan = next((plan for known, plan in plans if known == key), None)
-        if plan is None:
-            plan = Plan(self, np.unique(arrays[0]), (arrays[1], arrays[2]))
-            self._plans = [(key, plan), *plans[:2]]  # Replaced whole, so threads need no lock.
-        return plan
+        kept, rows, columns = (np.asarray(each, np.intc) for each in (kept, *wanted))
+        key = kept.tobytes(), rows.tobytes(), columns.tobytes()
+        return self._plans("plan", key, lambda: Plan(self, np.unique(kept), (rows, columns)))

@@ -56,7 +56,7 @@ class Poles(NamedTuple):
         They give a level the weight ``prod(1 / (1 + x^2 / w^2))``. With all of Matsubara's
         frequencies that is ``1 / cosh(x / 2T)``, so it bounds what cooling to zero can change.
         """
-        lowest = self.frequencies[:4]
+        lowest = self.frequencies[:4]  # Gauss's rule leaves these nearly at Matsubara's own.
         ratios = 1 - (lowest[:, None] / lowest) ** 2 + np.eye(len(lowest))
         return lowest / ratios.prod(axis=1)
 
@@ -191,13 +191,14 @@ def fermi_poles(temperature: float, width: float) -> Poles:
     return Poles(*(temperature * part for part in _reduced_poles(ratio)))
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache
 def _reduced_poles(width: float) -> Poles:
     """In units of the temperature: the shortest Gauss rule that passes on a grid of levels."""
     frequencies, weights = _matsubara(width)
     # This variable is log(w / width) below the width, and stays finite for w -> infinity.
     variable = -0.5 * np.log1p((width / frequencies) ** 2)
     diagonal, links, total = _lanczos(variable, weights * _envelope(frequencies, width), width)
+    # The rule's error is linear in small x, and has a few zeros for each node. This shows them all.
     x = np.geomspace(1e-3 * min(width, 1), width, 20 * len(diagonal))
 
     def rule(count: int) -> Poles:
@@ -208,6 +209,7 @@ def _reduced_poles(width: float) -> Poles:
     def passes(count: int) -> bool:
         return bool(abs(rule(count).occupation(x) - expit(-x)).max() <= TOLERANCE)
 
+    # `peak` needs four frequencies.
     count = bisect.bisect_left(range(len(diagonal) + 1), True, lo=4, key=passes)
     if count > len(diagonal):
         raise ValueError(f"The spectrum is {width:.3g} times as wide as the temperature: too wide.")
@@ -223,7 +225,7 @@ def _matsubara(width: float) -> Poles:
     """Matsubara's frequencies, the high ones gathered at the nodes of an integral over log w."""
     start = 2 * np.pi * _DISCRETE
     panels = np.arange(math.ceil(math.log(max(width / start, 1) / TOLERANCE)))
-    nodes, weights = np.polynomial.legendre.leggauss(12)
+    nodes, weights = np.polynomial.legendre.leggauss(12)  # Exact to rounding over a factor e.
     high = start * np.exp(panels[:, None] + (nodes + 1) / 2)
     return Poles(
         np.r_[np.pi * (2 * np.arange(_DISCRETE) + 1), high.ravel()],
@@ -233,7 +235,7 @@ def _matsubara(width: float) -> Poles:
 
 def _lanczos(points: NDArray, measure: NDArray, width: float) -> tuple[NDArray, NDArray, float]:
     """The tridiagonal matrix of a measure's orthogonal polynomials, and the measure's total."""
-    count = 8 + math.ceil(4 * math.log(width))
+    count = 8 + math.ceil(4 * math.log(width))  # Nine for each decade: more than a rule needs.
     basis = np.zeros((count + 1, len(points)))
     diagonal, links = np.zeros((2, count))
     basis[0] = np.sqrt(measure / measure.sum())

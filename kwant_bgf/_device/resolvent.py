@@ -14,8 +14,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution, axis_limit, is_pole, void_lost
-from .._common.tolerances import BACKWARD, EPS, FAINT, ROUNDING, SAFETY, TOLERANCE, VISIBLE, WRONG
+from .._common.poles import Limit
+from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution, void_lost
+from .._common.tolerances import (
+    BACKWARD,
+    EPS,
+    RESOLVED,
+    ROUNDING,
+    SAFETY,
+    TOLERANCE,
+    VISIBLE,
+    WRONG,
+)
 from .batch import DeviceBatch, DeviceJob, Terminal, blocks_of
 from .contacts import Contact, OpaqueLead, open_rates
 from .elimination import (
@@ -136,17 +146,16 @@ class GreenEntries(DeviceJob):
         """
         # The step leads away from the real axis, so that G stays retarded, or stays advanced.
         step = 1j * ROUNDING * (scale + abs(energy)) * (-1 if energy.imag < 0 else 1)
-        samples = [beside(step), beside(2 * step)]
-        green, change = axis_limit(samples)
-        size = max(abs(samples[0]).max(), 1 / scale)
-        error = abs(change).max() / size
-        # At a pole G halves from one sample to the next. Only that change counts, whatever G is.
-        if is_pole(np.inf, error, 0):
+        green = Limit.of([beside(step), beside(2 * step)], 1 / scale)
+        error = green.error
+        if green.is_pole:
             # Just off the axis there is no pole, but rounding has hidden the distance from one.
-            return values, INACCURATE if 0 < abs(energy.imag) < FAINT * scale else POLE, np.inf
-        limit = self.from_green(green)
+            # Further off, a device that absorbs or amplifies may have a true one.
+            is_hidden = 0 < abs(energy.imag) < RESOLVED * (scale + abs(energy))
+            return values, INACCURATE if is_hidden else POLE, np.inf
+        limit = self.from_green(green.value)
         # G is smooth here. Values that miss its limit come from a nearly singular system.
-        if not abs(values - limit).max() <= (SAFETY * error + TOLERANCE) * size:
+        if not abs(values - limit).max() <= (SAFETY * error + TOLERANCE) * green.size:
             return limit, GOOD if error <= TOLERANCE else INACCURATE, error
         if not values.any():  # A density that vanishes, as it does in a gap, is exact.
             return values, GOOD, 0.0
@@ -154,7 +163,7 @@ class GreenEntries(DeviceJob):
         # So a large change counts only as far as a step as small as that rounding causes it too.
         if error > self.limit:
             step *= BACKWARD / ROUNDING
-            error = abs(beside(step) - beside(2 * step)).max() / size
+            error = Limit.of([beside(step), beside(2 * step)], green.size).error
         # That step is still four times the most that rounding moves a number by.
         return values, GOOD if error <= self.limit else INACCURATE, error / 4
 
@@ -175,6 +184,7 @@ class GreenAmong(GreenEntries):
         interfaces = batch.interfaces
         further = np.setdiff1d(orbitals, interfaces)
         # Each of `_runs` is one elimination: the orbitals whose columns it finds, and its plan.
+        # One front serves up to two runs, or up to a few times the usual front of a 2D device.
         if len(further) <= max(2 * _COLUMNS, len(interfaces), 3 * pattern.size**0.5):
             self.task = REMAINDER
             self._runs = [(orbitals, pattern.plan(np.concatenate([interfaces, further])))]

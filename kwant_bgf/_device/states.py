@@ -21,15 +21,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.modes import OPEN, Modes
-from .._common.solution import NAN, POLE, Solution, axis_limit
-from .._common.tolerances import EPS, FAINT, LARGE, ROUNDING
+from .._common.poles import Limit
+from .._common.solution import NAN, POLE, Solution
+from .._common.tolerances import DEVICE_GOAL, EPS, LARGE, ROUNDING
 from .._lead.channels import FOR_DEVICE, Slowness
 from .batch import DeviceBatch, Terminal
 from .contacts import OpenChannels
 from .elimination import COLUMNS, STRICT_PIVOT, WAVES, Matrices
 from .transport import CONFINED, Attempt, LeadBlock, Scattering, edges_of, rows_of
 
-#: The steps h from which a limit is extrapolated: the first that gives a `FAINT` error serves.
+#: The steps h from which a limit is extrapolated: the first that reaches `DEVICE_GOAL` serves.
 #: The device absorbs at the rate h, in units of its terms. Rounding causes an error of EPS / h.
 #: The shorter step is for a narrow resonance nearby.
 _STEPS = 1e-6, 1e-8
@@ -115,7 +116,7 @@ class _States(Scattering):
         first = solve(FOR_DEVICE, 0, CONFINED)
         edges = edges_of(first.amplitudes)
         if not (first.needs_care[0] or edges & OPEN):
-            if first.channel_bound[0] <= FAINT:
+            if first.channel_bound[0] <= DEVICE_GOAL:
                 result.append(first.judged(first.rounding + first.channel_bound))
                 return
 
@@ -133,22 +134,21 @@ class _States(Scattering):
             return solve(slowness, (h**2 if edges else h) * scale)
 
         for step in _STEPS_ON_EDGE if edges else _STEPS:
-            if error <= FAINT:
+            if error <= DEVICE_GOAL:
                 break
             samples = [stepped(h) for h in (step, 2 * step, 4 * step)]
             if any(_thresholds(sample) != _thresholds(first) for sample in samples):
                 continue  # The step is too long for some band edge, whose wave it has lost.
-            limit, change = axis_limit(sample.eliminated.values for sample in samples)
-            uncertainty = _distance(limit + change, limit, usual)
+            limit = Limit.of((sample.eliminated.values for sample in samples), usual)
             # The steps would smooth over a narrow resonance, which the direct solution shows.
-            is_consistent = _distance(limit, direct, usual) <= uncertainty + LARGE * spread
+            is_consistent = _distance(limit.value, direct, usual) <= limit.error + LARGE * spread
             if not is_consistent:
                 continue
             # The limit cures the device, but not what rounding does to a lead's own modes.
             shaken = stepped(step, disturbed=True).eliminated.values
-            uncertainty += _distance(shaken, samples[0].eliminated.values, usual)
+            uncertainty = limit.error + _distance(shaken, samples[0].eliminated.values, usual)
             if uncertainty < error:
-                states, error = limit, uncertainty
+                states, error = limit.value, uncertainty
         first = first._replace(amplitudes=first.amplitudes._replace(states=states))
         result.append(first.judged(np.array([ROUNDING + error])))
 

@@ -22,10 +22,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.arguments import SURELY_FITS, check_result_size, room_for_a_result, too_large
+from .._common.caches import once
 from .._common.matrices import dagger, largest, plus_identity
 from .._common.solution import NAN
 from .._common.sweep import Resources, solved_chunks
-from .._common.threads import once
 from .._common.tolerances import VISIBLE, WRONG
 from .batch import DeviceBatch, Terminal
 from .contacts import KeptLead, PeriodicLead

@@ -23,7 +23,16 @@ from .._chain.modes import OPEN, Modes
 from .._common.matrices import dagger, largest
 from .._common.solution import INACCURATE, NAN, POLE, void_lost
 from .._common.threads import checkpoint
-from .._common.tolerances import BACKWARD, EPS, FAINT, ROUNDING, SAFETY, TOLERANCE, UNITARY, VISIBLE
+from .._common.tolerances import (
+    BACKWARD,
+    DEVICE_GOAL,
+    EPS,
+    ROUNDING,
+    SAFETY,
+    TOLERANCE,
+    UNITARY,
+    VISIBLE,
+)
 from .._lead.channels import FOR_DEVICE
 from .batch import DeviceBatch, DeviceJob, Terminal, blocks_of
 from .contacts import Contact, OpenChannels
@@ -258,7 +267,7 @@ class Scattering(DeviceJob):
         tried = []
         for momentum in _OPEN_MOMENTA:
             tried.append(solve(momentum=momentum))
-            if tried[-1].error[0] <= FAINT or not edges_of(tried[-1]) & OPEN:
+            if tried[-1].error[0] <= DEVICE_GOAL or not edges_of(tried[-1]) & OPEN:
                 break
         best = min(tried, key=lambda amplitudes: amplitudes.error[0])
         if _has_blurred_modes(best):
@@ -285,7 +294,7 @@ class Scattering(DeviceJob):
         contacts = [terminal.at(point, slowness, step) for terminal in terminals]
         first = self._attempt(terminals, contacts, matrix, one, STRICT_PIVOT)
         edges = edges_of(first.amplitudes)
-        is_bounded = first.channel_bound[0] <= FAINT and not edges & OPEN
+        is_bounded = first.channel_bound[0] <= DEVICE_GOAL and not edges & OPEN
         if is_bounded and not edges:
             return first.judged(first.rounding + first.channel_bound)
 
@@ -323,7 +332,7 @@ class Scattering(DeviceJob):
         # The time that a wave spends in the device turns the rounding of E - H into a phase.
         rounding = ROUNDING + EPS * dwell
         # A large `rounding` must not excuse a defect: a failed elimination makes it large too.
-        needs_care = ~((rounding <= FAINT) & (defect <= UNITARY + rounding / SAFETY))
+        needs_care = ~((rounding <= DEVICE_GOAL) & (defect <= UNITARY + rounding / SAFETY))
 
         # An error dSigma changes S by psi^H dSigma psi, for waves psi of unit current.
         # On the interface |psi|^2 is about |G| = 1 / smallest, and at most the dwell time.

@@ -23,12 +23,12 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from .. import _kernels
-from .._chain.blocks import at_energy, bloch, enlarge, rough_roots
+from .._chain.blocks import GENERIC_Z, at_energy, bloch, enlarge, rough_roots
 from .._chain.sectors import Sectors
 from .._common.matrices import random_phases, select
 from .._common.solution import FLA, GOOD, INACCURATE, Request, Solution
 from .._common.threads import checkpoint
-from .._common.tolerances import EPS, FAINT, SMALL_ROOT, ZERO
+from .._common.tolerances import EPS, SMALL_ROOT, ZERO
 from . import costs
 from .recurrence import Normalised
 
@@ -37,6 +37,15 @@ from .recurrence import Normalised
 _SAME_BAND = 1e-6
 #: Nodes keep this far from zero, and from infinity.
 _SMALLEST_NODE = 1e-6
+#: Rounding scatters a k-fold zero to the radius EPS^(1 / k), which is below this up to k = 15.
+_WIDEST_CROWD = 0.1
+#: `rough_roots` gives a true root to this relative accuracy, or better.
+_STEADY = 1e-3
+#: A smaller root may be a double zero that has rounded alike in both computations.
+_ZERO_ROOT = 1e-9
+#: These three are parts of the spacing of the roots. A node stays nearest to its own root, two
+#: nodes that are closer would have huge weights, and two guesses must differ if their roots do not.
+_NODE_OFFSET, _NODE_CLEARANCE, _GUESS_OFFSET = 0.25, 0.1, 0.01
 _BLOCK_SECONDS = 0.5  # How long the kernel may run without a chance to interrupt it.
 
 
@@ -89,8 +98,9 @@ def _cover(
     """Solve the energies `todo`, in ascending order, by windows of at least `fewest`."""
     # A budget limits the time lost on windows that fail. Its unit is what a served energy saves.
     # It starts with the price of one window, plus an eighth of the fallback's time.
-    # Half of what each window saves is added to it.
-    price = fewest + 16 if fewest > 1 else 1
+    # Half of what each window saves is added to it. So a sweep is never much slower for trying.
+    # A window costs its nodes, and on each side the last group of lanes, which fails.
+    price = fewest + 2 * costs.LANES if fewest > 1 else 1
     runs, credit = [todo], price + len(todo) / 8
     while runs and credit >= price:
         run = runs.pop(0)
@@ -109,7 +119,8 @@ def _solve_window(lead: Normalised, best: Solution, request: Request, run: NDArr
     middle = len(run) // 2
     hopping = lead.sizes[0, : lead.reach].sum() + lead.sizes[0, lead.reach + 1 :].sum()
     # The nodes are found this far off the axis: half the distance to the run's furthest energy,
-    # but between 1% and 8% of the hopping.
+    # but between 1% and 8% of the hopping. Lower down two roots may nearly meet, and higher up they
+    # are too far from those on the axis.
     height = np.clip(abs(energies - energies[middle]).max() / 2, 0.01 * hopping, 0.08 * hopping)
     try:
         # Off the real axis, no two roots coincide.
@@ -118,8 +129,8 @@ def _solve_window(lead: Normalised, best: Solution, request: Request, run: NDArr
     except np.linalg.LinAlgError:
         return
     seconds = costs.interpolation(lead.orbitals, lead.reach, lead.ranks.max())[1]
-    block = 8 * math.ceil(_BLOCK_SECONDS / 8 / seconds)
-    middle -= middle % 8  # The kernel solves up to eight energies at once, one in each lane.
+    block = costs.LANES * math.ceil(_BLOCK_SECONDS / costs.LANES / seconds)
+    middle -= middle % costs.LANES
     for side in (run[middle:], run[:middle][::-1]):
         for start in range(0, len(side), block):
             checkpoint()
@@ -136,7 +147,7 @@ def _solve_window(lead: Normalised, best: Solution, request: Request, run: NDArr
             best.status[kept] = status[0, better]
             best.method[kept] = FLA
             # Once a whole group has failed, give up: the next energies are further from the nodes.
-            if (status[0, -8:] != GOOD).all():
+            if (status[0, -costs.LANES :] != GOOD).all():
                 break
         # Nodes that have served nothing on one side are not tried on the other.
         if (best.status[side] != GOOD).all():
@@ -153,6 +164,7 @@ def _degrees(lead: Normalised) -> NDArray:
     for side, order in enumerate((1, -1)):
         blocks = lead.blocks[0, ::order]
         sizes = lead.sizes[0, ::order]
+        # A most distant hopping of less than 1e-12 has too few digits to be scaled up.
         if m > 1 and ranks[side] < m * lead.orbitals and sizes[0] > 1e-12 * sizes[:m].max():
             # Rescale z until no nearer hopping is stronger than the most distant one.
             decay = min(1, ((sizes[0] / sizes[1:m]) ** (1 / np.arange(1, m))).min())
@@ -178,35 +190,46 @@ def _groups(values: NDArray, copies: int) -> NDArray:
 
 
 def _roots(lead: Normalised, energy: complex, degrees: NDArray) -> NDArray:
-    """The roots, each once. A crowd of them near zero or infinity is replaced by a circle.
-
-    Such a crowd comes from a degree below the rank, or from a weak hopping across a wide ribbon.
-    Within it the determinant is rounding noise, which nodes there would pass on to all the roots.
-    """
+    """The roots at an energy, each once, with no crowd near zero or infinity."""
     blocks = at_energy(lead.blocks[0], None, energy)
-    copies = lead.copies
-    roots = rough_roots(blocks, np.exp(2.2j))
+    roots = rough_roots(blocks, GENERIC_Z[0])
     roots = roots[np.argsort(abs(roots))]
-    n = len(roots) // 2
-    inner, outer = degrees * copies
     # The roots beyond the two degrees are zero or infinite, and are left out.
-    sides = [roots[n - inner : n], 1 / roots[n : n + outer]]  # Both lie inside the unit circle.
-    again = None
-    for i, side in enumerate(sides):
-        if copies > 1:
-            sides[i] = side = side[_groups(side, copies)].mean(axis=1)
-        is_small = abs(side) < 0.1
-        if is_small.any() and (lead.reach == 1 or min(inner, outer) < n):
-            if again is None:  # Rounding scatters a crowd differently each time.
-                again = rough_roots(blocks, np.exp(-0.9j))
-            is_steady = abs(again ** (1 - 2 * i) / side[:, None] - 1).min(axis=1) < 1e-3
-            crowd = is_small & (~is_steady | (abs(side) < FAINT))
-            if crowd.any():
-                room = min(SMALL_ROOT / 2, abs(side[~crowd]).min(initial=1) / 2)
-                radius = max(2 * abs(side[crowd]).max(), room)
-                count = crowd.sum()
-                side[crowd] = radius * np.exp(2j * np.pi * (np.arange(count) + 0.3) / count)
+    # The outer ones are inverted, so that both sides lie inside the unit circle.
+    n = len(roots) // 2
+    inner, outer = degrees * lead.copies
+    sides = [roots[n - inner : n], 1 / roots[n : n + outer]]
+    if lead.copies > 1:
+        sides = [side[_groups(side, lead.copies)].mean(axis=1) for side in sides]
+    # A long range of full rank has many small roots, but they are true ones.
+    may_crowd = lead.reach == 1 or min(inner, outer) < n
+    if may_crowd and any((abs(side) < _WIDEST_CROWD).any() for side in sides):
+        again = rough_roots(blocks, GENERIC_Z[1])
+        sides = [_without_crowd(sides[0], again), _without_crowd(sides[1], 1 / again)]
     return np.concatenate([sides[0], 1 / sides[1]])
+
+
+def _without_crowd(roots: NDArray, again: NDArray) -> NDArray:
+    """Put the roots of a *crowd* on a circle. `again` has the roots from a second computation.
+
+    A crowd is a multiple root at zero, which rounding has scattered. It comes from a degree below
+    the rank, or from a weak hopping across a wide ribbon. Within it the determinant is rounding
+    noise, which nodes there would pass on to all the roots.
+    """
+    # Rounding scatters a crowd differently each time.
+    is_steady = abs(again / roots[:, None] - 1).min(axis=1) < _STEADY
+    in_crowd = (abs(roots) < _WIDEST_CROWD) & (~is_steady | (abs(roots) < _ZERO_ROOT))
+    if not in_crowd.any():
+        return roots
+    # The circle keeps a factor of two from the crowd. If it can, it also keeps that factor from the
+    # true roots, and from the size up to which the kernel leaves a root to Dyson's equation.
+    nearest = min(SMALL_ROOT, abs(roots[~in_crowd]).min(initial=1))
+    radius = max(2 * abs(roots[in_crowd]).max(), nearest / 2)
+    count = in_crowd.sum()
+    turns = (np.arange(count) + 0.3) / count  # The offset avoids the real axis, which has roots.
+    spread = roots.copy()
+    spread[in_crowd] = radius * np.exp(2j * np.pi * turns)
+    return spread
 
 
 def _nodes(roots: NDArray) -> tuple[NDArray, NDArray]:
@@ -218,16 +241,18 @@ def _nodes(roots: NDArray) -> tuple[NDArray, NDArray]:
     phases = random_phases(2, len(roots))
     roots = np.where(abs(roots) < _SMALLEST_NODE, _SMALLEST_NODE * phases[0], roots)
     roots = np.where(abs(roots) > 1 / _SMALLEST_NODE, phases[0] / _SMALLEST_NODE, roots)
-    # A root's `room` is the distance to its second nearest neighbour, but at most its modulus.
+    # A root's `spacing` is the distance to its second nearest neighbour, since roots often come in
+    # close pairs. It is at most the root's modulus, and is not zero for a multiple root.
     distances = np.column_stack([abs(roots[:, None] - roots), abs(roots), abs(roots)])
-    room = np.clip(np.partition(distances, 2, axis=1)[:, 2], 1e-3 * abs(roots), abs(roots))
-    nodes = roots + 0.25 * room * phases[1]
-    circle = random_phases(16)
-    for _ in range(3):  # Two that have come close all the same take another direction.
-        crowded = np.tril(abs(nodes[:, None] - nodes) < 0.1 * room[:, None], -1).any(axis=1)
-        nodes = np.where(crowded, roots + (nodes - roots) * 1j, nodes)
+    spacing = np.clip(np.partition(distances, 2, axis=1)[:, 2], _STEADY * abs(roots), abs(roots))
+    nodes = roots + _NODE_OFFSET * spacing * phases[1]
+    # Two that have come close all the same take another direction. There are three more to try.
+    for _ in range(3):
+        is_close = abs(nodes[:, None] - nodes) < _NODE_CLEARANCE * spacing[:, None]
+        nodes = np.where(np.tril(is_close, -1).any(axis=1), roots + (nodes - roots) * 1j, nodes)
+    circle = random_phases(16)  # Enough candidates for one to be far from all the nodes.
     last = circle[abs(circle[:, None] - nodes).min(axis=1).argmax()]
-    return np.append(nodes, last), np.append(roots + 0.01 * room * phases[0], last)
+    return np.append(nodes, last), np.append(roots + _GUESS_OFFSET * spacing * phases[0], last)
 
 
 def _hessenberg(matrices: NDArray, start: NDArray) -> tuple[NDArray, NDArray]:

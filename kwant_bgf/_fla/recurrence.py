@@ -15,12 +15,14 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from .._chain.blocks import adjoint, bloch, enlarge
+from .._chain.blocks import GENERIC_Z, adjoint, bloch, enlarge
 from .._common.matrices import dagger, generic, random_phases
 from .._common.tolerances import ZERO
 
 #: Bands this close are taken for copies: the kernel's Newton step makes up for the splitting.
 _SAME_BAND = 1e-8
+#: Each step of Dyson's equation mends one missing root. These are to show that it has converged.
+_SPARE_STEPS = 3
 
 
 def recurrence(blocks: NDArray, copies: int = 1) -> Iterator[tuple[NDArray, NDArray]]:
@@ -80,7 +82,7 @@ class KernelCells(NamedTuple):
     copies: int  # How often every band repeats.
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache
 def _generic_unitary(size: int) -> NDArray:
     return np.linalg.qr(generic(size, size))[0]
 
@@ -94,7 +96,7 @@ def _degeneracy(blocks: NDArray, splitting: float) -> int:
     size = blocks.shape[-1]
     if size % 2 or size < 4:
         return 1
-    levels = np.linalg.eigvalsh(bloch(blocks, np.exp(0.913j)))
+    levels = np.linalg.eigvalsh(bloch(blocks, GENERIC_Z[0]))
     for copies in (4, 2):
         if (
             size % copies == 0
@@ -162,7 +164,7 @@ class Normalised:
         dropped = missing > 0
         completion = np.where(dropped[..., None, None], self._generic, self._rows)
         completion[:, 0] = dagger(completion[:, 0])
-        dyson_steps = np.where(dropped.any(axis=1), missing.max(axis=1) + 3, 0)
+        dyson_steps = np.where(dropped.any(axis=1), missing.max(axis=1) + _SPARE_STEPS, 0)
 
         forward, backward = self._hopping_norms.T
         norms = np.stack([forward, self.sizes.sum(axis=1), backward], 1)

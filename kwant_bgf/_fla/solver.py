@@ -9,9 +9,9 @@ from .. import _kernels
 from .._chain.blocks import at_energy, enlarge
 from .._chain.modes import Modes, ModeStack
 from .._chain.sectors import Sectors
+from .._common.caches import once
 from .._common.matrices import dagger, largest, plus_identity, runs
 from .._common.solution import FLA, GOOD, INACCURATE, NAN, Request, Solution
-from .._common.threads import once
 from .._common.tolerances import RESOLVED, SAFETY, ZERO
 from .costs import ALWAYS_RECURRENCE, recurrence_is_tried
 from .interpolation import fewest_energies
@@ -62,15 +62,14 @@ class FLASolver:
         sectors = self._sectors
         energies = request.energies
         orbitals = sectors.orbitals
-        if request.quantity == "modes":  # They get no Newton step, so fewer orbitals will do.
+        if request.quantity == "modes":  # They get no Newton step, so they fail on smaller cells.
             orbitals = 3 * orbitals // 2
         elif (
             sectors.size > ALWAYS_RECURRENCE and request.quantity != "subspace" and not self._alone
         ):
-            # Interpolation is hardly slower, and surer.
-            if orbitals > ALWAYS_RECURRENCE and len(energies) >= 4 * fewest_energies(
-                sectors, request
-            ):
+            # Where it repays its nodes several times, interpolation is hardly slower, and surer.
+            is_long = len(energies) >= 4 * fewest_energies(sectors, request)
+            if orbitals > ALWAYS_RECURRENCE and is_long:
                 return False
             # Polynomials that serve one or two points cost more than decimation.
             fleeting = sectors.overlap is not None or (sectors.sets > 1 and len(energies) < 3)

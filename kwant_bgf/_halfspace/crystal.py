@@ -48,6 +48,7 @@ class Crystal(NamedTuple):
 
     def batches(self, k: NDArray) -> Iterator[Chains]:
         """The same, in runs that fit in memory."""
+        # A longer run of small chains saves no more time.
         most = max(1, min(2**13, _STACK_ELEMENTS // (self.reach * self.size) ** 2))
         for sets in batches(len(self.sets), self.entries, most / max(len(k), 1)):
             for start in range(0, len(k), most):
@@ -109,6 +110,7 @@ def as_normal(normal: Any, dimension: int) -> NDArray:
         raise TypeError(f"normal must hold integers, not {normal!r}. {remedy}") from None
     if indices.shape != (dimension,):
         raise ValueError(f"normal={normal!r} does not fit a {dimension}D symmetry. {remedy}")
+    # Products of three must fit in 64 bits.
     if not (np.abs(indices) < 2**20).all() or (indices != np.rint(indices)).any():
         raise ValueError(f"normal must hold small integers, not {normal!r}. {remedy}")
     if not indices.any():
@@ -147,6 +149,7 @@ def planes_between(site_depths: NDArray) -> NDArray:
     """The depths halfway between consecutive planes of sites, one for each termination."""
     levels = np.sort(site_depths + layers_below(0.0, site_depths))
     below = np.append(levels[-1] - 1, levels[:-1])
+    # Halfway between two planes must be clearly more than a tie from both.
     return ((levels + below) / 2)[levels - below > 4 * _TIE]
 
 

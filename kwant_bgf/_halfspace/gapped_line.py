@@ -34,12 +34,14 @@ _TRIALS = 0.4812, 0.5219, 0.4467
 
 _FIRST_STEPS = 12  # It is even, so that k = 0 and k = pi are ends of steps.
 _SHORTEST_STEP = 1e-13  # Blocks that still change much over such a step have a jump.
-_MOST_STEPS = 40_000
+_MOST_STEPS = 40_000  # More would take minutes.
 _MOST_SAMPLES = 2_000_000  # In one round of halving.
 #: A sample may move an end of the gap by this part of it, before the steps must be found anew.
 _PLAY = 0.02
 _CLIMBS = 3  # For each of the gap's two ends, from samples that lie well apart.
-_MOST_ZOOMS = 200
+_MOST_ZOOMS = 200  # Some 40 reach the last digit. The others are for following a ridge.
+#: The first half width of a climb: a little over half the distance between the first samples of k.
+_WIDEST_ZOOM = 0.15
 _STENCIL = np.array([0, -1, 1, -0.41, 0.47])  # Where a climb samples each of the two momenta.
 
 
@@ -77,9 +79,11 @@ class GappedLine:
         # For each of the two, the best samples so far: rows (distance from the energy, k, q).
         self._candidates: list[list[NDArray]] = [[], []]
 
+        # The first samples need only be rough. Their offset avoids the symmetric momenta.
         k = np.linspace(-np.pi, np.pi, 24, endpoint=False) + 0.0317
         blocks = self.blocks(k)
         self.shape = blocks.shape[1:]
+        # Over four for each period of the most distant hopping.
         self._q = np.linspace(-np.pi, np.pi, 2 * self.shape[0] + 6, endpoint=False)
         self._filled = int((bands(blocks[:1], self._q[:1]) < 0).sum())
         owners = np.arange(len(k)).repeat(len(self._q))
@@ -142,7 +146,7 @@ class GappedLine:
             beyond = np.full((len(levels), 1), np.inf)
             edges[:, some] = np.hstack([-beyond, levels, beyond]).T[self._filled :][:2]
         for side, distances in enumerate([-edges[0], edges[1]]):
-            best = np.argsort(distances)[:256]
+            best = np.argsort(distances)[:256]  # Enough to hold the foothills of several peaks.
             rows = np.column_stack([distances[best], k[owners[best]], q[best]])
             self._candidates[side].append(rows)
             if not rows[0, 0] > self.floor:
@@ -166,25 +170,26 @@ class GappedLine:
                 break
             self._climb_from(side, rows[0, 1:])
             apart = abs(np.exp(1j * rows[:, 1:]) - np.exp(1j * rows[0, 1:])).max(axis=1)
-            rows = rows[apart > 0.7]
+            rows = rows[apart > 0.7]  # Nearer ones would most likely lead to the same peak.
 
     def _climb_from(self, side: int, place: NDArray) -> None:
         """Zoom in on a least distance from the energy, starting at (k, q). `_sample` keeps it.
 
         No derivative is used, since a Dirac cone has none at its tip.
         """
-        width = 0.15
+        width = _WIDEST_ZOOM
         owners, columns = np.divmod(np.arange(len(_STENCIL) ** 2), len(_STENCIL))
         for _ in range(_MOST_ZOOMS):
             k, q = place[:, None] + width * _STENCIL
             distances = abs(self._sample(k, self.blocks(k), owners, q[columns])[side])
             best = distances.argmin()
-            if np.ptp(distances) < 0.05 * distances[best]:
+            if np.ptp(distances) < 0.05 * distances[best]:  # The steps will prove the rest.
                 return
             place = np.array([k[owners[best]], q[columns[best]]])
             # The extreme may lie further on if the best sample is on the rim.
+            # Otherwise the next stencil reaches about to the samples beside the best one.
             is_on_rim = abs(_STENCIL[[owners[best], columns[best]]]).max() == 1
-            width = min(1.5 * width, 0.15) if is_on_rim else width / 2.5
+            width = min(1.5 * width, _WIDEST_ZOOM) if is_on_rim else width / 2.5
 
     def _divided_steps(self) -> Steps:
         ends = np.pi * (2 * np.arange(_FIRST_STEPS + 1) / _FIRST_STEPS - 1)
@@ -200,6 +205,7 @@ class GappedLine:
                 )
             if len(done) + len(starts) > _MOST_STEPS:
                 raise self._too_narrow(starts[lengths.argmin()])
+            # A step holds about eight sets of blocks.
             batched = batches(len(starts), 8 * math.prod(self.shape))
             parts = np.concatenate([self._parts(starts[x], lengths[x], gap) for x in batched])
             done = np.concatenate([done, starts[parts == 1]])
@@ -220,6 +226,7 @@ class GappedLine:
         # That shows an H which oscillates within the step.
         changes = [self.blocks(end) - blocks for end in (starts, starts + lengths)]
         changes.append(100 * (self.blocks(k + lengths / 200) - blocks))
+        # The margin is for a change that is largest between those places.
         change = 1.05 * np.max([_largest_norm(each) for each in changes], axis=0)
         powers = np.arange(self.shape[0]) - self.shape[0] // 2
         speed = _largest_norm(1j * powers[:, None, None] * blocks)

@@ -306,12 +306,12 @@ def _newton_end(points: Points, mirrored: bool) -> End:
     # The sums over the cells of the half space take 2^steps terms.
     steps = _DOUBLINGS
     if points.solver.hermitian and points.solver.overlap is None:
-        # Every wave has died out after about hopping / Im E cells.
+        # Every wave has died out after about hopping / Im E cells. Take eight times as many.
         cells = (size**0.5 * points.hopping / np.abs(points.energies.imag)).max()
         steps = int(np.fmin(steps, np.log2(2 + cells) + 3))
-    found = Reflection(cell.flipped() if mirrored else cell, start).refined(
-        min(steps + 5, _DOUBLINGS)
-    )
+    # Newton's step takes the mean of the partial sums, which needs many more terms than they do.
+    rough = Reflection(cell.flipped() if mirrored else cell, start)
+    found = rough.refined(min(steps + 5, _DOUBLINGS))
     errors = found.error(BACKWARD * (1 + largest(a)), steps)
     error = SAFETY * np.linalg.norm(errors, axis=(1, 2)) / size
     return End(
@@ -331,6 +331,7 @@ def _subspace_end(points: Points, mirrored: bool) -> End:
         checkpoint()
         found.append(part(row).subspace(energy, backward_stable=True))
     first, second, error = (np.array(field) for field in zip(*found, strict=True))
+    # Rounding alone causes a small error. One that leaves less than two digits may be a failure.
     is_stable = (points.selfenergy(mirrored).status != INACCURATE) & (error < 0.01)
     error = np.where(is_stable, BACKWARD, error)
     if not mirrored:

@@ -36,12 +36,15 @@ from .._common.tolerances import DEGENERATE, NO_DIGIT, ROUNDING, SAFETY
 from .._lead.solver import LeadSolver
 from .gapped_line import GappedLine, Steps, bands
 
-#: At the gap, the bands at k and -k may differ by this part of the spectrum's width, or by a tenth
-#: of the gap if that is less. A Kramers pair may be split by a tenth of that.
-_ASYMMETRY = 1e-3
+#: At the gap, the bands at k and -k may differ by the first part of the spectrum's width, as those
+#: of Wannier fits do, or by the second of the gap if that is less, which cannot change the index.
+_ASYMMETRY, _ASYMMETRY_IN_GAP = 1e-3, 0.1
+#: A Kramers pair may be split by this part of that, since a weak magnetic term shows there first.
+_SPLITTING = 0.1
 #: They may differ further by this part of their distance from the gap.
 _REMOTE_ASYMMETRY = 0.1
-#: An energy that lies this part of the gap from every edge level is not within a split pair.
+#: An energy that lies this part of the gap from every edge level is not within a split pair,
+#: whose levels are at most 1% of the gap apart.
 _CLEAR_OF_LEVELS = 0.015
 
 
@@ -74,7 +77,7 @@ def z2_index(solver_at: Callable[[NDArray], LeadSolver], energy: float) -> int:
         """Those that do not pass between the two levels of a pair that is split a little."""
         distances = {}
         for trial in line.trials.tolist():
-            distances[trial] = _check_edge(line, trial, 0.1 * slack)
+            distances[trial] = _check_edge(line, trial, _SPLITTING * slack)
             if distances[trial] > _CLEAR_OF_LEVELS * line.gap:
                 yield trial
         yield max(distances, key=distances.__getitem__)
@@ -151,9 +154,9 @@ def _broken(reason: str) -> ValueError:
 
 def _slack(line: GappedLine) -> float:
     """The difference in energy between k and -k that counts as symmetric, at the gap."""
-    q = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+    q = np.linspace(0, 2 * np.pi, 8, endpoint=False)  # The width is needed only roughly.
     width = np.ptp(bands(line.blocks(np.array([0, np.pi]))[:, None], q))
-    return max(min(_ASYMMETRY * width, 0.1 * line.gap), line.floor)
+    return max(min(_ASYMMETRY * width, _ASYMMETRY_IN_GAP * line.gap), line.floor)
 
 
 def _differ(line: GappedLine, first: NDArray, second: NDArray, slack: float) -> bool:
@@ -178,9 +181,10 @@ def _check_bulk(line: GappedLine) -> float:
     slack = _slack(line)
     invariant = np.array([0, np.pi])
     for k, blocks in zip(invariant, line.blocks(invariant), strict=True):
-        if not _are_pairs(line, bands(blocks, invariant), 0.1 * slack):
+        if not _are_pairs(line, bands(blocks, invariant), _SPLITTING * slack):
             raise _broken(f"its bands at k = {k:.6g} do not come in Kramers pairs")
-    # Time reversal reverses both momenta. The places of the gap's ends are among those tried.
+    # Time reversal reverses both momenta. The places of the gap's ends are among those tried,
+    # besides a coarse grid of q and two generic k.
     q = np.r_[np.linspace(0, 2 * np.pi, 12, endpoint=False), line.places[:, 1]]
     for k in 0.7, 2.3, *invariant, *line.places[:, 0]:
         here, opposite = line.blocks(np.array([k, -k]))

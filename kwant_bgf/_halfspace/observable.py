@@ -57,7 +57,7 @@ class Observable:
 
     @property
     def matrices(self) -> int:
-        """How many matrices of the enlarged cell a point needs."""
+        """About how many matrices of the enlarged cell a point holds, for cutting a sweep."""
         if self.form == "roots" or self.block.bulk:
             return 6
         return 1 if self._is_plain_trace else 2 if self.block.is_plain else 3

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge, mirror_order
+from .._common.caches import once
 from .._common.matrices import fast_order, inverse, largest, plus_identity, product, scaled, select
 from .._common.solution import Solution
-from .._common.threads import once
 from .._common.tolerances import EPS, NODE, SHARP, TOLERANCE
 from .._lead.solver import LeadSolver
 

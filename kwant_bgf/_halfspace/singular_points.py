@@ -16,11 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import largest, select
-from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution, axis_limit, is_pole
+from .._common.poles import Limit, is_pole
+from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
 from .._common.threads import blas_for, checkpoint
-from .._common.tolerances import NO_DIGIT, NODE, RESOLVED, ROUNDING, UNRESOLVED, WRONG
+from .._common.tolerances import NO_DIGIT, NODE, RESOLVED, ROUNDING, UNRESOLVED, VISIBLE, WRONG
 from .green import by_elimination, by_scattering, careful_end, plain_end, refined_end
-from .points import Estimate, GreenBlock, Points, natural_size, relative
+from .points import Estimate, GreenBlock, Points, natural_size
 
 #: A value that grows this much on the way to the axis diverges. The slowest that does, a square
 #: root, grows by 16 to 32 between RESOLVED and UNRESOLVED.
@@ -30,8 +31,13 @@ _GROWTH = 7.0
 _EXCUSED = 8 * UNRESOLVED / RESOLVED
 # Several rounding errors together change a value by this much if each leaves it no digit.
 _UNDETERMINED = 3 * NO_DIGIT
-# Where extrapolations to the real axis start, relative to the level spacing.
+# Where extrapolations to the real axis start, relative to the level spacing. From the first,
+# six samples leave an error near rounding. The others are for a level that lies closer.
 _LIFTS = (2.0**-11, 2.0**-15, 2.0**-19)
+# Richardson's weights add up to about 8, so a limit is that much noisier than a sample.
+_NOISE_IN_LIMIT = 10.0
+# The noise of a value comes from one trial, so two values disagree only by this many times more.
+_AGREEMENT = 30.0
 # Matrix elements in one stack of points, so that the few dozen stacks in use stay in the cache.
 _BATCH = 2**15
 
@@ -110,7 +116,7 @@ def _find_poles(block: GreenBlock, points: Points) -> Verdict:
         if not pending.size:
             break
         some = points.select(pending)
-        found = by_scattering(block, some.lifted(lift * some.scale, tolerance=1e-6), plain_end)
+        found = by_scattering(block, some.lifted(lift * some.scale, tolerance=VISIBLE), plain_end)
         grows = (found.error < allowed) & (largest(found.values) > _GROWTH * height[pending])
         height[pending] = largest(found.values)
         pending = pending[grows]
@@ -180,7 +186,8 @@ def _judge(block: GreenBlock, points: Points, found: Estimate) -> NDArray:
     status[singular & large & (far.error < _UNDETERMINED)] = POLE
 
     # The pole may belong to a neighbouring block only, and leave this one finite. Over too many
-    # cells there is no telling, since the rounding alone scrambles the phase.
+    # cells there is no telling, since the rounding alone scrambles the phase. `far` must lie
+    # well within the level spacing, which is unit / extent.
     resolved = 16 * RESOLVED * points.scale * block.extent < np.abs(points.unit)
     pending = np.flatnonzero((status == INACCURATE) & resolved)
     for lift in _LIFTS:
@@ -189,11 +196,12 @@ def _judge(block: GreenBlock, points: Points, found: Estimate) -> NDArray:
         value, error = _extrapolate(block, points.select(pending), lift)
         # A value on the axis that has any digits must agree with the limit.
         agrees = (
-            largest(value - found.values[pending]) <= 30 * found.noise[pending] + slack[pending]
+            largest(value - found.values[pending])
+            <= _AGREEMENT * found.noise[pending] + slack[pending]
         )
         # From so far away a narrow band leaves no trace, but it does just beside the axis.
-        margin = 0.1 * np.maximum(largest(value), NODE * found.natural[pending])
-        unseen = largest(value - far.values[pending]) > 30 * far.noise[pending] + margin
+        margin = NO_DIGIT * np.maximum(largest(value), NODE * found.natural[pending])
+        unseen = largest(value - far.values[pending]) > _AGREEMENT * far.noise[pending] + margin
         exists = (error <= points.tolerance) & (undetermined[pending] | agrees) & ~unseen
         mended = pending[exists]
         pending = pending[~exists]
@@ -211,9 +219,9 @@ def _extrapolate(block: GreenBlock, points: Points, lift: float) -> tuple[NDArra
     """
     step = lift * np.abs(points.unit) / block.extent
     samples = [_best(block, points.lifted(step * 2**level)) for level in range(6)]
-    value, change = axis_limit(sample.values for sample in samples)
-    noise = samples[0].noise
-    change = largest(change)
+    limit = Limit.of((sample.values for sample in samples), NODE * samples[0].natural)
     # A pole is infinite however small its residue: a change beyond the noise must be small itself.
-    is_converged = change <= np.maximum(points.tolerance * largest(value), 10 * noise)
-    return value, np.where(is_converged, relative(change, value, samples[0].natural), np.inf)
+    allowed = np.maximum(
+        points.tolerance * largest(limit.value), _NOISE_IN_LIMIT * samples[0].noise
+    )
+    return limit.value, np.where(limit.error * limit.size <= allowed, limit.error, np.inf)

@@ -26,9 +26,10 @@ from .._bound_states.walls import Walls
 from .._chain.blocks import unit_blocks
 from .._common.arguments import check_result_size
 from .._common.gauss import NODES, TAIL, WEIGHTS
+from .._common.poles import Limit, extrapolated
 from .._common.report import AccuracyWarning, emit, name_points, warn
-from .._common.solution import GOOD, POLE, Solution, axis_limit, is_pole
-from .._common.tolerances import LARGE, NO_DIGIT, SHARP, TOLERANCE, WRONG
+from .._common.solution import GOOD, POLE, Solution
+from .._common.tolerances import LARGE, SHARP, TOLERANCE, WRONG
 from .crystal import Crystal
 from .observable import Observable, density
 
@@ -41,15 +42,17 @@ _SPARE = 512
 # The density at E + i0 comes from those at E + i eta times these. Their roots double each time,
 # since on a van Hove singularity in 3D it is a series in the root of eta.
 _HEIGHTS = 4.0 ** np.arange(4)
-# The last of them changes a flat band's 1 / eta by more than this, and 1 / sqrt(eta) by less.
-_CHANGE_AT_POLE = 0.08
+# With these, `Limit` takes a flat band's 1 / eta for a pole, but not a band edge's 1 / sqrt(eta).
 # A density below this counts as zero, in units of one level that is spread over the spectrum. The
 # search for so light a peak would take long, and in a narrow gap G's noise is hardly less.
 _NOTHING = 1e-7
 
 # Narrower intervals than 2**-_DEEPEST of the zone would have nodes that coincide.
 _DEEPEST = 46
-_MOST_INTERVALS = 2000
+_MOST_INTERVALS = 2000  # Enough for some 20 peaks that each go down to the deepest level.
+# The shares of the tolerance for the average along a line, and for the outer and the inner one of a
+# plane. What they leave is for the extrapolation to the axis.
+_LINE_SHARE, _OUTER_SHARE, _INNER_SHARE = 0.7, 0.4, 0.3
 # A *task* is one average: over a line or a plane of k, at one energy. A is a number of intervals.
 # (tasks (A,), nodes (A, 16)) -> complex values (A, 16, C) and two absolute errors (A, 16, 2).
 # Halving stops at the first, their noise. The second is the part of it that may not average out.
@@ -75,6 +78,7 @@ def zone_average(
     errors = np.empty(len(energies))
     poles = np.empty(len(energies), dtype=bool)
     # Neighbouring energies have their peaks at nearly the same k, and so share the solvers.
+    # A batch of about a thousand components keeps all their intervals in memory.
     order = np.argsort(energies)
     batch = max(16, 1024 // components)
     with np.errstate(invalid="ignore"):
@@ -156,7 +160,7 @@ class _Zone:
             errors[pending[better]] = error[better]
             poles[pending] = singular
             pending = pending[(errors[pending] > self.tolerance) & ~singular]
-            height = height / 100
+            height = height / 100  # The new samples all lie below the old ones.
         poles &= (errors > self.tolerance) & (energies.imag == 0)
         values[poles] = np.nan
         return values, errors, poles
@@ -171,20 +175,18 @@ class _Zone:
         """The densities on the axis, their relative errors, and where they grow as at a pole."""
         found, error = self._averages(energies)
         value, change = np.split(found, 2, axis=1)
-        size, change = np.abs(value).max(axis=-1), np.abs(change).max(axis=-1)
-        # A flat band keeps its weight in the peak, however narrow that is made.
-        singular = is_pole(size, NO_DIGIT / _CHANGE_AT_POLE * change / size, LARGE * self.usual)
-        return value, (error + change) / self._scale(value), singular
+        limit = Limit(value, change, np.full(len(value), self.usual))
+        return value, (error + limit.error * limit.size) / self._scale(value), limit.is_pole
 
     def _averages(self, energies: NDArray) -> tuple[NDArray, NDArray]:
         """The densities, and their absolute errors."""
         if self.directions == 1:
-            traces, errors = self._lines(np.zeros((len(energies), 0)), energies, 0.7)
+            traces, errors = self._lines(np.zeros((len(energies), 0)), energies, _LINE_SHARE)
         else:
             integrand = partial(self._on_lines, energies)
             batch = max(1, _PLANE_BATCH // self.components)
             traces, errors = _average(
-                integrand, len(energies), partial(self._allowed, 0.4), 1, batch
+                integrand, len(energies), partial(self._allowed, _OUTER_SHARE), 1, batch
             )
         return density(traces[:, :-1]), errors / np.pi
 
@@ -199,13 +201,14 @@ class _Zone:
     ) -> tuple[NDArray, NDArray]:
         """The integrand of the outer average over a plane: the average along a line."""
         repeated = np.repeat(energies[tasks], nodes.shape[1])
-        values, errors = self._lines(nodes.reshape(-1, 1), repeated, 0.3)
+        values, errors = self._lines(nodes.reshape(-1, 1), repeated, _INNER_SHARE)
         return values.reshape(*nodes.shape, -1), errors.repeat(2).reshape(*nodes.shape, 2)
 
     def _lines(self, fixed: NDArray, energies: NDArray, share: float) -> tuple[NDArray, NDArray]:
         """Average over the last component of k, with the others `fixed` for each energy."""
         integrand = partial(self._at_nodes, fixed, energies)
-        batch = max(1, _LINE_BATCH // 16 // self.components)
+        batch = max(1, _LINE_BATCH // len(NODES) // self.components)
+        # A plane has many lines, so each starts small.
         first_level = 3 if self.directions == 1 else 1
         return _average(integrand, len(energies), partial(self._allowed, share), first_level, batch)
 
@@ -221,7 +224,7 @@ class _Zone:
         errors = np.stack([found.error, found.error * (found.status != GOOD)], axis=-1)
         errors = errors.reshape(len(k), *lifted.shape, 2).max(axis=1)
         errors *= np.abs(traces[0]).max(axis=-1, keepdims=True)
-        parts = axis_limit(traces) if self.height else [traces[0]]
+        parts = extrapolated(traces) if self.height else [traces[0]]
         return np.concatenate([*parts, values[0, ..., -1:].real], axis=-1), errors
 
     def _at_nodes(
@@ -240,6 +243,7 @@ class _Zone:
         columns = np.unique(energies[tasks], return_inverse=True)[1]
         values = np.empty((*nodes.shape, self.components * (2 if self.height else 1) + 1), complex)
         errors = np.empty((*nodes.shape, 2))
+        # That many are for two orbitals, and larger cells cost more.
         spare = _SPARE * 4 // max(4, self.size**2)
         for group in _groups(np.argsort(places, kind="stable"), places, columns, spare):
             _, rows, row = np.unique(places[group], return_index=True, return_inverse=True)

@@ -28,6 +28,7 @@ from libc.math cimport M_PI
 #: A small disc has 2^3 nodes, and the unit disc from 2^4 to 2^8.
 cdef int SMALL_ORDER = 3, LOWEST_ORDER = 4, HIGHEST_ORDER = 8
 #: A small disc's radius, over the distance to the nearest root that it must leave alone.
+#: Its power 8 is the filter's error there, which is then that of rounding.
 cdef double RADIUS = 0.015
 #: The filter's error at a root that needs no disc of its own.
 cdef double MISS = RADIUS ** (1 << SMALL_ORDER)
@@ -137,6 +138,7 @@ cdef Real check_blindness(Discs *discs, Roots *r) noexcept nogil:
 
 cdef void place_discs(Discs *discs, Roots *r, int reach) noexcept nogil:
     discs.order = cheapest_order(r, reach)
+    # Its phase is generic too.
     discs.centre[0], discs.radius[0], discs.count = zero(), phase(0.7), 1
     add_discs(discs, r, True)
     discs.adding = discs.count

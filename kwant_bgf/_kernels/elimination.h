@@ -151,6 +151,7 @@ template <class... Any> bool by_bands(Any...) { return false; }
 template <class T>
 inline void subtract(int m, int n, int k, View<T> a, View<T> b, View<T> c, View<T> to) {
     if (by_bands(m, n, k, a, b, c, to)) return;
+    // A smaller product does not repay a call of BLAS.
     if (lanes_of<T> == 1 && Index(m) * n * k > 100) {
         for (int j = 0; j < n && to.data != c.data; j++) {
             if (c.down == 1) std::memcpy(&to(0, j), &c(0, j), m * sizeof(T));
@@ -158,6 +159,7 @@ inline void subtract(int m, int n, int k, View<T> a, View<T> b, View<T> c, View<
         }
         return by_blas(m, n, k, a, b, to);
     }
+    // The columns of a strip whose sums fit in the registers.
     constexpr int N = std::is_same<T, RealOf<T>>::value ? 4 : 2;
     int j = 0;
     for (; j + N <= n; j += N)
@@ -562,7 +564,7 @@ template <class T> class Solver {
         Pivoting<R> pivoting = {problem.threshold, problem.null * scale, scale + taxicab(energy),
                                 R(), R()};
         auto pause = [this](double more) {
-            if ((work += more * WIDTH) < 1e8) return;
+            if ((work += more * WIDTH) < 1e8) return;  // That takes a few milliseconds.
             work = 0;
             if (problem.interrupted()) throw std::runtime_error("interrupted");
         };
@@ -571,6 +573,7 @@ template <class T> class Solver {
             assemble(front, f, 0, 0);
             front.eliminate(pivoting, pause);
             // Points that need quite different pivots would put off more and more of them.
+            // So give up once those outnumber the front's boundary, by more than a panel.
             if (WIDTH > 1 && front.summed - front.done > 16 + front.n - front.summed) return false;
             factors.keep(front);
             hand_on();

@@ -25,7 +25,8 @@ from kwant_bgf._common import solution, tolerances
 cdef double TOLERANCE = tolerances.TOLERANCE, ZERO = tolerances.ZERO, SAFETY = tolerances.SAFETY
 cdef double NEAR_CIRCLE = tolerances.NEAR_CIRCLE, SMALL_ROOT = tolerances.SMALL_ROOT
 cdef double CONVERGED = tolerances.CONVERGED, SHARP = tolerances.SHARP, LARGE = tolerances.LARGE
-cdef double NO_DIGIT = tolerances.NO_DIGIT, ROUNDING = tolerances.ROUNDING
+cdef double NO_DIGIT = tolerances.NO_DIGIT, ROUNDING = tolerances.ROUNDING, TINY = tolerances.TINY
+cdef double WIDEST_SPLIT = tolerances.WIDEST_SPLIT
 cdef unsigned char GOOD = solution.GOOD, INACCURATE = solution.INACCURATE
 
 include "lanes.pxi"
@@ -313,9 +314,11 @@ cdef class Loop:
         cdef Real growth = larger(
             frobenius(m.work.x_inverse, self.n), m.cell.v_norm * frobenius(m.work.green, self.n)
         )
+        # The residual is a sum of three products, each of which may be rounded twice.
         exact = exact & less(root(m.work.residual), 6.0 * DBL_EPSILON * size)
         exact = exact & less(growth, LARGE**2)
         # Sigma has a square-root singularity at the edge, so rounding costs half of the digits.
+        # The factor allows for an energy that lies a thousand roundings beside the edge.
         return pick(exact, 32.0 * growth * root(DBL_EPSILON * size / m.cell.v_norm), 0.0)
 
     cdef Real solve_boundary(
@@ -325,6 +328,8 @@ cdef class Loop:
         cdef Complex energy = batch.energy
         cdef int quantity = batch.quantity
         cdef bint large = self.n >= LARGE_CELL and quantity != MODES
+        # Each step mends one zero root, and gains three digits on the other small ones.
+        # In a large cell a few will do, since `refine` follows them.
         cdef int dyson_steps = 8 if large else self.n + 12
         cdef Real total = INFINITY, second
         self.all_vectors(m, s)

@@ -89,7 +89,7 @@ cdef void multiply(Complex *a, Complex *b, Complex *out, int n) noexcept nogil:
     """out = a b. Two columns at a time keep the multipliers busy."""
     cdef Complex first, second
     cdef int i, j, k, other
-    if n >= 8:
+    if n >= 8:  # From here on the tiled product is quicker.
         product(a, n, b, n, out, n, n, n, n, False)
         return
     for i in range(n):

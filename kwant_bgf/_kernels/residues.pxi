@@ -188,7 +188,7 @@ cdef Errors propagate(
     - `rounding`, from the rounding of the residuals.
 
     All grow as 1 / |1 - w z|^2, the `resonance`, where a retarded root nears one of the others.
-    `second_order` still lacks a factor |g|.
+    `second_order` is the square of the first, which the caller has to bring to the right units.
     """
     cdef int n = cell.n, i, j
     cdef Real weight, resonance, z2, w2, noise
@@ -199,6 +199,7 @@ cdef Errors propagate(
         work.y_weights[i] = sum_squares(&left[i], n, n)
     for i in range(work.columns):
         z2 = square(work.z[i])
+        # The squared size of the terms in (V + z A + z^2 W) x, whose rounding the residual has.
         noise = cell.v_norm**2 + z2 * (a_norm * a_norm + z2 * cell.w_norm**2)
         for j in range(work.rows):
             w2 = square(work.w[j])
@@ -222,12 +223,12 @@ cdef inline Real frobenius(Complex *a, int n) noexcept nogil:
 
 cdef inline Real size_of_sigma(Cell *cell, Real sigma, Real a_norm) noexcept nogil:
     """Where Sigma passes through zero, its error counts against its usual size."""
-    return larger(sigma, cell.v_norm * cell.w_norm / (a_norm + cell.v_norm + cell.w_norm) + 1e-300)
+    return larger(sigma, cell.v_norm * cell.w_norm / (a_norm + cell.v_norm + cell.w_norm) + TINY)
 
 
 # Dyson's equation, Sigma = W (E - h - Sigma)^-1 V, mends what the residues leave open.
 
-cdef int STEPS = 8  # The most evaluations of Dyson's equation in `refine`.
+cdef int STEPS = 8  # The most in `refine`. One that needs more has started too far off.
 
 
 cdef void add_cell(Cell *cell, Work *work, Complex energy, Real noise) noexcept nogil:
@@ -265,9 +266,12 @@ cdef Real iterate_dyson(
             change = change + square(work.scratch[i] - work.sigma[i])
             work.sigma[i] = work.scratch[i]
         size = sum_squares(work.sigma, n * n, 1)
+        # The norms are squared. SAFETY times this change is about SHARP.
         if step and not some(less(0.1 * SHARP**2 * size, change)):
             break
     # A step turns an error dSigma into (W g) dSigma (g V), so it grows by at most |W g| |g V|.
+    # An error in no particular direction keeps 1 / n of that. The last change stands for the steps
+    # that were not taken. Rounding adds W g (dA + dSigma) g V, and that of the product W g V.
     multiply(cell.w, work.green, work.scratch, n)
     cdef Real growth = frobenius(work.scratch, n) * frobenius(work.spare, n)
     error = error * (1.0 + growth / n) + SAFETY * root(change)
@@ -386,51 +390,72 @@ cdef Real refine(
 
 # The self-energy and the Green's function from the residues, with the bounds on their errors.
 
+cdef Errors errors_of_green(Cell *cell, Work *work, Real a_norm) noexcept nogil:
+    """The absolute errors of g = X M^-1, from those of the waves.
+
+    An error of Sigma gives dg = g dSigma g, and at second order g dSigma g dSigma g = dg^2 / g.
+    Rounding X and M themselves adds (dX - g dM) M^-1. The columns of X are unit vectors, so dX is
+    about EPS, and dM is EPS times the size of the blocks.
+    """
+    cdef int n = cell.n
+    cdef Real green = frobenius(work.green, n), blocks = a_norm + cell.w_norm + cell.v_norm
+    multiply(work.green, work.y_inverse, work.spare, n)
+    cdef Errors errors = propagate(cell, work, a_norm, work.spare, work.m_inverse)
+    cdef Real rounding = SAFETY * DBL_EPSILON * (blocks * green + 1.0)
+    errors.second_order = errors.second_order / green
+    errors.rounding = errors.rounding + rounding * frobenius(work.m_inverse, n)
+    return errors
+
+
+cdef Errors errors_of_sigma(Cell *cell, Work *work, Real a_norm) noexcept nogil:
+    """The absolute errors of Sigma = (W X Z) X^-1, from those of the waves.
+
+    Newton's step leaves the term of second order in Dyson's equation, dSigma g dSigma.
+    Rounding X itself adds (W dX Z - Sigma dX) X^-1, in which a typical root stands for Z.
+    """
+    cdef int n = cell.n
+    cdef Errors errors = propagate(cell, work, a_norm, work.y_inverse, work.x_inverse)
+    cdef Real typical_root = root(sum_squares(work.z, n, 1) / n)
+    cdef Real terms = frobenius(work.sigma, n) + cell.w_norm * typical_root
+    errors.second_order = errors.second_order * frobenius(work.green, n)
+    errors.rounding = errors.rounding + SAFETY * DBL_EPSILON * terms * frobenius(work.x_inverse, n)
+    return errors
+
+
+cdef inline Errors relative_to(Errors errors, Real size) noexcept nogil:
+    errors.first_order = errors.first_order / size
+    errors.second_order = errors.second_order / size
+    errors.rounding = errors.rounding / size
+    return errors
+
+
 cdef Errors boundary(
     Cell *cell, Work *work, Complex energy, bint of_green, int dyson_steps
 ) noexcept nogil:
     """Find Sigma and g from the vectors. Return the relative errors of one of the two."""
     cdef int n = cell.n, i
-    cdef Real a_norm = cell.h_norm + root(square(energy))
-    cdef Real size, green, sigma, error
-    cdef Errors errors
+    cdef Real a_norm = cell.h_norm + root(square(energy)), start
     selfenergy(cell, work, energy, n)
     # g = X M^-1 with M = -(A + Sigma) X, which stays accurate beside a pole of Sigma.
     for i in range(n * n):
         work.scratch[i] = -(work.ax[i] + work.sigma_x[i])
     invert_matrix(work.scratch, work.m_inverse, n)
     multiply(work.x, work.m_inverse, work.green, n)
-    green, sigma = frobenius(work.green, n), frobenius(work.sigma, n)
-
-    # The error of g can be taken from the waves, unless Dyson's equation goes on to change g.
     if of_green and not dyson_steps:
-        multiply(work.green, work.y_inverse, work.spare, n)
-        errors = propagate(cell, work, a_norm, work.spare, work.m_inverse)
-        errors.second_order = errors.second_order / green
-        error = a_norm + cell.w_norm + cell.v_norm
-        error = SAFETY * DBL_EPSILON * (error * green + 1.0) * frobenius(work.m_inverse, n)
-        errors.rounding = errors.rounding + error
-        size = green
-    else:
-        errors = propagate(cell, work, a_norm, work.y_inverse, work.x_inverse)
-        error = sigma + cell.w_norm * root(sum_squares(work.z, n, 1) / n)
-        error = SAFETY * DBL_EPSILON * error * frobenius(work.x_inverse, n)
-        errors.rounding = errors.rounding + error
-        if dyson_steps:
-            # Newton's step was taken far from the final Sigma, so it need not have gained a digit.
-            error = errors.rounding + errors.first_order + errors.second_order * green
-            errors.rounding = iterate_dyson(cell, work, energy, a_norm, error, dyson_steps)
-            errors.second_order = 0.0
-            green, sigma = frobenius(work.green, n), frobenius(work.sigma, n)
-        errors.second_order = errors.second_order * green
-        size = size_of_sigma(cell, sigma, a_norm)
-        if of_green:  # As dg = g dSigma g, the relative error of g is about |dSigma| |g|.
-            errors.rounding = (errors.rounding + SAFETY * DBL_EPSILON * (a_norm + sigma)) * green
-            size = 1.0
-    errors.first_order = errors.first_order / size
-    errors.second_order = errors.second_order / size
-    errors.rounding = errors.rounding / size
-    return errors
+        return relative_to(errors_of_green(cell, work, a_norm), frobenius(work.green, n))
+
+    cdef Errors errors = errors_of_sigma(cell, work, a_norm)
+    if dyson_steps:
+        # Newton's step was taken far from the final Sigma, so it need not have gained a digit.
+        start = errors.rounding + errors.first_order + errors.second_order
+        errors.rounding = iterate_dyson(cell, work, energy, a_norm, start, dyson_steps)
+        errors.second_order = 0.0
+    cdef Real sigma = frobenius(work.sigma, n)
+    if not of_green:
+        return relative_to(errors, size_of_sigma(cell, sigma, a_norm))
+    # Dyson's equation has made g = -(A + Sigma)^-1 anew, so dg / g is about g (dA + dSigma).
+    errors.rounding = errors.rounding + SAFETY * DBL_EPSILON * (a_norm + sigma)
+    return relative_to(errors, 1.0 / frobenius(work.green, n))
 
 
 cdef void make_hermitian(Complex *a, int n, Mask lanes) noexcept nogil:

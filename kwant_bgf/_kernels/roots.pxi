@@ -14,7 +14,8 @@
 from libc.math cimport INFINITY, cos, exp, hypot, log, sin
 
 cdef double NOISY_STEP = 1e-3  # The relative step at which an interpolated root has converged.
-cdef double WIDEST_SPLIT = 1e-5  # Rounding splits a double root by less than this.
+# Simple roots need a few iterations. These limits leave room for the slow approach to close ones.
+cdef int WARM_ITERATIONS = 20, COLD_ITERATIONS = 60
 
 
 cdef struct Roots:
@@ -69,7 +70,7 @@ cdef Real lagrange_noise(Roots *r, Complex z) noexcept nogil:
 
 
 cdef inline double log_size(Complex a, int lane) noexcept nogil:
-    return log(hypot(get(a.re, lane), get(a.im, lane)) + 1e-300)
+    return log(hypot(get(a.re, lane), get(a.im, lane)) + TINY)
 
 
 cdef void start_afresh(Roots *r, int lane) noexcept nogil:
@@ -177,7 +178,7 @@ cdef Mask solve_quadratic(Roots *r) noexcept nogil:
     cdef Complex b = r.p[1], d = b * b - r.p[0] * r.p[2] * 4.0
     # s = sqrt(d). Its larger part comes first, and the other follows from Im d = 2 Re s Im s.
     cdef Real big = root(0.5 * (root(square(d)) + larger(d.re, -d.re)))
-    cdef Real small = 0.5 * d.im / (big + 1e-300)
+    cdef Real small = 0.5 * d.im / (big + TINY)
     cdef Complex s = choose(less(d.re, 0.0), Complex(small, big), Complex(big, small))
     s = choose(less(b.re * s.re + b.im * s.im, 0.0), -s, s)  # So that b + s does not cancel.
     cdef Complex q = (b + s) * -0.5
@@ -218,7 +219,7 @@ cdef Mask find_roots(Roots *r, Mask warm, Complex change, int used) noexcept nog
             for lane in range(LANES):
                 if not is_set(warm, lane):
                     start_afresh(r, lane)
-            done = aberth(r, 20)
+            done = aberth(r, WARM_ITERATIONS)
         # The lanes that have not converged start afresh, with more iterations.
         if some(invert(done)):
             for lane in range(LANES):
@@ -228,7 +229,7 @@ cdef Mask find_roots(Roots *r, Mask warm, Complex change, int used) noexcept nog
                         put(&r.z[i].im, lane, get(r.z[i].im, lane - 1))
                 elif not is_set(done, lane):
                     start_afresh(r, lane)
-            done = aberth(r, 60)
+            done = aberth(r, COLD_ITERATIONS)
     for i in range(r.count):
         if r.nodes:
             rise = lagrange(r, r.p_energy, r.z[i], &unused)
@@ -279,7 +280,7 @@ cdef Mask choose_retarded(Roots *r, Real side, Mask passive) noexcept nogil:
             # Under E -> E + i side eta, log |z| changes by -side eta Im(z* dz/dE) / |z|^2.
             # The score moves that way by up to `leeway`, which decides for a root on the circle.
             drift = r.speed[i] * conjugate(r.z[i])
-            score = modulus - side * leeway(r, i) * drift.im / (taxicab(drift) + 1e-300)
+            score = modulus - side * leeway(r, i) * drift.im / (taxicab(drift) + TINY)
             # Near the circle, rounding must not be able to change the sign of the score.
             sure = sure & (
                 less(NEAR_CIRCLE, modulus * modulus)

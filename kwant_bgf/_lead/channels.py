@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._chain.blocks import at_energy, bloch, enlarge, hermitian_blocks
+from .._chain.blocks import GENERIC_Z, at_energy, bloch, enlarge, hermitian_blocks
 from .._chain.gauge import (
     TIME_REVERSAL,
     NoGauge,
@@ -43,11 +43,12 @@ from .._chain.modes import (
     joined_waves,
     uncrossed,
 )
+from .._common.caches import Memo
 from .._common.matrices import entry_sizes, hermitian_part, orbital_sizes, plus_identity
 from .._common.report import REMEDY
 from .._common.solution import Marginal
 from .._common.sweep import batches
-from .._common.threads import Memo, blas_for
+from .._common.threads import blas_for
 from .._common.tolerances import (
     BACKWARD,
     DEGENERATE,
@@ -182,7 +183,8 @@ class Channels:
         psi = np.zeros((2, len(energies), count, len(self._interface)), complex)
         is_found = np.zeros(len(energies), bool)
         # A single energy is solved whole, since the caller may want its `Modes` as well.
-        for run in batches(len(energies), 8 * self._whole.size**2) if len(energies) > 1 else ():
+        entries = 8 * self._whole.size**2  # FLA's vectors, and the self-energy, at one point.
+        for run in batches(len(energies), entries) if len(energies) > 1 else ():
             some = np.array(run)
             waves = self._waves(energies[some], block)
             is_used = waves.velocities != 0
@@ -241,7 +243,7 @@ class Channels:
         # But all stay closed at the centre of a mirrored spectrum.
         # They also do where they touch a flat band, since `edges` then has a further bit.
         if edges == BOTTOM | TOP and not (self._is_mirrored and abs(energy) < window):
-            # An open wave must also outrun the rounding of a large energy.
+            # An open wave must also outrun the rounding of an energy beyond a usual band's width.
             depth = momentum**2 * max(self._unit, abs(energy) / 8)
             from_below = Marginal(window, outside=depth, inside=depth)
             for solver in solvers:
@@ -334,7 +336,7 @@ def _real_electrons_and_holes(solvers: list[LeadSolver]) -> bool:
     hopping = max(abs(solver.blocks[0, 0]).max() for solver in solvers) or 1.0
     levels = []
     for solver in solvers:
-        matrix = bloch(enlarge(solver.blocks[0]), np.exp(0.71j)) / hopping
+        matrix = bloch(enlarge(solver.blocks[0]), GENERIC_Z[0]) / hopping
         resolvent = np.linalg.inv(plus_identity(matrix, 1j))
         levels.append(np.linalg.eigvalsh(hermitian_part(resolvent)))  # E / (E^2 + 1), which is odd.
     return all(
@@ -388,7 +390,7 @@ class FlatBands:
         levels = abs(blocks[len(blocks) // 2].diagonal())
         is_free = EPS**0.5 * (levels - levels.min()) <= self._hopping
         self._blocks = blocks = blocks if is_free.all() else blocks[:, is_free][:, :, is_free]
-        first, second = np.linalg.eigvalsh(bloch(blocks, np.exp([0.71j, 2.03j])))
+        first, second = np.linalg.eigvalsh(bloch(blocks, GENERIC_Z))
         distances = abs(first[:, None] - second).min(axis=1)
         self._levels = first[distances <= self._margin(abs(first).max())].tolist()
 

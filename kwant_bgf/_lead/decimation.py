@@ -42,13 +42,23 @@ from .._common.matrices import (
 )
 from .._common.solution import GOOD, INACCURATE, RECURSIVE, Request, Solution
 from .._common.threads import checkpoint
-from .._common.tolerances import EPS, FAINT, ROUNDING, SAFETY, SHARP, ZERO
+from .._common.tolerances import EPS, LARGE, ROUNDING, SAFETY, SHARP, ZERO
 from .small_cells import HalfSpace
 
 _BATCH_ENTRIES = 30_000  # Stacks of about this size stay in the cache.
 _SMALLEST = 12  # Below it, whatever FLA has left is a singular point.
-_MOST_DOUBLINGS = 40
-_PROBES = 4
+#: A wave then dies out within 1e9 cells. With less, doubling seldom passes its check.
+_LEAST_DAMPING = 1e-9
+_MOST_DOUBLINGS = 40  # Over 1e12 cells, that damping leaves nothing.
+_PROBES = 4  # Generic vectors, which sample an error well within the factor SAFETY.
+#: A chain of nearest cells with a weaker damping needs more doublings than a Schur form costs.
+_DAMPING_THAT_PAYS = 2e-5
+#: These are ranks, over the size of the cell. A step costs the cube of the rank that it works on.
+#: So the slow waves alone are ten times quicker at the first, and nearly four times at the second.
+_LOW_RANK, _USEFUL_RANK = 0.45, 0.65
+#: A rank that a doubling lowers by less than this is not worth waiting for.
+_LEAST_FALL = 0.15
+_WORK = 40  # For each row, the workspace that LAPACK's blocked algorithms want.
 
 
 class Grown(NamedTuple):
@@ -95,13 +105,14 @@ class Decimation:
         sizes = largest(sectors.blocks)
         unit = 1 if sectors.overlap is None else largest(sectors.overlap[:, m, None])
         rate = abs(energies.imag) * unit
-        damped = rate > FAINT * (sizes.max(axis=1)[:, None] + abs(energies) * unit)
+        damped = rate > _LEAST_DAMPING * (sizes.max(axis=1)[:, None] + abs(energies) * unit)
         if m == 1:  # Few waves decay fast, so each doubling costs about the same.
             # A Schur form works on the hopping's rank, so it wins where that is low.
             # The rows and columns of V that are not zero bound the rank.
             linked = sectors.blocks[:, 0] != 0
             rank = np.minimum(linked.any(axis=1).sum(axis=1), linked.any(axis=2).sum(axis=1))
-            damped &= (rate > 2e-5 * sizes[:, :1]) & (rank > 0.7 * sectors.size)[:, None]
+            is_full = rank > 0.7 * sectors.size  # The Schur form then saves less than 3 times.
+            damped &= (rate > _DAMPING_THAT_PAYS * sizes[:, :1]) & is_full[:, None]
         return damped
 
     def _batches(self, wanted: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
@@ -192,14 +203,15 @@ def by_doubling(blocks: NDArray) -> Grown:
         link = link.doubled(onsite)
         if not (frobenius(link.v) * frobenius(link.w) > n * ROUNDING * hopping**2).any():
             break
-        # The rank is not worth measuring too early, nor once it has stayed full for long.
+        # A wave needs some 32 small cells to fade, which a longer range has after fewer steps.
         is_late_enough = step >= (2 if blocks.shape[1] > 3 else 5)
-        if is_late_enough and (rank > n or rank <= 0.85 * n or step == 7):
+        # A rank that has stayed nearly full is measured just once more, on 128 cells.
+        if is_late_enough and (rank > n or rank <= (1 - _LEAST_FALL) * n or step == 7):
             before = rank
             # One point stands for the stack. Change over once the rank is low, or falls no more.
             rank = _column_space(link.w[count // 2], hopping.min())[0]
-            has_stalled = before - 0.15 * n <= rank <= 0.65 * n
-            if rank <= 0.45 * n or has_stalled:
+            has_stalled = before - _LEAST_FALL * n <= rank <= _USEFUL_RANK * n
+            if rank <= _LOW_RANK * n or has_stalled:
                 return _with_slow_waves(link, onsite, 2**step, hopping.min())
     return Grown(points, link.on_left, 2**step, 2**step)
 
@@ -227,7 +239,7 @@ def _with_slow_waves(link: Link, onsite: NDArray, fast: int, floor: float) -> Gr
 
 def _column_space(matrix: NDArray, floor: float) -> tuple[int, NDArray, NDArray]:
     """The rank, and the Householder form of a QR decomposition that reveals it."""
-    packed, _, factors, *_ = lapack.zgeqp3(matrix, lwork=40 * len(matrix) + 40)
+    packed, _, factors, *_ = lapack.zgeqp3(matrix, lwork=_WORK * (len(matrix) + 1))
     sizes = abs(packed.diagonal())
     return max(1, int(np.count_nonzero(sizes > ZERO * max(sizes[0], floor)))), packed, factors
 
@@ -237,7 +249,10 @@ def _column_spaces(matrices: NDArray, floor: float) -> NDArray:
     found = [_column_space(matrix, floor) for matrix in matrices]
     rank = max(rank for rank, _, _ in found)
     return np.array(
-        [lapack.zungqr(x[:, :rank], factors[:rank], lwork=40 * rank)[0] for _, x, factors in found]
+        [
+            lapack.zungqr(x[:, :rank], factors[:rank], lwork=_WORK * rank)[0]
+            for _, x, factors in found
+        ]
     )
 
 
@@ -257,10 +272,13 @@ def checked(
     np.einsum("pii->pi", inverse_green)[...] += EPS * random_phases(n).real
     green = pivoted_inverse(inverse_green)
 
-    # Enough terms for the fast waves to fade. If all are slow, more terms spare a costlier sum.
+    # The terms are to reach as far as the fast waves do. Those lose 16 digits over `fast` cells, so
+    # a sixteenth of that leaves a tenth of them. Without `fast`, the terms must show the decay.
     terms = max(2, grown.fast // 16 if grown.fast else grown.length // 2)
+    # Eight terms cost little. If all waves are slow, more may spare the sum over full matrices,
+    # which costs about as much as n / 3 of them. Beyond 64, its doubling is the quicker.
     terms = min(terms, 8 if slow is not None else max(8, min(64, n // 3)))
-    # L and F as lists of factors, which are multiplied out only if that saves time.
+    # L and F as lists of factors. Multiplying them out costs as much as n / 8 terms.
     left, right = ([w @ green], [green @ v]) if 8 * terms > n else ([w, green], [green, v])
 
     def residual(vectors: NDArray) -> NDArray:
@@ -288,10 +306,12 @@ def checked(
     first, following = (SAFETY * frobenius(part) / size for part in np.split(sums, 2, axis=2))
 
     # At worst, the slowest terms all add up, either one by one or in runs like the first.
+    # A round trip over `length` cells damps by EPS = exp(-36), so about length / 32 terms count.
     rest = (1 + grown.length / 32) * np.minimum(following, first / terms)
     # If that matters, or is cheap to improve on, sum them in the space of the slow waves.
-    is_cheap = slow is not None and slow.rows.shape[1] <= 0.4 * n
-    if ((first + rest > tolerance / (100 if is_cheap else 1)) & (first < tolerance)).any():
+    # A sharper estimate spares a device, which may amplify the error LARGE times, a second solve.
+    is_cheap = slow is not None and slow.rows.shape[1] <= _LOW_RANK * n
+    if ((first + rest > tolerance / (LARGE if is_cheap else 1)) & (first < tolerance)).any():
         columns, rows = slow or (np.eye(n), np.eye(n))
         onto, across = dagger(columns), dagger(rows)
         term = onto @ residual(across)
@@ -304,7 +324,7 @@ def checked(
         rest = np.minimum(rest, following * (1 + frobenius(total) / frobenius(term)))
 
     error = first + rest + rounding
-    if not grown.fast:  # A solution that grows would solve the equation too.
+    if not grown.fast:  # A solution that grows would solve the equation too. So demand a decay.
         error[~(frobenius(waves[-1]) < 0.1 * frobenius(waves[0]))] = np.inf
     return green if of_green else sigma, np.where(error < np.inf, error, np.inf)
 

@@ -19,6 +19,8 @@ from scipy.linalg cimport cython_lapack as lapack
 
 ctypedef double complex number
 
+cdef int WORK = 64  # For each row, the workspace that LAPACK's blocked inverse wants.
+
 
 cdef void multiply(
     number *a, number *b, number *out, int rows, int inner, int columns, number kept
@@ -50,14 +52,15 @@ cdef class HalfSpace:
         self.into = np.empty((self.n, size), complex)
         self.out_of, self.transfer = np.empty((2, size, self.n), complex)
         self.green, self.outermost = np.empty((2, size, size), complex)
-        self.work, self.pivots = np.empty(64 * size, complex), np.empty(size, np.intc)
+        self.work, self.pivots = np.empty(WORK * size, complex), np.empty(size, np.intc)
 
     cdef double add(self, const number[:, :, ::1] blocks, number *sigma, int added) noexcept nogil:
         """Eliminate the nearest cell. Return the relative change of Sigma_cc since the last step.
 
         The change is infinite in the first step, and where g does not exist.
         """
-        cdef int m = self.m, size = self.size, n = self.n, room = 64 * size, cell, slot, i, j, info
+        cdef int m = self.m, size = self.size, n = self.n, cell, slot, i, j, info
+        cdef int room = WORK * size
         cdef int nearest = (m - 1 - added % m) * size
         cdef double change = 0, largest = 0
         cdef number entry

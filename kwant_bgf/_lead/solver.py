@@ -32,6 +32,7 @@ from .._chain.modes import (
     sorted_waves,
 )
 from .._chain.sectors import Sectors, split_sectors
+from .._common.caches import once
 from .._common.matrices import dagger, hermitian_part
 from .._common.solution import (
     AT_REST,
@@ -44,13 +45,17 @@ from .._common.solution import (
     void_lost,
 )
 from .._common.sweep import Cost
-from .._common.threads import blas_for, once
+from .._common.threads import blas_for
 from .._common.tolerances import EPS, HARD_WALL, ROUNDING, SAFETY, SHARP, TOLERANCE, VISIBLE
 from .._fla import costs
 from .attempts import Attempts
 
 _LONG_RUN = 340  # Energies, which repay the nodes of several windows of the interpolation.
 _MOST_BYTES = 320 << 20  # Of a chunk that is lengthened to repay its set-up.
+#: Splitting one set into sectors, and finding its polynomials, takes as long as so many points.
+_SET_UP = 20
+#: The solvers after FLA gain no more from a stack of more points, or of more entries in all.
+_STACK_POINTS, _STACK_ENTRIES = 32, 2**17
 
 
 class Sector(NamedTuple):
@@ -240,6 +245,7 @@ class LeadSolver:
         quantity = request.quantity
         if first.sectors.whole:
             return first.total(request, among)
+        # If nearly all the orbitals hop, leaving out the others would not repay the extra copy.
         if quantity == "selfenergy" and among is None and len(self._interface) < 0.8 * self.size:
             return self._through_interface(request)
         total = first.total(request, among)
@@ -340,7 +346,7 @@ class LeadJob:
             4 * entries,  # With the temporaries.
             fewest_points(self.solver, entries, len(energies)),
             largest=self.solver.size,
-            set_up=20,
+            set_up=_SET_UP,
         )
 
     def part(self, sets: slice) -> LeadJob:
@@ -391,14 +397,14 @@ def _tries_fla_recurrence(solver: LeadSolver, orbitals: int) -> bool:
 def seconds_per_point(solver: LeadSolver) -> float:
     """Roughly the seconds that a point takes, for cutting a sweep into chunks."""
     if solver.method == "recursive":
-        return solver.steps * (1e-6 + 2e-9 * solver.size**3)
-    total = 1e-10 * solver.size**3
+        return solver.steps * costs.dyson_step(solver.size)
+    total = costs.embedding(solver.size)
     for copies, orbitals in solver.sector_sizes():
-        n = orbitals * solver.reach
         if _tries_fla_recurrence(solver, orbitals):
-            total += copies * (3e-8 * n**2 + 3e-9 * n**3) * (1 if solver.overlap is None else 50)
+            each = costs.recurrence(orbitals, solver.reach, solver.overlap is not None)
         else:
-            total += copies * costs.fallback(orbitals, solver.reach, n, broadened=False)
+            each = costs.fallback(orbitals, solver.reach, orbitals * solver.reach, broadened=False)
+        total += copies * each
     return total
 
 
@@ -413,10 +419,13 @@ def fewest_points(solver: LeadSolver, entries: int, energies: float = math.inf) 
     for _, orbitals in solver.sector_sizes() if solver.method != "recursive" else []:
         if orbitals <= costs.ALWAYS_RECURRENCE and _tries_fla_recurrence(solver, orbitals):
             continue
-        shape = orbitals, solver.reach, orbitals * solver.reach
-        if interpolates and costs.fewest_energies(*shape, broadened=False) < energies:
-            nodes, each = costs.interpolation(*shape)
+        n = orbitals * solver.reach
+        if interpolates and costs.fewest_energies(orbitals, solver.reach, n, False) < energies:
+            nodes, each = costs.interpolation(orbitals, solver.reach, n)
+            # The nodes should take no more than a fifth of the time of the points.
             points = max(points, _LONG_RUN, 5 * nodes / each)
-        else:  # A sweep counts the set-up of each of many sets as twenty points.
-            points = max(points, min(32, 2**17 // shape[2] ** 2) * (1 if sets == 1 else 20))
+        else:
+            stack = min(_STACK_POINTS, _STACK_ENTRIES // n**2)
+            # The engine counts the set-up of each set towards a chunk's points.
+            points = max(points, stack if sets == 1 else stack * _SET_UP)
     return max(1, min(int(points), _MOST_BYTES // (16 * entries)))

@@ -22,22 +22,23 @@ from numpy.typing import NDArray
 
 from .._chain.cell import Hopping, by_current, current, pencil_sides, separation, waves_from
 from .._chain.stretches import Scatterer, SlowWaves, join
-from .._common.matrices import WIDE, dagger, generic, largest, plus_identity, product, solve
-from .._common.tolerances import CLEAR, FAINT, LARGE, NEAR_CIRCLE
+from .._common.matrices import dagger, generic, largest, plus_identity, product, solve
+from .._common.tolerances import CLEAR, LARGE, NEAR_CIRCLE, NO_CURRENT, TINY
 from . import lapack
 
 #: A z0 on the unit circle that is unlikely to be a root, as +-1 are on many band edges.
 _GENERIC_ROOT = np.exp(2.2j)
 #: The rounding of a Cayley matrix that is larger than this is too much for one Newton step.
 _LARGEST_MATRIX = 1e6
+#: Through 128 cells, only waves with |z| > 0.8 get. More would bring their roots' powers too close.
 _DOUBLINGS = 7
-_GROUP = 24  # The eigenvalues that `reorder` moves together.
 #: A wave whose transmission is below this does not get through. The check sees what that costs.
 _OPAQUE = 3e-14
 #: A stretch is reduced to the waves that get through it once they are this part of all.
 #: That costs about as much as one doubling, and pays only for stretches that are not small.
-#: It is first tried on 16 cells.
 _REDUCED_RANK, _SMALLEST_TO_REDUCE = 0.5, 48
+#: Before so many doublings, which make 16 cells, nearly all the waves still get through.
+_FIRST_REDUCTION = 4
 
 
 class Division(NamedTuple):
@@ -62,6 +63,7 @@ class Cayley(NamedTuple):
 
     def roots(self, eigenvalues: NDArray) -> NDArray:
         """Return the roots z. An eigenvalue equal to `unit` is z = infinity, and gets a huge z."""
+        # Its square must still be finite.
         below = eigenvalues - self.unit
         return self.z0 * (eigenvalues + self.unit) / np.where(below == 0, 1e-100, below)
 
@@ -101,7 +103,7 @@ def _about_best_point(
             break
         other = transform(onsite[poor], trial)
         sizes = largest(other)
-        # Complex arithmetic has to earn its price.
+        # Complex arithmetic is slower, so it has to gain a digit.
         is_better = sizes * (1 if other.dtype == matrix.dtype else 10) < size[poor]
         if is_better.any():
             matrix = matrix.astype(other.dtype, copy=False)
@@ -196,33 +198,6 @@ def complex_schur(matrix: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     return t, q, t.diagonal(0, 1, 2).copy()
 
 
-def reorder(t: NDArray, q: NDArray, chosen: NDArray) -> None:
-    """Move the chosen eigenvalues of complex Schur forms to the front, in place.
-
-    LAPACK swaps one pair of neighbours at a time, which on a large matrix takes as long as the
-    Schur form itself. There the eigenvalues move in groups, through a window that slides up the
-    diagonal. The swaps within a window are applied to the rest by matrix products.
-    """
-    if t.shape[-1] < 2 * WIDE:
-        lapack.reorder(t, q, chosen)
-        return
-    for t_point, q_point, flags in zip(t, q, chosen.copy(), strict=True):
-        places = np.flatnonzero(flags)
-        for front in range(0, len(places), _GROUP):  # Those before `front` are in place.
-            end = places[front : front + _GROUP][-1] + 1
-            while not flags[front:end].all():
-                window = slice(max(front, end - 2 * _GROUP), end)
-                block = np.array(t_point[window, window], order="F")
-                swaps = np.eye(len(block), dtype=complex, order="F")
-                lapack.reorder(block[None], swaps[None], flags[None, window])
-                t_point[window, window] = block
-                t_point[window, end:] = dagger(swaps) @ t_point[window, end:]
-                t_point[: window.start, window] = t_point[: window.start, window] @ swaps
-                q_point[:, window] = q_point[:, window] @ swaps
-                end = window.start + flags[window].sum()
-                flags[window] = np.arange(window.start, window.stop) < end
-
-
 def _move_one_way(roots: NDArray, waves: NDArray, currents: NDArray) -> NDArray:
     """Whether the waves that share a root all move one way, however they are mixed.
 
@@ -238,7 +213,7 @@ def _move_one_way(roots: NDArray, waves: NDArray, currents: NDArray) -> NDArray:
     waves = waves / np.sqrt(abs(currents) * (abs(waves) ** 2).sum(axis=1))[:, None]
     between = dagger(waves) * np.repeat([1, -1], waves.shape[1] // 2) @ waves
     between = np.where(share_root, between * np.sign(currents)[:, None], np.eye(roots.shape[1]))
-    return np.linalg.eigvalsh(between)[:, 0] > FAINT
+    return np.linalg.eigvalsh(between)[:, 0] > NO_CURRENT
 
 
 def _choose(
@@ -253,7 +228,7 @@ def _choose(
     The mask is all False at a point where the choice is not clear.
     """
     rank = roots.shape[1] // 2
-    score = -np.log(abs(roots) + 1e-300)
+    score = -np.log(abs(roots) + TINY)
     decays = abs(score)
 
     is_near = (decays < NEAR_CIRCLE) & currents
@@ -284,7 +259,7 @@ def _invariant_subspace(cayley: Cayley, passive: bool, currents: bool) -> Divisi
         return cayley.to_waves(q @ lapack.eigenvectors(t, mask))
 
     chosen, division = _choose(cayley.roots(eigenvalues), waves_of, passive, currents)
-    reorder(t, q, chosen)
+    lapack.reorder(t, q, chosen)
     return division._replace(basis=q[..., : q.shape[-1] // 2])
 
 
@@ -419,7 +394,8 @@ def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
     for doubling in range(1, _DOUBLINGS + 1):
         stretch = join(stretch, stretch)
         is_last = doubling == _DOUBLINGS
-        if is_last or (doubling >= 4 and stretch.t.shape[-1] >= _SMALLEST_TO_REDUCE):
+        may_pay = doubling >= _FIRST_REDUCTION and stretch.t.shape[-1] >= _SMALLEST_TO_REDUCE
+        if is_last or may_pay:
             if reduction := _reduction(stretch, may_refuse=not is_last):
                 reductions.append(reduction)
                 stretch = reduction.cell

@@ -32,6 +32,7 @@ from .._chain.cell import (
 )
 from .._chain.sectors import Sectors
 from .._chain.stretches import Reflection, Scatterer, SlowError
+from .._common.caches import once
 from .._common.matrices import (
     frobenius,
     largest,
@@ -41,8 +42,9 @@ from .._common.matrices import (
     product,
     select,
 )
-from .._common.solution import GOOD, NAN, POLE, Request, is_pole
-from .._common.threads import checkpoint, once
+from .._common.poles import is_pole
+from .._common.solution import GOOD, NAN, POLE, Request
+from .._common.threads import checkpoint
 from .._common.tolerances import (
     CLEAR,
     EPS,
@@ -60,9 +62,11 @@ from .modes import modes_of
 from .point import Answer, Answers, PointSolver, orthonormal_pairs
 
 _STACK = 1 << 16  # The entries of the cells that are solved together.
-_NEWTON_STEPS = 2
+_NEWTON_STEPS = 2  # They gain eight digits. A point that needs more is QZ's.
 #: A Newton step on R starts from an error below this, and cuts it by as much.
 _NEWTON_GAIN = 1e-4
+#: From these ranks of the hopping on, each shortcut saves more than its further calls cost.
+_LEAST_TO_HALVE, _LEAST_TO_DOUBLE = 16, 18
 
 
 class _CellStack(NamedTuple):
@@ -214,6 +218,7 @@ class _PreparedCell:
         with np.errstate(all="ignore"):
             energies = energies / self.unit
             stack = self._at(energies)
+            # The squares of a larger cell could overflow. QZ balances it first.
             is_pending = (stack.size < 1e60) & (stack.noise < 1)
             for route, is_suited in self._routes(energies, stack.cell, quantity == "modes"):
                 if (is_pending & is_suited).any():
@@ -232,6 +237,7 @@ class _PreparedCell:
         # Each orbital's equation is rounded, and counts with the wave's weight on that orbital. So
         # a hard wall, which the wave does not enter, costs no digits.
         rows = _row_lengths(v).max() + _row_lengths(onsite) + _row_lengths(w).max() + self._floor
+        # An orbital's own size is only a rough measure, so it gets a margin, up to the largest.
         rounded = np.minimum(rows.max(axis=1, keepdims=True), 2 * SAFETY * rows)
         noise = EPS * (1 + (rounded[:, None] @ (inside.real**2 + inside.imag**2)).max(axis=(1, 2)))
         return _CellStack(np.arange(len(onsite)), onsite, cell, inside, rounded.min(axis=1), noise)
@@ -258,23 +264,26 @@ class _PreparedCell:
             return cayley.divide(transform, self._passive, self._has_currents)
 
         if self._is_real:
-            yield by_halving, rank >= 16
+            yield by_halving, rank >= _LEAST_TO_HALVE
         elif self._has_real_bloch and rank == size and np.isrealobj(energies):
             yield in_real_numbers, True
-        elif self._has_currents and rank >= 18:
+        elif self._has_currents and rank >= _LEAST_TO_DOUBLE:
             yield by_doubling, self._has_few_channels(energies, cell)
         yield plainly, True
 
     def _has_few_channels(self, energies: NDArray, cell: Scatterer) -> NDArray:
         """Guess at each energy whether a good share of the waves decays, so that doubling pays."""
         rank, size = self._hopping.v_right.shape
-        is_large_and_dense = size >= 64 and bool(self._cells[0].all())
-        has_few = (energies.imag > 0.1) | (size > 3 * rank or is_large_and_dense)
+        # Each of these is a sign of it. A wrong guess costs time, but no digit.
+        has_few = energies.imag > 0.1  # No wave gets through 128 cells with such a broadening.
+        has_few |= size > 3 * rank  # A long cell has many layers to decay in.
+        has_few |= size >= 64 and bool(self._cells[0].all())  # Dense hoppings leave few channels.
         has_few |= frobenius(cell.t) ** 2 < 0.45 * rank  # Even one cell reflects most of the waves.
         if has_few.all():
             return has_few
         # The number of bands below E changes between two momenta only if some cross E there.
         # So `crossings` is a lower bound on how many of the 2r roots propagate.
+        # Doubling pays up to about 70% of them.
         below = (self._bands < energies.real[:, None, None]).sum(axis=2)
         crossings = abs(below - np.roll(below, 1, axis=1)).sum(axis=1)
         return has_few | (crossings < 1.4 * rank)
@@ -335,7 +344,8 @@ class _PreparedCell:
         doublings = math.ceil(-math.log2(_NEWTON_GAIN * division.separation.min()))
         # Doubling errs mostly among the slow waves, so the first step keeps to those.
         after = before.refined(doublings, division.slow if steps == _NEWTON_STEPS else None)
-        # After a long step, it may be on its way to another choice of the roots.
+        # After a step that is not short beside the separation, it may be on its way to another
+        # choice of the roots.
         is_short = frobenius(after.forward - before.forward) < 0.1 * division.separation
         if is_short.any():
             stack = select(stack, is_short)
@@ -389,6 +399,7 @@ def _judge(
     steps = Reflection.steps_for(gap.min())
     error = np.full(len(gap), np.inf)
     r_error: NDArray | SlowError
+    # The cheap one takes two doublings, so it saves nothing unless the sharp one takes more.
     if steps > 3 and division.slow is None:
         r_error = reflection.error(stack.noise, 2) * (1 / gap[:, None, None])
         error = relative(r_error) + least
@@ -412,6 +423,7 @@ def _judge(
     # R has no poles. So where it is well determined, it can tell a pole of the quantity.
     r_norm = _norm(r_error, retarded.hopping.rank) + least
     is_determined = r_norm < CLEAR
+    # The estimate is about ten times the true change, so take that margin out.
     at_pole = is_converged & is_determined & is_pole(excess, 0.1 * error, LARGE)
     if quantity == "modes":  # They are finite at a pole, and as good as R.
         error = np.where(is_accurate, error, np.fmin(error, r_norm))

@@ -24,14 +24,13 @@ from .._chain.cell import (
 from .._chain.modes import BOTTOM, TOP
 from .._common.matrices import dagger, hermitian_part
 from .._common.solution import Marginal
-from .._common.tolerances import CLEAR, SAFETY, UNRESOLVED
+from .._common.tolerances import CLEAR, SAFETY, UNRESOLVED, WIDEST_SPLIT
 
 #: A singular value of H(z) - E below this many times the cell's rounding error is zero.
+#: QZ's twin is disturbed by up to five times, and must find the same null space.
 NULL_SPACE = 6.0
 #: The same, relative to balanced cells, where the root z itself may be slightly off.
 NEAR_NULL_SPACE = 1e-11
-#: Rounding splits a double root by less than this.
-_WIDEST_SPLIT = 1e-5
 #: Waves whose relative currents are all above this are too fast to be mixtures of opposite ones.
 _FAST = 1e-3
 
@@ -121,7 +120,7 @@ def degeneracies(
     that cannot be explained as a whole is divided, with a smaller radius.
     """
     signs = np.repeat([1, -1], len(waves) // 2)[:, None]
-    pending = [(np.arange(len(roots)), _WIDEST_SPLIT, len(roots) + 1)]
+    pending = [(np.arange(len(roots)), WIDEST_SPLIT, len(roots) + 1)]
     while pending:
         candidates, radius, failed_size = pending.pop()
         candidates = candidates[abs(abs(roots[candidates]) - 1) < radius]
@@ -138,6 +137,7 @@ def degeneracies(
             if explanation is not None:
                 yield Degeneracy(members, *explanation)
             elif radius > UNRESOLVED:
+                # Six such steps lead from the widest split down to rounding.
                 pending.append((members, radius / 30, len(members)))
 
 

@@ -20,6 +20,7 @@ from .._common.tolerances import (
     CLEAR,
     COINCIDENT,
     EPS,
+    LARGE,
     SAFETY,
     SHARP,
     TOLERANCE,
@@ -45,6 +46,7 @@ def flat_states(cells: NDArray, tolerance: float) -> tuple[NDArray, bool]:
     with np.errstate(all="ignore"):
         inverse_sizes = np.linalg.norm(solve(matrices, generic(size, 2)), axis=1).max(axis=1)
     is_singular = ~(inverse_sizes * tolerance < SAFETY)
+    # Generic sources do not miss a null vector by a thousand times, so that probe has none.
     if (inverse_sizes * tolerance < 1e-3).any():
         return np.zeros((size, 0)), bool(is_singular.any())
     states = null_space(cells, _PROBES[0], tolerance)[1]
@@ -77,13 +79,13 @@ def swap_felt_roots(
     """
     sizes = felt(tested)
     rejected = np.flatnonzero(~chosen)
-    is_felt = sizes > 1e-12
+    is_felt = sizes > 10 * SHARP  # Less may be the error of the wave itself.
     suspects = tested[is_felt]
     # The image of z is the rejected root whose inverse is nearest to z*.
     inverses = np.nan_to_num(1 / roots[rejected], posinf=1 / EPS)
     images = rejected[abs(inverses - roots[suspects, None].conj()).argmin(axis=1)]
     distinct, places = np.unique(images, return_inverse=True)
-    is_swapped = sizes[is_felt] > 100 * felt(distinct)[places]
+    is_swapped = sizes[is_felt] > LARGE * felt(distinct)[places]
     chosen[suspects[is_swapped]] = False
     chosen[images[is_swapped]] = True
 
@@ -176,11 +178,12 @@ def least_norm(retarded: Retarded, metric: NDArray, count: int) -> tuple[NDArray
     power = step
     control = pushes @ np.linalg.solve(weights, dagger(pushes))
     previous, best, error = psi + 1, psi, np.inf
-    for _ in range(50):
+    for _ in range(50):  # 2^50 cells are more than any decay that rounding can resolve.
         # The f that makes f^H weights f + c'^H cost c' least, for the cells counted so far.
         gain = dagger(pushes) @ cost
         trial = rest - starts @ solve(weights + gain @ pushes, gain @ step)
         change = largest(trial - previous) / largest(psi)
+        # Flat-band states do not reach the bond. A trial that changes it has lost its digits.
         keeps_boundary = largest(hopping.w_right @ (trial - psi)) < 0.1 * TOLERANCE
         if change < error and keeps_boundary:
             best, error = trial, float(change)

@@ -47,6 +47,7 @@ def _schur(number[:, :, ::1] t, number[:, :, ::1] q, number[::1] work, unsigned 
 def schur(matrices):
     """Return (T, Q) with matrix = Q T Q^H: the real Schur form if the matrices are real."""
     t = _transposes(matrices)
+    # Room for the eigenvalues, and ample workspace for LAPACK's blocked reduction.
     q, work = np.empty_like(t), np.empty(102 * t.shape[1] + 5000, t.dtype)
     _schur(t, q, work, np.isfinite(t).all(axis=(1, 2)).view(np.uint8))
     return t.swapaxes(1, 2), q.swapaxes(1, 2)
@@ -174,6 +175,7 @@ def isotropic_arnoldi(number[:, :, ::1] matrices, number[:, :, ::1] rows):
                     gemv("T", n, n, 1, &matrices[p, 0, 0], &rows[p, j - 2, 0], 0, &rows[p, j, 0])
                 before = project_out(&rows[p, 0, 0], n, j, &work[0])
                 after = project_out(&rows[p, 0, 0], n, j, &work[0])
+                # If the second pass still halves the norm, the vector lay in the known subspace.
                 if after <= before / 4:
                     for i in range(n):
                         rows[p, j, i] = rows[p, j + 1, i]

@@ -33,6 +33,8 @@ from .._common.tolerances import CLEAR, COINCIDENT, EPS, NEGLIGIBLE, ROUNDING, S
 
 #: Larger errors in J are no rounding, and the iterations that remove them would not converge.
 _MENDABLE = 0.2
+#: Each squares the error, so from a mendable start these leave only rounding.
+_NEWTON_STEPS = 8
 
 
 def _currents(left: NDArray, right: NDArray) -> NDArray:
@@ -67,7 +69,7 @@ def _normaliser(currents: NDArray) -> NDArray:
     """
     scale = abs(currents.diagonal()) ** -0.5
     currents = currents * scale * scale[:, None]
-    if abs(currents).sum(axis=0).max(initial=0) < 1.1:
+    if abs(currents).sum(axis=0).max(initial=0) < 1.1:  # Newton's method can start from that.
         return np.diag(scale)
     values, vectors = np.linalg.eigh(currents)
     return scale[:, None] * vectors / np.sqrt(np.maximum(abs(values), CLEAR)) @ dagger(vectors)
@@ -76,7 +78,7 @@ def _normaliser(currents: NDArray) -> NDArray:
 def _without_currents(columns: NDArray) -> NDArray | None:
     """Remove the small currents that rounding leaves between orthonormal decaying solutions."""
     signs = np.repeat([1, -1], len(columns) // 2)[:, None]
-    for _ in range(8):
+    for _ in range(_NEWTON_STEPS):
         leak = _currents(columns, columns)
         size = abs(leak).max(initial=0)
         if size < ROUNDING:
@@ -116,9 +118,8 @@ def _with_unit_currents(basis: NDArray, moving: NDArray) -> list[NDArray] | None
     for side in (np.s_[:count], np.s_[count:]):
         mixing[side, side] = _normaliser(_currents(rest[:, side], rest[:, side]))
     direction = np.repeat([-1.0, 1.0], count)[:, None]
-    # Newton's method for mixing^H J mixing = direction. From a mendable start, eight steps leave
-    # only rounding, which for a slow mode stays above SHARP.
-    for _ in range(8):
+    # Newton's method for mixing^H J mixing = direction. A slow mode never gets below SHARP.
+    for _ in range(_NEWTON_STEPS):
         modes = rest @ mixing
         defect = plus_identity(direction * _currents(modes, modes), -1)
         size = abs(defect).max(initial=0)

@@ -4,7 +4,6 @@ They work at or above the real axis. Below it they solve the complex conjugate p
 conjugate the result.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,10 +15,8 @@ from .._chain.blocks import enlarge, unit_blocks
 from .._chain.cell import Retarded
 from .._chain.sectors import Sectors
 from .._common.matrices import dagger
-from .._common.solution import FLA, GOOD, INACCURATE, SCHUR, Request, Solution
+from .._common.solution import INACCURATE, SCHUR, Request, Solution
 from .._common.tolerances import UNITARY
-
-_BATCH = 64  # The orbitals of the small sectors whose modes are found together.
 
 
 class Answer(NamedTuple):
@@ -57,10 +54,6 @@ class PointSolver(ABC):
     def improve(self, best: Solution, request: Request) -> None:
         """Collect each sector's `answers`, and store them in the form that the request has."""
         taken = self.takes(best)
-        if request.quantity == "modes":
-            # Modes are asked for at one energy. Small sectors that FLA has left are tried together.
-            for members in self._batches(taken[:, 0] & (best.method[:, 0] == FLA)):
-                taken[members] = not self._together(members, best, request)
         for i in np.flatnonzero(taken.any(axis=1)).tolist():
             (places,) = np.nonzero(taken[i])
             part = request._replace(energies=request.energies[places])
@@ -74,45 +67,6 @@ class PointSolver(ABC):
                     best.values[i, j] = value.diagonal()[: self.sectors.orbitals].sum()
                 else:
                     best.values[i, j] = value.ravel()
-
-    def _batches(self, singular: NDArray) -> list[NDArray]:
-        """Group the sectors in the mask `singular`, for `_together`. Empty if they go singly.
-
-        Many small sectors can be singular at one energy, as those of an armchair ribbon are.
-        """
-        sectors = self.sectors
-        (members,) = np.nonzero(singular)
-        # Sectors that came from a rotation all carry the same rounding, their `floor`, so together
-        # they lose nothing. At a longer range, `LongerCell` could replace a part of shared modes.
-        if len(members) < 3 or sectors.size > 8 or not sectors.floor or sectors.reach > 1:
-            return []
-        return np.array_split(members, math.ceil(len(members) * sectors.size / _BATCH))
-
-    def _together(self, members: NDArray, best: Solution, request: Request) -> bool:
-        """Find their modes as those of one lead, since each call costs more than its arithmetic.
-
-        Return False if the joint modes are not GOOD, so that each sector is to be tried by itself.
-        If this solver gives no answer at all, they stay unsolved for the next one.
-        """
-        sectors = self.sectors
-
-        def side_by_side(blocks: NDArray) -> NDArray:
-            """The members' enlarged cells as one set of three block diagonal matrices."""
-            whole = np.einsum("ab,adij->daibj", np.eye(len(members)), enlarge(blocks[members]))
-            return whole.reshape(1, 3, *2 * [len(members) * sectors.size])
-
-        overlap = None if sectors.overlap is None else side_by_side(sectors.overlap)
-        whole = Sectors.unsplit(side_by_side(sectors.blocks), overlap, True, sectors.floor)
-        for _, (modes, error, status) in type(self)(whole).answers(0, request, np.array([np.inf])):
-            if status != GOOD:
-                return False
-            shared = np.empty((), object)  # NumPy would unpack a bare `Modes`, which is a tuple.
-            shared[()] = modes.placed(np.hstack(list(sectors.bases[members])))
-            best.values[members] = shared
-            best.error[members] = error
-            best.status[members] = status
-            best.method[members] = SCHUR
-        return True
 
     def metric(self, index: int) -> NDArray:
         """The overlap's blocks on the enlarged cell."""

@@ -38,9 +38,18 @@ from .._chain.modes import ON_FLAT_BAND
 from .._chain.stretches import Scatterer
 from .._common.matrices import dagger, hermitian_part, largest, plus_identity
 from .._common.solution import Marginal
-from .._common.tolerances import CLEAR, COINCIDENT, EPS, FAINT, NO_DIGIT, SAFETY
+from .._common.tolerances import (
+    CLEAR,
+    COINCIDENT,
+    EPS,
+    FAINT,
+    NO_DIGIT,
+    SAFETY,
+    TOLERANCE,
+    WIDEST_SPLIT,
+)
 from . import flat_bands, lapack
-from .cayley import Cayley, complex_schur, reorder, transfer_cayley
+from .cayley import Cayley, complex_schur, transfer_cayley
 from .degeneracies import NULL_SPACE, BandEdge, Degeneracy, degeneracies, is_exactly_hermitian
 
 #: From this rank of the hopping on, QZ takes most of the time. So `_SchurForm` is tried first.
@@ -48,8 +57,14 @@ WIDE = 8
 #: The eta that orders roots of equal modulus, in units of the cell's rounding error. With a larger
 #: one, a result is a broadened one.
 TIE_BREAK = 128.0
-#: Roots within this distance of the unit circle are looked at by their waves.
+#: A larger eta would change even an ordinary result by ten times the promise.
+_MOST_ETA = 10 * TOLERANCE
+#: Roots within this distance of the unit circle are looked at by their waves. It is ten times
+#: NEAR_CIRCLE, so that the partner of each root that may lie on the circle is among them.
 _INSPECTED = 1e-3
+#: Rounding scatters the roots of an edge k^p by EPS^(1 / p), which is below this up to p = 12.
+#: A flatter edge is a flat stretch. Further off, roots are inaccurate for other reasons.
+_WIDEST_BLUR = 0.05
 #: A Cayley matrix below this size loses so few digits that its residual is worth checking.
 _LARGEST_CAYLEY = 1e4
 
@@ -82,8 +97,6 @@ class Solved(NamedTuple):
     on_flat_band: bool = False
     lifted_bands: int = 0  # How many flat bands the lift u has moved away.
     leak: float = 0.0  # max |u^H psi|, which would vanish for exact solutions.
-    # The two results of `cell_scatterer`, and an orthonormal basis (2r, r) of (alpha, beta).
-    scattering: tuple[Scatterer, NDArray, NDArray] | None = None
 
 
 class Blurred(Exception):
@@ -150,7 +163,7 @@ class _SchurForm:
         return waves / np.linalg.norm(waves, axis=0)
 
     def span(self, chosen: NDArray) -> NDArray:
-        reorder(self._t, self._q, chosen[None])
+        lapack.reorder(self._t, self._q, chosen[None])
         # Going from (a, b) to (alpha, beta) lengthens each column by sqrt(2).
         return self._to_waves(self._q[0, :, : np.count_nonzero(chosen)]) * 0.5**0.5
 
@@ -170,14 +183,14 @@ def solve_cell(cell: BalancedCell, eta: float = 0.0, refuses_blur: bool = False)
     """Find the retarded solutions, with as small an eta as will do, from this one up.
 
     If `refuses_blur`, raise `Blurred` where that eta would wash out a band edge.
-    Return None if the choice of the roots is still in doubt when eta reaches FAINT.
+    Return None if the choice of the roots is still in doubt when eta reaches `_MOST_ETA`.
     """
     if not cell.hopping.rank:  # The cells do not couple, so there are no roots.
         none = np.zeros((len(cell.cells[1]), 0), complex)
         return Solved(
             Retarded(cell.cells[1], cell.hopping, none[:0], none, Waves(none[0], none)), 0
         )
-    while eta < FAINT:
+    while eta < _MOST_ETA:
         quickly = cell.hopping.rank >= WIDE and eta < TIE_BREAK / 2 * cell.noise
         try:
             with np.errstate(all="ignore"):
@@ -188,6 +201,7 @@ def solve_cell(cell: BalancedCell, eta: float = 0.0, refuses_blur: bool = False)
         except Blurred:
             if refuses_blur:
                 raise
+        # A passive lead needs an eta just above its rounding. Each try doubles its root.
         eta = max(4 * eta, (SAFETY if cell.passive else TIE_BREAK) * cell.noise)
     return None
 
@@ -255,6 +269,8 @@ def _attempt(cell: BalancedCell, eta: float, quickly: bool) -> Solved | None:
     before, after = pencil_sides(scatterer, basis)
     step = scipy.linalg.lstsq(after, before, check_finite=False, lapack_driver="gelsy")[0]
     residual = np.linalg.norm(before - after @ step)
+    # A backward stable form leaves less than this, and so does the eta that it may have.
+    # The waves of a degeneracy belong to an energy up to a window away.
     rounding = (TIE_BREAK / 4 * cell.noise + cell.window * bool(exact)) * rank
     rounding *= abs(step).max(initial=1.0)
     if quickly and not residual <= rounding:
@@ -274,7 +290,6 @@ def _attempt(cell: BalancedCell, eta: float, quickly: bool) -> Solved | None:
         edges=choice.edges,
         edge_kinds=choice.edge_kinds,
         leak=0.0 if cell.lift is None else float(largest(dagger(cell.lift) @ psi)),
-        scattering=(scatterer, inside, basis),
     )
 
 
@@ -302,7 +317,8 @@ def _smaller_half(
     rank = cell.hopping.rank
     inner, outer = np.sort(form.moduli)[rank - 1 : rank + 1]
     # The two halves must differ in modulus. With an eta, a gap in proportion to it will do.
-    if not inner < outer * (1 - (2 * eta / TIE_BREAK if eta else 1e-5)):
+    # Without one, it must be more than rounding could split a double root by.
+    if not inner < outer * (1 - (2 * eta / TIE_BREAK if eta else WIDEST_SPLIT)):
         return None
     no_waves = Waves(form.roots[:0], inside[:, :0])
     return _Choice(form.moduli <= inner, np.ones(2 * rank, bool), [], [no_waves], [])
@@ -324,8 +340,8 @@ def _by_decay_and_current(
     is_mirrored = not eta and is_exactly_hermitian(cells)
     is_unpaired = np.ones(len(roots), bool)
     if is_mirrored:
-        is_unpaired = nearest_root(1 / roots.conj(), roots) > 0.1 * abs(np.log(abs(roots)))
-        if (is_unpaired & (distance >= _INSPECTED) & (distance < 0.05)).any():
+        is_unpaired = nearest_root(1 / roots.conj(), roots) > NO_DIGIT * abs(np.log(abs(roots)))
+        if (is_unpaired & (distance >= _INSPECTED) & (distance < _WIDEST_BLUR)).any():
             raise Blurred
 
     # Inside the unit circle a root is retarded. Near the circle, the current of its psi[-1] counts.

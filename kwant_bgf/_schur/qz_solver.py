@@ -18,17 +18,15 @@ from .._chain.blocks import padded
 from .._chain.cell import Retarded, bloch_current, factor_hopping, waves_from
 from .._chain.modes import Modes
 from .._chain.sectors import Sectors
-from .._chain.stretches import Reflection
+from .._common.caches import once
 from .._common.matrices import (
     dagger,
     frobenius,
     generic,
-    largest,
     orbital_sizes,
-    plus_identity,
-    random_phases,
     rough_norms,
 )
+from .._common.poles import Limit
 from .._common.solution import (
     GOOD,
     INACCURATE,
@@ -38,18 +36,15 @@ from .._common.solution import (
     Marginal,
     Request,
     Solution,
-    axis_limit,
-    is_pole,
 )
 from .._common.threads import checkpoint
 from .._common.tolerances import (
     CLEAR,
     EPS,
-    FAINT,
-    LARGE,
+    NO_CURRENT,
     NO_DIGIT,
-    RESONANT,
     SAFETY,
+    TINY,
     TOLERANCE,
     UNRESOLVED,
     VISIBLE,
@@ -71,7 +66,11 @@ from .qz import (
 )
 
 #: Times the root of the rounding: the error on a band edge, since the energy may be just beside it.
+#: The root of the widest window, 256 EPS, makes 16 of this. The rest is a margin for heavy bands.
 _EDGE_ERROR = 50.0
+#: At UNRESOLVED from a parabolic edge, a value is at most 1e7 times its usual size. On a flat
+#: stretch it is about 1e14 times. This lies between the two.
+_DIVERGENT = 1e9
 
 
 class QZSolver(PointSolver):
@@ -218,73 +217,50 @@ class _SingularPoint:
         """The modes, which are given this error and status."""
         modes = modes_of(self.retarded(), self._cell.metric, self.scale, error, status)
         assert self.solved is not None
-        # Rounding moves the roots of a very flat edge by about as much as they are apart, or leaves
+        # Rounding leaves no digit of the distance between the roots of a very flat edge, or leaves
         # their choice in doubt. Those beside a crossing are much closer together, and not blurred.
-        is_scattered = self.solved.eta > 0 or CLEAR < self.solved.separation < 100 * error
+        is_scattered = self.solved.eta > 0 or CLEAR < self.solved.separation < error / NO_DIGIT
         is_blurred = is_scattered and error > VISIBLE
         return modes._replace(edges=self.solved.edge_kinds, is_blurred=is_blurred)
 
+    @once
+    def _twin(self) -> Solved | None:
+        """The solutions of the cell that is disturbed by its rounding, with twice the eta."""
+        cells = self._cell.cells.astype(complex)
+        cells[1] += self.noise * _disturbance(len(self.scale))
+        return self.solved and _solve(self._cell._replace(cells=cells), 2 * self.solved.eta)
+
     def _measure(self, value_of: Callable[[Retarded], NDArray], usual: float) -> Answer:
         """Return a value, with its error relative to the larger of itself and its `usual` size."""
-        solved = self.solved
-        if solved is None:
+        solved, twin = self.solved, self._twin
+        if solved is None or twin is None:
             return _UNSOLVED
         try:
             with np.errstate(all="ignore"):
                 value = value_of(solved.retarded)
-                size = frobenius(value)
-
-                def change_to(other: NDArray) -> float:
-                    return frobenius(value - other) / max(size, usual, 1e-300)
-
-                change = self._first_order(lambda x: change_to(value_of(x)), size > LARGE * usual)
-                if change is None:
-                    cells = self._cell.cells.astype(complex)
-                    cells[1] += self.noise * _disturbance(len(self.scale))
-                    twin = _solve(self._cell._replace(cells=cells), 2 * solved.eta)
-                    if twin is None:
-                        return _UNSOLVED
-                    twin_value = value_of(twin.retarded)
-                    change = change_to(twin_value)
+                limit = Limit.of([value, value_of(twin.retarded)], max(usual, TINY))
         except np.linalg.LinAlgError:
             return _INFINITE
-        if not np.isfinite(change) or is_pole(size, change, LARGE * usual or np.inf):
+        if limit.is_pole:
             return _INFINITE
 
-        error = SAFETY * (change + self.noise * (1 + 1 / solved.separation))
+        # Besides what the twin shows, rounding mixes the roots in proportion to 1 / separation.
+        error = SAFETY * (limit.error + self.noise * (1 + 1 / solved.separation))
+        if solved.eta:  # The twin doubles it, which changes its fourth root by only a fifth.
+            error *= 2
         # The energy was taken to lie on the edge, and may be just beside it. Modes are the edge's.
         if solved.edges and self._cell.marginal is None:
             error = max(error, _EDGE_ERROR * np.sqrt(self.noise))
         # A backward stable result is as good as the input allows, whatever its error.
         tie_break = TIE_BREAK * self.noise
         is_stable = solved.eta <= tie_break / 2
-        # The leak into a flat band's lift is below FAINT. On a band edge, rounding does more harm.
+        # On a band edge, rounding does more harm than a leak into a flat band's lift can.
         is_stable &= solved.leak <= tie_break or bool(solved.edges)
         if solved.eta and not self._cell.passive:  # Extrapolate from the twin's double eta to none.
-            value = axis_limit([value, twin_value])[0]
+            value = limit.value
             is_stable = solved.eta <= tie_break
-        is_good = change < NO_DIGIT and (is_stable or error <= TOLERANCE)
+        is_good = limit.error < NO_DIGIT and (is_stable or error <= TOLERANCE)
         return Answer(value, error, GOOD if is_good else INACCURATE)
-
-    def _first_order(self, change_of: Callable[[Retarded], float], is_large: bool) -> float | None:
-        """The twin's change by perturbation theory, which saves half the time.
-
-        It is None unless that can be trusted: where it is small, or plainly shows a pole.
-        """
-        solved = self.solved
-        if solved is None or not self._cell.passive or (solved.on_flat_band and solved.eta):
-            return None
-        twin, can_tell_pole = _perturbed(solved, self.noise)
-        try:
-            change = change_of(twin)
-        except np.linalg.LinAlgError:
-            return None
-        if solved.on_flat_band:
-            return change if SAFETY * change < TOLERANCE else None
-        # On a band edge, the first order misses how fast a large value diverges.
-        is_small = change < (1e-3 if is_large and solved.edges else NO_DIGIT / 2)
-        shows_pole = is_large and can_tell_pole and change > 3 * NO_DIGIT
-        return change if is_small or shows_pole else None
 
 
 def _balance(cells: NDArray, floor: float) -> NDArray:
@@ -297,7 +273,7 @@ def _balance(cells: NDArray, floor: float) -> NDArray:
     np.fill_diagonal(sizes, np.maximum(sizes.diagonal(), floor))
     top = sizes.max() or 1.0
     scale = np.full(len(sizes), 2.0 ** -np.round(np.log2(top) / 2))
-    for _ in range(4):
+    for _ in range(4):  # Each pass halves the exponent of the imbalance.
         rows = (sizes * scale).max(axis=1) * scale
         scale *= 2.0 ** -np.trunc(np.log2(np.where(rows > 0, rows, 1)) / 2)
     return scale
@@ -310,7 +286,7 @@ def _rounding(cells: NDArray) -> float:
     return EPS * max(float(norms.sum()), 1.0)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=8)  # A lead has sectors of a few sizes only.
 def _disturbance(size: int) -> NDArray:
     """A generic Hermitian matrix plus a small broadening, which the twin adds to A.
 
@@ -335,45 +311,6 @@ def _solve(cell: BalancedCell, eta: float, refuses_blur: bool = False) -> Solved
     return solve_cell(cell, eta, refuses_blur)
 
 
-def _perturbed(solved: Solved, noise: float) -> tuple[Retarded, bool]:
-    """The twin to first order in the `noise`.
-
-    And whether it can tell a pole, because R has hardly moved and no flat band is near.
-    """
-    retarded = solved.retarded
-    retarded = retarded._replace(onsite=retarded.onsite + noise * _disturbance(len(retarded.psi)))
-    if solved.scattering is None:
-        return retarded, False
-    cell, inside, basis = solved.scattering
-    rank = basis.shape[1]
-    # A band edge responds to eta as a high root of it, which is several times its first order.
-    # And an error of A changes the cell's scattering matrix by up to |inside|^2 times as much.
-    noise = max(noise, SAFETY**2 * solved.eta) * np.linalg.norm(inside, axis=0).max(initial=1) ** 2
-    # On a wide lead, that much in each entry would add up to far more than a rounding error.
-    share = min(1, np.sqrt(WIDE / rank))
-    if (
-        solved.on_flat_band
-    ):  # Some chosen roots lie outside the circle, so the series would diverge.
-        error = share * (solved.leak + SAFETY * noise) * random_phases(rank, rank)
-        psi = retarded.psi + inside[:, :rank] @ error
-        return retarded._replace(a=retarded.a + error, psi=psi), False
-
-    reflection = Reflection.of_basis(cell, basis)
-    bounces = largest(reflection.bounces)
-    # The residual's own rounding grows with the bounces, which are many beside a flat band.
-    reflection.residual /= max(1.0, bounces)
-    error = reflection.error(share * noise, Reflection.steps_for(solved.separation))
-    moved = Reflection(cell, reflection.matrix + error)
-    a = 0.5 * plus_identity(moved.matrix)
-    psi = inside[:, :rank] + inside[:, rank:] @ moved.beyond
-    # Make psi agree with b = i (a - 1) on the bond, since beside a flat band it has larger errors.
-    rows = retarded.hopping.w_right
-    psi = psi + dagger(rows) / (abs(rows) ** 2).sum(axis=1) @ (
-        1j * plus_identity(a, -1) - rows @ psi
-    )
-    return retarded._replace(a=a, psi=psi), bool(largest(error) < FAINT and bounces < RESONANT)
-
-
 def _size_without_walls(cells: NDArray, floor: float) -> float:
     """The size of the terms whose rounding a wave feels: the hopping, or the smallest orbital's."""
     return max(abs(cells[::2]).max(), orbital_sizes(cells[1]).min(), floor)
@@ -390,8 +327,8 @@ def _diverges(cells: NDArray, metric: NDArray, floor: float, quantity: str) -> b
         return False
     try:
         if quantity == "selfenergy":
-            return frobenius(point.retarded().selfenergy(point.scale)) * FAINT > size
-        return frobenius(point.retarded().green() * point.weights) * FAINT * size > 1
+            return frobenius(point.retarded().selfenergy(point.scale)) > _DIVERGENT * size
+        return frobenius(point.retarded().green() * point.weights) > _DIVERGENT / size
     except np.linalg.LinAlgError:
         return True
 
@@ -419,7 +356,8 @@ def _modes(cells: NDArray, metric: NDArray, floor: float, marginal: Marginal) ->
             return []
         if is_stretch:  # If its channel is open, it is so slow that even the shift scatters it.
             retarded = point.retarded()
-            is_slow = bool((abs(bloch_current(retarded.hopping, *retarded.waves)) < FAINT).any())
+            currents = bloch_current(retarded.hopping, *retarded.waves)
+            is_slow = bool((abs(currents) < NO_CURRENT).any())
             modes = point.modes(NO_DIGIT, GOOD)._replace(is_blurred=is_slow)
         else:
             modes = point.modes(*point.reflection()[1:])
@@ -432,7 +370,7 @@ def _modes(cells: NDArray, metric: NDArray, floor: float, marginal: Marginal) ->
     if good_modes_at(0.0) and not is_blurred:
         return tried[0]
     rounding = UNRESOLVED * _size_without_walls(cells, floor)
-    for distance in (rounding, 4 * rounding):
+    for distance in (rounding, 4 * rounding):  # The second, if the first is still blurred.
         sides = good_modes_at(-distance)
         if not (sides and is_stretch):  # A stretch has a channel on both sides, and is costly.
             sides += good_modes_at(distance)
@@ -459,12 +397,14 @@ class LongerCell(PointSolver):
 
     def answers(self, index: int, request: Request, errors: NDArray) -> Answers:
         reach = self.sectors.reach + 1
+        # A second, still longer cell is tried only where it takes no more than a few milliseconds.
         reaches = [reach, _next_prime(reach)] if self.sectors.size <= 40 else [reach]
         for i, error in enumerate(errors):
             checkpoint()
             one = request._replace(energies=request.energies[[i]])
             for longer in reaches:
                 answer = self._on_cell(index, one, longer)
+                # Estimates vary by a factor of a few, so a smaller gain shows nothing.
                 if answer.error < error / 3 and answer.status == GOOD:
                     error = answer.error
                     yield i, answer._replace(value=self._cut(answer.value, request))

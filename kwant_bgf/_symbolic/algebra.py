@@ -121,7 +121,7 @@ def vanishes(expression: Any) -> bool:
     if expression == 0 or all(x.is_Symbol for x in Algebra("", [expression]).ring.symbols):
         return bool(expression == 0)
     symbols = sorted(expression.free_symbols, key=sympy.default_sort_key)
-    point = {x: sympy.Float(0.37 + 0.291 * i) for i, x in enumerate(symbols)}
+    point = {x: sympy.Float(0.37 + 0.291 * i) for i, x in enumerate(symbols)}  # Generic.
     terms = [term.xreplace(point).evalf() for term in sympy.Add.make_args(expression)]
     # `simplify` is slow, and is spared if one value shows that the terms do not cancel.
     if all(x.is_number and x.is_finite for x in terms):
@@ -150,6 +150,7 @@ def compact(expression: Any, variables: Sequence[Any], floats: bool, polish: boo
             x * compact(sympy.Add(*rest), present[1:], floats, polish) for x, rest in groups.items()
         )
         options.append(sympy.Add(*parts))
+    # A long fraction stands for a float of the user's, which 17 digits give back exactly.
     if floats and any(max(abs(c.p), c.q) > _LONGEST_FRACTION for c, _ in terms):
         return options[0] if options else sympy.Add(*(sympy.Float(c, 17) * x for c, x in terms))
     if not polish or len(terms) > _WORTH_FACTORING:

@@ -1,6 +1,5 @@
 """Join the sectors' results, and write them out as short as they can be."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from .._common.caches import once
 from .algebra import ExactSector, Laurent, compact, sectors
 from .boundary import Boundary, Quotient
 from .functions import named, nonzero, retarded, retarded_root
@@ -61,13 +61,13 @@ class Formulas:
                 matrix[a, b] = others * self._in_z(sector.adjugate, i, j)
         return matrix.as_immutable()
 
-    @functools.cached_property
+    @once
     def _roots(self) -> list[list[Any]]:
         """Each sector's retarded roots. A degeneracy of all its bands does not repeat them here."""
         found = (solve(x.det.coefficients, self.energy, self._compact) for x in self._sectors)
         return [list(map(_rebuilt, roots)) for roots in found]
 
-    @functools.cached_property
+    @once
     def _names(self) -> dict[Any, Any]:
         """A root is named after its first place among all of them."""
         every = self._every_root()

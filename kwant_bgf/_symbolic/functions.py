@@ -100,6 +100,7 @@ def retarded_roots(table: NDArray, energy: NDArray, count: int) -> NDArray:
             chosen[tied] = _nearest(merged[tied], z[:, :count])
         inner = abs(z[:, count - 1])
         outer = abs(z[:, count])
+        # The error of a multiple root is far overrated, so a difference of a tenth always counts.
         margin = np.minimum(SAFETY * errors[:, count - 1 : count + 1].sum(axis=1), inner / 10)
         tied = tied[outer - inner <= margin]
         if not len(tied):
@@ -110,7 +111,7 @@ def retarded_roots(table: NDArray, energy: NDArray, count: int) -> NDArray:
 
 def _merged(roots: NDArray, errors: NDArray) -> NDArray:
     """Rounding parts a multiple root by far more than it moves their mean, so take the mean."""
-    errors = np.minimum(errors, 1e-3 * abs(roots))
+    errors = np.minimum(errors, 1e-3 * abs(roots))  # It parts even a fivefold root by less.
     same = abs(roots[:, None] - roots[..., None]) <= np.minimum(errors[:, None], errors[..., None])
     return (same * roots[:, None]).sum(axis=2) / same.sum(axis=2)
 
@@ -146,6 +147,7 @@ def precise_roots(
 
 def _size(z: NDArray) -> NDArray:
     """The modulus, with its ties broken in a way that does not depend on rounding."""
+    # The shift is far above the rounding of a double root, and too small to swap clear moduli.
     return abs(z + 1e-6 * _ORIGIN * abs(z))
 
 
@@ -208,6 +210,7 @@ def _vanishes(number: Any) -> bool:
     would also object to a number of which only the real or the imaginary part vanishes.
     """
     coarse, fine = (abs(number.evalf(digits, maxn=30 * digits)) for digits in (10, 20))
+    # Any other number agrees to ten digits, so six leave a margin.
     return bool(fine.is_finite and abs(coarse - fine) >= 1e-6 * fine)
 
 
@@ -320,7 +323,7 @@ class retarded(_Function):
             return root
         index, factor = _integer(args[0]), args[1:]
         right = _precisely(factor, _bits_for(factor))[1][index]
-        ratio = right / root.evalf(20, maxn=600)._to_mpmath(_DOUBLE)
+        ratio = right / root.evalf(20, maxn=600)._to_mpmath(_DOUBLE)  # As in `_vanishes`.
         sign = 1 if ratio.real > 0 else -1
         # The two must agree up to the sign. If they do not, neither branch can be trusted.
         return sign * root if abs(ratio - sign) < NO_DIGIT else sympy.nan
@@ -387,6 +390,7 @@ class retarded_root(_Function):
         factor = self.args[1:]
         # This root belongs to a nudged energy. Newton's method takes it to the energy itself.
         start = _precisely(factor, _bits_for(factor, prec))[0][index]
+        # A double root costs half the bits, and the sums a few more.
         with mpmath.workprec(2 * prec + 20):
             terms = [c._to_mpmath(2 * prec + 20) for c in self._coefficients()[::-1]]
             z = mpmath.mpc(start)

@@ -20,16 +20,20 @@ from numpy.typing import NDArray
 
 from .._chain.blocks import adjoint
 from .elements import LARGEST_INDEX, Elements, Hamiltonian, collect, first_repeat, pack
-from .files import Opener, refuse_other_formats
+from .files import Opener
 from .text import Text, fields, last_place, to_number
 
 _MOST_ELEMENTS = 10**9  # A file of 50 GB.
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 50_000  # Enough to repay a call of NumPy's parser.
 # Relative to the largest element. A lack of Hermiticity below the first is rounding, however many
 # digits are printed, and one above the second is a mistake, however few.
 _ALWAYS_ROUNDING = 1e-6
 _NEVER_ROUNDING = 1e-3
 _MOST_FILLED_IN = 10**8  # Elements of a sparse file with its zeros: 1.6 GB for each copy.
+_EXPECTED = (
+    "The file must be Wannier90's seedname_hr.dat (write_hr = true) or seedname_tb.dat (write_tb = "
+    "true), and not a zip archive, another file of the run, or another program's Hamiltonian."
+)
 _ROW = "a row of seven finite numbers, 'R1 R2 R3 m n real imaginary'"
 _SIZE = "the number of Wannier functions"
 _PERIOD = "a lattice vector of three numbers"
@@ -40,13 +44,9 @@ _TB_ROW = "a row of four finite numbers, 'm n real imaginary'"
 
 def read_hamiltonian(open_file: Opener) -> Hamiltonian:
     """Tell the layout from the content, since people rename their files."""
-    try:
-        if is_tb(open_file):
-            return read_tb(open_file)
-        return Hamiltonian(read_sparse(open_file) if is_sparse(open_file) else read_hr(open_file))
-    except ValueError:
-        refuse_other_formats(open_file)
-        raise
+    if is_tb(open_file):
+        return read_tb(open_file)
+    return Hamiltonian(read_sparse(open_file) if is_sparse(open_file) else read_hr(open_file))
 
 
 def read_hr(open_file: Opener) -> Elements:
@@ -187,7 +187,8 @@ def read_header(text: Text, first: str) -> tuple[int, NDArray]:
 def to_count(text: Text, content: str, what: str) -> int:
     """Return the positive integer that a line must begin with."""
     if not is_count(content):
-        raise text.unexpected(content, f"{what} (the file's first line is a comment)")
+        error = text.unexpected(content, f"{what} (the file's first line is a comment)")
+        raise ValueError(f"{error} {_EXPECTED}")
     return int(content.split()[0])
 
 
@@ -198,6 +199,7 @@ def is_count(content: str) -> bool:
 
 
 def are_counts(words: list[str]) -> bool:
+    """Tell whether all are positive integers that fit in 64 bits."""
     return all(word.isdecimal() and len(word) < 19 and int(word) > 0 for word in words)
 
 
@@ -297,6 +299,7 @@ def make_hermitian(text: Text, elements: Elements, open_file: Opener) -> Element
                 "The file must list both R and -R.",
                 line,
             )
+        # Rounding makes them differ by one last digit, and a mistake by at least two.
         digit = min(resolution[line], resolution[partner])
         if mismatch[i] > min(1.5 * digit, _NEVER_ROUNDING * scale):
             raise text.error(

@@ -63,7 +63,7 @@ def read_wannier90(
     ------
     ValueError
         If a file is truncated, malformed, not Hermitian, or at odds with another. The message names
-        the file and the line, or the format if it is another program's.
+        the file and the line.
 
     Notes
     -----

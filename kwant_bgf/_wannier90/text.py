@@ -1,32 +1,9 @@
-"""Text as people have it: any encoding and line ends, comments, and Fortran's numbers."""
+"""Lines of text as people have them: with comments, blank lines and Fortran's numbers."""
 
-import bz2
-import codecs
-import gzip
-import io
-import lzma
 import math
 import re
-import tarfile
-import zlib
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Iterable, Iterator
 
-# What the decompressors raise for a damaged stream.
-DAMAGE = (EOFError, OSError, lzma.LZMAError, tarfile.TarError, zlib.error)
-
-_DECOMPRESSORS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip,
-    b"\xfd7zXZ": lzma,
-    **{b"BZh%d1AY" % level: bz2 for level in range(1, 10)},
-}
-# The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
-_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # Fortran writes the exponent with D or E, and with neither if it has three digits.
 _MANTISSA = r"([+-]?(?:\d+\.?\d*|\.\d+))"
 _NUMBER = re.compile(_MANTISSA + r"(?:[ED]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE)
@@ -39,16 +16,16 @@ _TOUCHING = re.compile(r"(?<=\d)(?=-\d+\.)")
 
 
 class Text:
-    """The lines of a seekable binary stream, compressed or not, read once and in order.
+    """The lines of a file, read once and in order.
 
     Iteration yields the lines after the title, without comments (from ``!`` or ``#``) and without
     blank lines. `line` is the number of the one read last, from 1.
     """
 
-    def __init__(self, name: str, stream: IO[bytes]) -> None:
+    def __init__(self, name: str, lines: Iterable[str]) -> None:
         self.name = name
         self.line = 0
-        self._raw = self._decode(stream)
+        self._raw = self._counted(lines)
         self._content = (
             content
             for raw in self._raw
@@ -108,19 +85,10 @@ class Text:
         """Return an error that names the file and a line, by default the one read last."""
         return ValueError(f"{self.name}, line {line or self.line}: {problem}")
 
-    def _decode(self, stream: IO[bytes]) -> Iterator[str]:
-        try:
-            module = _by_first_bytes(stream, _DECOMPRESSORS)
-            stream = module.open(stream) if module else stream
-            encoding = _by_first_bytes(stream, _ENCODINGS) or "utf-8-sig"
-            # Only comments can hold more than ASCII, so a wrong guess there does no harm.
-            with io.TextIOWrapper(stream, encoding, errors="replace") as lines:
-                for raw in lines:
-                    self.line += 1
-                    yield raw
-        except DAMAGE as error:
-            problem = f"the file is damaged or truncated ({error}). Copy it again."
-            raise self.error(problem, self.line + 1) from error
+    def _counted(self, lines: Iterable[str]) -> Iterator[str]:
+        for raw in lines:
+            self.line += 1
+            yield raw
 
 
 def fields(content: str) -> list[str]:
@@ -139,10 +107,3 @@ def last_place(field: str) -> float:
     match = _NUMBER.fullmatch(field)
     assert match is not None
     return float(f"1e{int(match[2] or match[3] or 0) - len(match[1].partition('.')[2])}")
-
-
-def _by_first_bytes(stream: IO[bytes], table: dict[bytes, Any]) -> Any:
-    """Return the entry of `table` whose key the stream begins with, or None."""
-    start = stream.read(8)
-    stream.seek(0)
-    return next((entry for key, entry in table.items() if start.startswith(key)), None)

@@ -101,7 +101,7 @@ class Win:
     def distance_tolerance(self) -> float:
         """Return the difference in angstrom below which two distances count as equal."""
         given = self._numbers("ws_distance_tol", 1)
-        return 1e-5 if given is None else abs(float(given[0]))
+        return 1e-5 if given is None else abs(float(given[0]))  # Wannier90's default.
 
     def _entries(self, keyword: str) -> list[Line]:
         pattern = re.compile(rf"{keyword}(?![a-z_])[\s=:]*(.*)")

@@ -142,7 +142,7 @@ def _check_hermitian(text: Text, shifted: Elements) -> None:
     model, places = collect(shifted)
     mismatch = abs(model.matrices - adjoint(model.matrices)).flat[places]
     worst = mismatch.argmax()
-    if mismatch[worst] > 1e-12 * abs(shifted.values).max():
+    if mismatch[worst] > 1e-12 * abs(shifted.values).max():  # More than the rounding of a sum.
         raise text.error(
             "these shifts are not the opposite of those for -R with m and n exchanged, so the "
             f"Hamiltonian would not be Hermitian. {_REMEDY}",

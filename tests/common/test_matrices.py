@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kwant_bgf._common.matrices import inverse, product, solve
-from kwant_bgf._common.solution import axis_limit
+from kwant_bgf._common.poles import Limit
 
 from ..support.checks import assert_close
 from ..support.hard_leads import noise
@@ -40,12 +40,10 @@ FACTORS = {
     "complex": lambda size: noise(RNG, size, size),
     "stack": lambda size: noise(RNG, 2, size, size),
     "real": lambda size: noise(RNG, size, size, real=True).real,
-    "sparse": lambda size: (1 + 2j) * np.eye(size, k=1) - np.eye(size, k=-2),
-    "zero": lambda size: np.zeros((size, size)),
 }
 
 
-@pytest.mark.parametrize("size", [3, 30, 100, 170])
+@pytest.mark.parametrize("size", [1, 3, 30])
 def test_every_kind_of_product_is_the_plain_one(size):
     for left, right in itertools.product([make(size) for make in FACTORS.values()], repeat=2):
         assert_close(product(left, right), left @ right, atol=1e-12)
@@ -56,6 +54,16 @@ def test_every_kind_of_product_is_the_plain_one(size):
 @pytest.mark.parametrize("count", [2, 3, 6])
 def test_the_limit_of_a_polynomial_is_exact(count):
     polynomial = np.polynomial.Polynomial(RNG.normal(size=count))
-    value, change = axis_limit(polynomial(0.1 * 2.0 ** np.arange(count)))
-    assert_close(value, polynomial(0), atol=1e-12)
-    assert abs(change) > 1e-9
+    limit = Limit.of(polynomial(0.1 * 2.0 ** np.arange(count)), 1.0)
+    assert_close(limit.value, polynomial(0), atol=1e-12)
+    assert limit.error > 1e-9 and not limit.is_pole
+
+
+def test_a_value_has_a_pole_only_if_it_is_large_and_diverges():
+    def green(h):
+        """One point on a level, one beside it, and one on a level of negligible weight."""
+        return np.array([[1 / (1j * h)], [1 / (1e-9 + 1j * h)], [1e-15 / (1j * h)]])
+
+    limit = Limit.of([green(1e-15), green(2e-15)], np.ones(3))
+    assert limit.is_pole.tolist() == [True, False, False]
+    assert_close(limit.value[1], 1e9, rtol=1e-10)

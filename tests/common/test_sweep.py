@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 
+import joblib
 import numpy as np
 import pytest
 import threadpoolctl
@@ -13,7 +14,7 @@ import threadpoolctl
 import kwant_bgf as bgf
 from kwant_bgf._common import sweep as sweeps
 from kwant_bgf._common.sweep import Resources
-from kwant_bgf._common.threads import serial_blas, thread_count
+from kwant_bgf._common.threads import default_threads, serial_blas
 from kwant_bgf._lead.solver import LeadJob, LeadSolver
 
 from ..support.blocks import CHAIN, chain_selfenergy, chern
@@ -48,7 +49,13 @@ def blas_threads():
     return [x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"]
 
 
-def test_threads_agree_and_hold_blas_to_one_thread():
+@pytest.fixture
+def threaded_blas():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        yield
+
+
+def test_threads_agree_and_hold_blas_to_one_thread(threaded_blas):
     solver, seen, before = LeadSolver(chern(1, 0.3)), set(), blas_threads()
 
     def job(solver, energies):
@@ -63,7 +70,7 @@ def test_threads_agree_and_hold_blas_to_one_thread():
     assert len(seen) > 1 and {count for _, count in seen} == {1} and blas_threads() == before
 
 
-def test_blas_gets_its_threads_back_if_the_first_of_two_holds_ends_first():
+def test_blas_gets_its_threads_back_if_the_first_of_two_holds_ends_first(threaded_blas):
     before, has_entered, may_leave = blas_threads(), threading.Event(), threading.Event()
 
     def hold():
@@ -81,11 +88,12 @@ def test_blas_gets_its_threads_back_if_the_first_of_two_holds_ends_first():
 
 
 def test_the_default_number_of_threads(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 3, 5}, raising=False)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 3)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    assert thread_count(None) == 3
-    monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    assert (thread_count(None), thread_count(7)) == (2, 7)
+    assert default_threads() == 3
+    for limit, expected in ("2,1", 2), ("7", 3), ("", 3):
+        monkeypatch.setenv("OMP_NUM_THREADS", limit)
+        assert default_threads() == expected
 
 
 def test_one_object_in_many_threads():

@@ -4,7 +4,6 @@ import concurrent.futures
 import multiprocessing
 
 import kwant
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from kwant.operator import Current, Density, Source
@@ -133,6 +132,8 @@ def test_in_pieces_and_on_other_processes(fsyst, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:plotly is not available:RuntimeWarning")
 def test_kwants_plotter_takes_the_results():
+    import matplotlib.pyplot as plt
+
     plt.switch_backend("agg")
     fsyst = strip(4, 3, disorder).finalized()
     device, axes = bgf.Device(fsyst), plt.subplots(3)[1]

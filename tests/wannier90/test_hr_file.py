@@ -84,10 +84,9 @@ BYTES = {
     "no last line end": TEXT.rstrip().encode(),
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "UTF-16": TEXT.encode("utf-16"),
-    "UTF-32": TEXT.encode("utf-32"),
+    "UTF-16, big-endian": f"\ufeff{TEXT}".encode("utf-16-be"),
     "code page": ("Schrödinger…" + TEXT).encode("cp1252"),
     "no-break spaces": TEXT.replace(" ", "\N{NO-BREAK SPACE}").encode(),
-    "title like bzip2": ("BZh" + TEXT).encode(),
     "gzip": gzip.compress(TEXT.encode("utf-8-sig")),
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
@@ -100,6 +99,10 @@ BYTES = {
 def test_encodings_and_packings(tmp_path, form):
     (tmp_path / "a_hr.dat").write_bytes(BYTES[form])
     assert_reads(tmp_path / "a_hr.dat")
+
+
+def test_a_file_that_a_browser_has_unpacked_keeps_its_name(tmp_path):
+    assert_reads(write(tmp_path / "a_hr.dat.gz", LINES))
 
 
 def test_one_orbital_and_several_lines_of_degeneracies(tmp_path):

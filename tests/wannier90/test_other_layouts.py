@@ -136,26 +136,19 @@ OTHERS = {
     "ABACUS": b"STEP: 0\nMatrix Dimension of H(R): 2\nMatrix number of H(R): 1\n0 0 0 0\n",
     "FPLO": b"RTG:\n1 0 0\nlattice_vectors:\n1 0 0\n0 1 0\n0 0 1\nnwan:\n2\n",
     "HDF5": b"\x89HDF\r\n\x1a\n\0\0\0",
-    "zip": b"PK\x03\x04\x14\0\0\0",
+    "zip": b"PK\x03\x04\x14\0\0\0\n\x9c",
     "Git LFS": b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n",
     "web page": b"\n\n<!DOCTYPE html>\n<html>",
     "wt.in": b"&TB_FILE\nHrfile = 'a_hr.dat'\n/\n",
     "_wsvec.dat": b"## written with use_ws_distance=.true.\n0 0 0 1 1\n1\n0 0 0\n",
     "_centres.xyz": b"1\n Wannier centres, written by Wannier90\nX 0 0 0\n",
     "_r.dat": b" written on\n1\n1\n0 0 0 1 1" + b"  -0.100000" * 6 + b"\n",
-    r"\.win": gzip.compress("\n".join(win_lines()).encode()),
+    ".win": gzip.compress("\n".join(win_lines()).encode()),
 }
 
 
 @pytest.mark.parametrize("name", OTHERS)
-def test_other_formats_are_named_by_their_content(tmp_path, name):
+def test_other_formats_are_told_what_is_expected(tmp_path, name):
     (tmp_path / "model").write_bytes(OTHERS[name])
-    with pytest.raises(ValueError, match=f"looks like .*{name}"):
+    with pytest.raises(ValueError, match=r"model, line \d: .*(seedname_hr\.dat|degeneracy)"):
         read_wannier90(tmp_path / "model")
-
-
-def test_a_name_counts_only_if_the_file_cannot_be_read(tmp_path):
-    assert_reads(write(tmp_path / "a.TSHS", hr_lines(MODEL)))
-    (tmp_path / "a.TSHS").write_bytes(bytes(range(256)))
-    with pytest.raises(ValueError, match="SIESTA"):
-        read_wannier90(tmp_path / "a.TSHS")
