@@ -5,7 +5,10 @@ combine amplitudes with ``lead.modes``, so ours must be in that basis too. kwant
 a unitary rotation of ours. Their errors therefore reach no result, and S stays unitary.
 """
 
+import contextlib
 import copy
+import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -63,9 +66,11 @@ class KwantsBasis:
         matrices[self._is_used] = self._values
         return matrices
 
-    def _solve(self, energy: float) -> tuple[Any, Any] | None:
-        # It has no digit of ours to spoil, so its failures are of no concern.
-        with np.errstate(all="ignore"):
+    def _solve(self, energy: float, is_blurred: bool) -> tuple[Any, Any] | None:
+        # It has no digit of ours to spoil, so its failures are of no concern. On a very flat edge
+        # it also warns. Only there is that silenced, since the filter acts on all the threads.
+        quiet = warnings.catch_warnings(action="ignore") if is_blurred else contextlib.nullcontext()
+        with np.errstate(all="ignore"), quiet:
             try:
                 return kwant.system.InfiniteSystem.modes(self, energy)
             except Exception:
@@ -76,8 +81,8 @@ class KwantsBasis:
 
         U is the identity where kwant has no modes, or none that are near such a rotation.
         """
-        has_basis = ours.count and not ours.is_blurred  # Blurred ones belong to another energy.
-        found = self._memo("modes", energy, lambda: self._solve(energy)) if has_basis else None
+        solve = functools.partial(self._solve, energy, ours.is_blurred)
+        found = self._memo("modes", energy, solve) if ours.count else None
         rotation = found and nearest_rotation(ours, as_modes(*found, self._interface))
         if found is None or rotation is None:
             return np.eye(2 * ours.count), ours
