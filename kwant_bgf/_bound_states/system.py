@@ -24,15 +24,13 @@ from .._chain.blocks import at_energy, hermitian_blocks
 from .._common.matrices import Matrix, dagger, ordinary_size
 from .._common.report import AccuracyWarning, emit
 from .._common.tolerances import (
-    CLEAR,
+    AMPLE,
     DEGENERATE,
     FAINT,
-    LARGE,
     NO_DIGIT,
     SHARP,
     TOLERANCE,
     UNRESOLVED,
-    VISIBLE,
     WRONG,
     ZERO,
 )
@@ -48,6 +46,12 @@ _PADDING = 1.37e-5
 # A level this near to a band decays over more than 1e4 cells. So narrow a strip beside the band
 # may be left unsearched without a word.
 _UNSEARCHED = 1e-9
+# A wider strip than this could hold a level that decays within 1e3 cells, so it is an error.
+_MOST_UNSEARCHED = 1e-6
+# Roots whose moduli differ by less have one decay length, for any lead of under 1e6 cells.
+_SAME_DECAY = 1e-6
+# The solvers' errors can put a tail of this weight, the square of ten times SHARP, into any state.
+_NOISE_WEIGHT = 1e-24
 
 
 class Tail(NamedTuple):
@@ -81,7 +85,7 @@ class Tail(NamedTuple):
         # The slowest mode that the state contains sets the length, as -1 / log |z|.
         # So sort the slowest modes to the end of the Schur form, and drop them if it has none.
         while len(triangle) and (slowest := np.abs(triangle.diagonal()).max()) > 0:
-            bound = slowest * (1 - CLEAR)  # Rounding splits equal roots by less.
+            bound = slowest * (1 - _SAME_DECAY)
             triangle, basis, faster = la.schur(
                 triangle, output="complex", sort=lambda z, bound=bound: abs(z) < bound
             )
@@ -341,7 +345,7 @@ class LevelFinder:
                 exits = [self._exit(*part, energy) for part in opened]
                 exits += (mismatch(problem, cluster, i) for i in range(len(closed), len(places)))
                 # The leak of a true state is its own error.
-                limit = max(TOLERANCE, LARGE * error / max(sector.scale for sector in in_bands))
+                limit = max(TOLERANCE, AMPLE * error / max(sector.scale for sector in in_bands))
                 cluster = bound_part(problem, cluster, exits, limit)
             size = max(self._scale, abs(energy))
             if len(cluster.energies) and error > TOLERANCE * size:
@@ -369,7 +373,7 @@ class LevelFinder:
         high = min(high, self._window[1])
         if high - low > _UNSEARCHED * self._scale:
             text = "Rounding cannot tell whether a level in {} is apart from the band."
-            self._doubt(text, low, high, VISIBLE * max(self._scale, abs(end)))
+            self._doubt(text, low, high, _MOST_UNSEARCHED * max(self._scale, abs(end)))
         return mark
 
     def _doubt(self, text: str, low: float, high: float, widest: float) -> None:
@@ -402,9 +406,8 @@ def _offset(hamiltonian: Matrix, leads: list[AttachedLead]) -> float:
 def longest_decay(tails: list[Tail]) -> float:
     """Return the longest decay length among the tails that are more than rounding noise."""
     # Beside a hard wall all the tails are faint, and the strongest one is real.
-    # But rounding can mix an amplitude of DEGENERATE into any state.
     strongest = max((tail.weight for tail in tails), default=0.0)
-    faintest = np.clip(strongest, DEGENERATE**2, FAINT**2)
+    faintest = np.clip(strongest, _NOISE_WEIGHT, FAINT**2)
     return max((tail.decay_length() for tail in tails if tail.weight >= faintest), default=0.0)
 
 
@@ -444,12 +447,13 @@ def bound_part(
     """Keep the combinations of a cluster's states that send nothing into an open channel.
 
     Each of the `exits` is a pair: some unknowns, and the matrix that makes a leak of them.
-    A leak within the `limit` gives a width, its square, below the rounding of the energy.
+    A leak within the `limit` gives a width, its square, below the level's own error.
     """
     picks = sp.identity(problem.size, format="csr")
     leaks = sp.vstack([sp.csr_matrix(hopping) @ picks[unknowns] for unknowns, hopping in exits])
     sizes = np.linalg.svd(leaks @ cluster.vectors, compute_uv=False)
     # Rounding mixes a state with a leaking neighbour, by up to EPS / DEGENERATE.
+    # So any leak that is not plainly a resonance's gets a second look.
     if ((limit < sizes) & (sizes < NO_DIGIT)).any():
         energy = cluster.energies.mean()
         vectors = problem.undamped(energy, cluster.frames, cluster.vectors, leaks)

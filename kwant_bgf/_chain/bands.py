@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.matrices import dagger
-from .._common.tolerances import CLEAR, EPS, LARGE, SAFETY
+from .._common.tolerances import AMPLE, CLEAR, EPS, SAFETY
 from .blocks import GENERIC_Z, at_energy, rough_roots
 
 # A generic point off the unit circle, for `rough_roots`.
@@ -33,7 +33,7 @@ class Bands:
         #: The rounding error of a band energy.
         self._noise = SAFETY * EPS * np.abs(self.samples).max()
         #: This far from a flat band, the roots of the other bands are accurate.
-        self._clearance = max(CLEAR * np.ptp(self.samples, axis=0).max(), LARGE * self._noise)
+        self._clearance = max(CLEAR * np.ptp(self.samples, axis=0).max(), AMPLE * self._noise)
 
     def gaps(self, low: float = -np.inf, high: float = np.inf) -> list[tuple[float, float]]:
         """Return the gaps that reach into ``(low, high)``, the two infinite ones included."""
@@ -58,7 +58,7 @@ class Bands:
             is_peak &= abs(self.samples - (low + high) / 2) < (high - low) / 2 + rises.max(axis=0)
             for place, band in np.argwhere(is_peak).tolist():
                 found.append(sign * self._climb(band, sign, self._grid[place], self._step))
-        found += self.samples[0, np.ptp(self.samples, axis=0) <= LARGE * self._noise].tolist()
+        found += self.samples[0, np.ptp(self.samples, axis=0) <= AMPLE * self._noise].tolist()
         return np.sort([energy for energy in found if low < energy < high])
 
     def around(self, energies: NDArray) -> NDArray:

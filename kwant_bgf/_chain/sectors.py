@@ -28,7 +28,7 @@ from .blocks import hermitian_blocks, passive_sides, wall_height
 
 #: What a split may leave out, relative to the blocks: the rounding of its two rotations.
 _LEFT_OUT = 12 * EPS
-#: A weaker coupling between eigenvectors may be their error. Polishing will tell.
+#: The error that `eigh` may leave. A weaker coupling or splitting may be none: step 4 will tell.
 _CONNECTED = 1e-10
 #: `_align_copies` does not align two eigenspaces by a squared coupling that is below this.
 _COUPLED = 1e-12

@@ -117,7 +117,7 @@ def as_integer(value: Any, name: str, lowest: int | None = None) -> int:
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if lowest is not None and value < lowest:
         raise ValueError(f"{name} must be at least {lowest}, not {value!r}.")
-    if abs(int(value)) > 2**62:  # A sum of two must fit in 64 bits.
+    if abs(int(value)) > 2**62:  # It must fit in 64 bits, with room to spare.
         raise ValueError(f"{name} must be smaller than 2**62 in size, not {value!r}.")
     return int(value)
 

@@ -33,10 +33,9 @@ class Memo:
         return Memo, (self._most,)
 
     def __call__(self, name: Any, key: Any, compute: Callable[[], T]) -> T:
-        recent = self._recent.get(name, ())
-        for known, value in recent:
+        for known, value in self._recent.get(name, ()):
             if known == key:
                 return value
-        value = compute()
-        self._recent[name] = ((key, value), *recent[: self._most - 1])
+        value = compute()  # Other threads may add their results meanwhile.
+        self._recent[name] = ((key, value), *self._recent.get(name, ())[: self._most - 1])
         return value

@@ -2,10 +2,13 @@
 
 A value f is sampled at E + ih, E + 2ih, E + 4ih, ... If it is regular, it is a series in h, and
 Richardson's extrapolation removes one term of that series with each further sample. So the last
-sample changes the estimate by about its error. At a pole f goes as 1 / h, and no sample ever
-confirms the estimate before it. With two samples, the rule is
+sample changes the estimate by about its error. At a pole f goes as 1 / h, and that change stays
+large. With two samples, the rule is
 
     |f(E + 2ih) - f(E + ih)| > NO_DIGIT |f(E + ih)|.
+
+Three samples tell a pole too. With more, the change falls below NO_DIGIT, so a pole shows only as a
+limit with an error of 1% or more.
 
 The caller chooses h. If it is of the size of rounding, a pole is one for all that the input can
 tell. Any other disturbance of that size will do as well as a step of the energy.

@@ -19,6 +19,8 @@ SAFETY = 4.0
 NO_DIGIT = 0.1
 #: This many times its usual size, a value is near a pole and swamps what it is added to.
 LARGE = 100.0
+#: One trial, or a rough model, does not underrate a noise by this many times.
+AMPLE = 100.0
 #: An element that vanishes, at a node or in a gap, is measured against this part of its usual size.
 NODE = 1e-3
 
@@ -39,9 +41,9 @@ RESOLVED = 2**15 * EPS
 
 # Accuracy, chosen for TOLERANCE.
 
-#: A result that may be off by more than this is no result. It becomes NaN, whatever the cause.
+#: A result that may be off by more than this is no result. It becomes NaN (`void_lost`).
 WRONG = 1e-3
-#: An error this large can be seen in a result, so no rounding of the input excuses it in a device.
+#: An error this large can be seen in a result, so the rounding of the input seldom excuses it.
 VISIBLE = 1e-6
 #: No slower solver gives more digits than this.
 SHARP = 1e-13
@@ -54,16 +56,16 @@ UNITARY = 1e-11
 #: An orbital with terms this many times those of the others is a hard wall, and is kept apart.
 #: Spread over the others, its rounding is 1e-12, which a lead may amplify up to the promise.
 HARD_WALL = 3750.0
-#: A device's point is solved again with more care if its error may be above this. Those estimates
-#: are bounds, which the true error seldom comes within a tenth of.
+#: A device spends no more effort on a point once a bound on its error is below this. As a rule such
+#: a bound is more than ten times too high.
 DEVICE_GOAL = 10 * TOLERANCE
 #: A part of a wave with a smaller amplitude is taken for the solver's error, and does not count.
 FAINT = 10 * TOLERANCE
 #: A wave with a smaller current carries none. One that is inside its band by a single rounding of
 #: the energy already has sqrt(EPS), which is fifteen times more.
 NO_CURRENT = 1e-9
-#: About EPS / TOLERANCE. A root or a velocity closer than this to a crossing or a band edge turns
-#: rounding into more than the promise, and a result this good needs just one Newton step.
+#: About EPS / TOLERANCE, so dividing by less turns rounding into more than the promise. It is the
+#: least distance of two roots, velocity, curvature or singular value that is clear of zero.
 CLEAR = 1e-6
 #: An iteration that converges at least quadratically is done once its step is this small.
 CONVERGED = 1e-5

@@ -1,9 +1,10 @@
 """A device's Green's function G = (E - H - Sigma(E))^-1 over a sweep, and its poles.
 
 The elimination's pivots show where a point lies near a level of the device. Such a point is solved
-again at E + i step and E + 2i step, with a step that rounding cannot resolve. If those two have no
-digit in common, the point is a pole. If they agree, their limit is the value. So a level whose
-state avoids the wanted entries makes no pole, and nor does a flat band that is merely close.
+again at E + i step and E + 2i step, with a step that rounding cannot resolve. If those two are
+large and have no digit in common, the point is a pole. If they agree, their limit is the value.
+So a level whose state avoids the wanted entries makes no pole, and nor does a flat band that is
+merely close.
 """
 
 import math
@@ -159,13 +160,14 @@ class GreenEntries(DeviceJob):
             return limit, GOOD if error <= TOLERANCE else INACCURATE, error
         if not values.any():  # A density that vanishes, as it does in a gap, is exact.
             return values, GOOD, 0.0
-        # Beside a band edge G may change fast, and the step is four times the rounding of E.
-        # So a large change counts only as far as a step as small as that rounding causes it too.
+        # Beside a band edge G may change fast. So a large change counts only as far as the smaller
+        # step of a backward stable solver's rounding causes it too.
         if error > self.limit:
             step *= BACKWARD / ROUNDING
             error = Limit.of([beside(step), beside(2 * step)], green.size).error
-        # That step is still four times the most that rounding moves a number by.
-        return values, GOOD if error <= self.limit else INACCURATE, error / 4
+        # Either step is at least SAFETY times the rounding of one number. The status keeps that
+        # margin. The error that is reported does not, since it decides whether the value is NaN.
+        return values, GOOD if error <= self.limit else INACCURATE, error / SAFETY
 
 
 class GreenAmong(GreenEntries):

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from .._chain.modes import OPEN, Modes
 from .._common.poles import Limit
 from .._common.solution import NAN, POLE, Solution
-from .._common.tolerances import DEVICE_GOAL, EPS, LARGE, ROUNDING
+from .._common.tolerances import AMPLE, DEVICE_GOAL, EPS, ROUNDING
 from .._lead.channels import FOR_DEVICE, Slowness
 from .batch import DeviceBatch, Terminal
 from .contacts import OpenChannels
@@ -141,7 +141,7 @@ class _States(Scattering):
                 continue  # The step is too long for some band edge, whose wave it has lost.
             limit = Limit.of((sample.eliminated.values for sample in samples), usual)
             # The steps would smooth over a narrow resonance, which the direct solution shows.
-            is_consistent = _distance(limit.value, direct, usual) <= limit.error + LARGE * spread
+            is_consistent = _distance(limit.value, direct, usual) <= limit.error + AMPLE * spread
             if not is_consistent:
                 continue
             # The limit cures the device, but not what rounding does to a lead's own modes.
@@ -150,6 +150,7 @@ class _States(Scattering):
             if uncertainty < error:
                 states, error = limit.value, uncertainty
         first = first._replace(amplitudes=first.amplitudes._replace(states=states))
+        # It needs no further margin, since the loss in the trial was several times the rounding.
         result.append(first.judged(np.array([ROUNDING + error])))
 
 

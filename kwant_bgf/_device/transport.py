@@ -39,6 +39,7 @@ from .contacts import Contact, OpenChannels
 from .elimination import LENIENT_PIVOT, REMAINDER, STRICT_PIVOT, Eliminated, Matrices
 
 #: A row and column below this part of the terms are rounded zeros: those of a confined state.
+#: They have gone through many steps of the elimination, so they are far above one rounding.
 CONFINED = 512 * EPS
 #: The momenta k to try for a wave on a band edge whose channel stays open.
 #: Rounding causes an error of EPS / k. A clean device has no other, so the larger k suits it.
@@ -46,7 +47,8 @@ CONFINED = 512 * EPS
 _OPEN_MOMENTA = 3e-7, 4e-8, FOR_DEVICE.momentum
 #: The distances from a very flat band edge at which S is tried, from 2e-13 to 2e-7 of the hopping.
 _LADDER = 1024 * EPS * 16.0 ** np.arange(6)
-#: T - T(0) grows by this part from rung to rung on an edge of the form k^280. None is flatter.
+#: T - T(0) grows by this part from rung to rung on an edge of the form k^280, as in a zigzag
+#: ribbon of 280 chains. A slower growth cannot be told from the noise.
 _LEAST_GROWTH = 0.01
 
 #: A lead's number, and that of one of its conserved blocks or None for all of them.
@@ -173,6 +175,7 @@ def _limit(solve: Callable[[float], Amplitudes], scale: float) -> Amplitudes | N
     the rung of `_LADDER` at which the sum of those two errors is least.
     """
     steps = scale * _LADDER
+    # The channels are counted high on the ladder, where rounding blurs none.
     counts = [len(solve(side * steps[-2]).values[0]) for side in (-1, 1)]
     side = 1 if counts[1] < counts[0] else -1
     rungs = [solve(side * step) for step in steps]
@@ -332,6 +335,7 @@ class Scattering(DeviceJob):
         # The time that a wave spends in the device turns the rounding of E - H into a phase.
         rounding = ROUNDING + EPS * dwell
         # A large `rounding` must not excuse a defect: a failed elimination makes it large too.
+        # As an estimate it has the margin SAFETY, so a larger defect is a sign of poor pivots.
         needs_care = ~((rounding <= DEVICE_GOAL) & (defect <= UNITARY + rounding / SAFETY))
 
         # An error dSigma changes S by psi^H dSigma psi, for waves psi of unit current.

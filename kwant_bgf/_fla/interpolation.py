@@ -63,7 +63,7 @@ def fewest_energies(sectors: Sectors, request: Request, rank: int | None = None)
 
 
 class InterpolationSolver:
-    """Takes the runs of unsolved energies that repay their nodes, or if `alone` all of them."""
+    """Takes the runs of unsolved energies that repay their nodes, or if `alone` any run."""
 
     def __init__(self, sectors: Sectors, alone: bool = False) -> None:
         self._sectors, self._alone = sectors, alone
@@ -86,7 +86,7 @@ class InterpolationSolver:
             lead = Normalised(
                 sectors.blocks[some], sectors.passive[some], sectors.floor, _SAME_BAND
             )
-            if lead.ranks.all():
+            if lead.ranks.all():  # A chain without hopping has no roots to put nodes at.
                 points = select(best, index)
                 todo = order[unsolved[index, order]]
                 _cover(lead, points, request, todo, self._fewest(request, lead.ranks.max()))
@@ -130,7 +130,7 @@ def _solve_window(lead: Normalised, best: Solution, request: Request, run: NDArr
         return
     seconds = costs.interpolation(lead.orbitals, lead.reach, lead.ranks.max())[1]
     block = costs.LANES * math.ceil(_BLOCK_SECONDS / costs.LANES / seconds)
-    middle -= middle % costs.LANES
+    middle -= middle % costs.LANES  # So the lower side has whole groups of lanes.
     for side in (run[middle:], run[:middle][::-1]):
         for start in range(0, len(side), block):
             checkpoint()
@@ -201,7 +201,7 @@ def _roots(lead: Normalised, energy: complex, degrees: NDArray) -> NDArray:
     sides = [roots[n - inner : n], 1 / roots[n : n + outer]]
     if lead.copies > 1:
         sides = [side[_groups(side, lead.copies)].mean(axis=1) for side in sides]
-    # A long range of full rank has many small roots, but they are true ones.
+    # The second computation is spared for a long range of full rank: its small roots are true ones.
     may_crowd = lead.reach == 1 or min(inner, outer) < n
     if may_crowd and any((abs(side) < _WIDEST_CROWD).any() for side in sides):
         again = rough_roots(blocks, GENERIC_Z[1])
@@ -242,7 +242,7 @@ def _nodes(roots: NDArray) -> tuple[NDArray, NDArray]:
     roots = np.where(abs(roots) < _SMALLEST_NODE, _SMALLEST_NODE * phases[0], roots)
     roots = np.where(abs(roots) > 1 / _SMALLEST_NODE, phases[0] / _SMALLEST_NODE, roots)
     # A root's `spacing` is the distance to its second nearest neighbour, since roots often come in
-    # close pairs. It is at most the root's modulus, and is not zero for a multiple root.
+    # close pairs. It is at most the root's modulus, and no less than the root's own error.
     distances = np.column_stack([abs(roots[:, None] - roots), abs(roots), abs(roots)])
     spacing = np.clip(np.partition(distances, 2, axis=1)[:, 2], _STEADY * abs(roots), abs(roots))
     nodes = roots + _NODE_OFFSET * spacing * phases[1]

@@ -7,9 +7,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 import numpy as np
 
-from kwant_bgf._common import tolerances
-
-cdef double RESONANT = tolerances.RESONANT
+# The currents between the modes have the error EPS |Sigma|^2. Beyond this square, it is 2e-11.
+cdef double BESIDE_POLE = 1e5
 
 ctypedef double complex number
 
@@ -151,6 +150,6 @@ def normalised_waves(
             if fabs(velocities[s, k]) < slowest[own]:
                 defects[s] = INFINITY
         for i in range(rank):
-            if square(sigma[s, i, i]) > RESONANT:  # Beside a pole, Sigma would swamp the modes.
+            if square(sigma[s, i, i]) > BESIDE_POLE:
                 defects[s] = INFINITY
     return result

@@ -32,7 +32,7 @@ from .._chain.blocks import enlarge, mirror_order
 from .._common.matrices import dagger, frobenius, hermitian_part, largest, plus_identity
 from .._common.solution import GOOD
 from .._common.sweep import batches
-from .._common.tolerances import DEGENERATE, NO_DIGIT, ROUNDING, SAFETY
+from .._common.tolerances import NO_DIGIT, ROUNDING, SAFETY
 from .._lead.solver import LeadSolver
 from .gapped_line import GappedLine, Steps, bands
 
@@ -46,6 +46,8 @@ _REMOTE_ASYMMETRY = 0.1
 #: An energy that lies this part of the gap from every edge level is not within a split pair,
 #: whose levels are at most 1% of the gap apart.
 _CLEAR_OF_LEVELS = 0.015
+#: In a gap, Sigma is better than this. What its error has beyond that belongs to a pole.
+_REGULAR_ERROR = 1e-12
 
 
 def net_chiral_modes(solver_at: Callable[[NDArray], LeadSolver], energy: float) -> int:
@@ -134,7 +136,7 @@ def _selfenergy(blocks: NDArray, energy: complex) -> tuple[NDArray, NDArray]:
     """
     found = LeadSolver(blocks).solve(np.array([energy]), "selfenergy").reshaped(len(blocks))
     sigma = np.nan_to_num(found.values)
-    noise = SAFETY * frobenius(sigma) * np.clip(found.error, ROUNDING, DEGENERATE)
+    noise = SAFETY * frobenius(sigma) * np.clip(found.error, ROUNDING, _REGULAR_ERROR)
     return sigma, np.where((found.status == GOOD) & (found.error < NO_DIGIT), noise, np.inf)
 
 

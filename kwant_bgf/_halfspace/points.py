@@ -17,8 +17,11 @@ from .._chain.blocks import enlarge, mirror_order
 from .._common.caches import once
 from .._common.matrices import fast_order, inverse, largest, plus_identity, product, scaled, select
 from .._common.solution import Solution
-from .._common.tolerances import EPS, NODE, SHARP, TOLERANCE
+from .._common.tolerances import EPS, NODE, TOLERANCE
 from .._lead.solver import LeadSolver
+
+#: A weaker hopping, relative to the other terms, makes a band of only some hundred roundings.
+_NO_BAND = 1e-13
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,7 @@ class Points:
         With it no amplitude that matters is a small difference of large ones.
         """
         hopping = self.hopping / self.scale
-        hopping = np.where(hopping > SHARP, hopping, 1.0)  # less than that makes no band
+        hopping = np.where(hopping > _NO_BAND, hopping, 1.0)
         damped = inverse(plus_identity(scaled(self.a, -1 / self.scale), 1j * self.side * hopping))
         return self.side * self.scale * np.fmax(hopping, 1 / largest(damped))
 

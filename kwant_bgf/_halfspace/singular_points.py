@@ -19,14 +19,21 @@ from .._common.matrices import largest, select
 from .._common.poles import Limit, is_pole
 from .._common.solution import GOOD, INACCURATE, NAN, POLE, Solution
 from .._common.threads import blas_for, checkpoint
-from .._common.tolerances import NO_DIGIT, NODE, RESOLVED, ROUNDING, UNRESOLVED, VISIBLE, WRONG
+from .._common.tolerances import NO_DIGIT, NODE, RESOLVED, UNRESOLVED, WRONG
 from .green import by_elimination, by_scattering, careful_end, plain_end, refined_end
 from .points import Estimate, GreenBlock, Points, natural_size
 
 #: A value that grows this much on the way to the axis diverges. The slowest that does, a square
-#: root, grows by 16 to 32 between RESOLVED and UNRESOLVED.
+#: root, grows by 16 to 32 between RESOLVED and UNRESOLVED. Rounding may cost it half of that.
 _GROWTH = 7.0
-# The input's rounding excuses the change that moving the energy by 8 UNRESOLVED makes.
+#: A value that has diverged is this many times its natural size. A square root reaches 1e5.
+_DIVERGED = 1e3
+#: From 2 UNRESOLVED down to the axis, a square root grows by four times or more.
+_LAST_GROWTH = 2.6
+#: The tolerance of samples that only have to show a growth, so that FLA can give them.
+_FEW_DIGITS = 1e-6
+# The input's rounding excuses the change that moving the energy by 8 UNRESOLVED makes, as the
+# steps of a block each round anew.
 # That is this share of the change over RESOLVED, which can be measured.
 _EXCUSED = 8 * UNRESOLVED / RESOLVED
 # Several rounding errors together change a value by this much if each leaves it no digit.
@@ -110,21 +117,22 @@ def _find_poles(block: GreenBlock, points: Points) -> Verdict:
     status = np.full(len(points.energies), INACCURATE)
     (pending,) = np.nonzero(points.energies.imag == 0)
     # The value must be large, and go on growing right down to the rounding of the energy.
-    # `height` is its size at the last lift. The first test asks for more than natural / NODE.
-    height = natural_size(block, points, points.scale) / NODE / _GROWTH
+    # `height` is its size at the last lift. The first test asks that it has `_DIVERGED`.
+    # At the second lift, rounding leaves only the order of magnitude.
+    height = natural_size(block, points, points.scale) * _DIVERGED / _GROWTH
     for lift, allowed in (RESOLVED, _UNDETERMINED), (2 * UNRESOLVED, 1):
         if not pending.size:
             break
         some = points.select(pending)
-        found = by_scattering(block, some.lifted(lift * some.scale, tolerance=VISIBLE), plain_end)
+        found = by_scattering(
+            block, some.lifted(lift * some.scale, tolerance=_FEW_DIGITS), plain_end
+        )
         grows = (found.error < allowed) & (largest(found.values) > _GROWTH * height[pending])
         height[pending] = largest(found.values)
         pending = pending[grows]
     if pending.size:
         size = largest(by_scattering(block, points.select(pending), plain_end).values)
-        # The relative growth over the last 2 UNRESOLVED, scaled down to a step of ROUNDING.
-        change = (size / height[pending] - 1) * ROUNDING / (2 * UNRESOLVED)
-        status[pending[is_pole(size, change, height[pending])]] = POLE
+        status[pending[~(size <= _LAST_GROWTH * height[pending])]] = POLE
     return np.nan, np.inf, status
 
 
@@ -182,7 +190,7 @@ def _judge(block: GreenBlock, points: Points, found: Estimate) -> NDArray:
     height = largest(far.values)
     singular = undetermined & np.isfinite(height)
     singular &= is_pole(largest(near.values), change, _GROWTH * height)
-    large = height > natural_size(block, points, points.scale) / NODE
+    large = height > _DIVERGED * natural_size(block, points, points.scale)
     status[singular & large & (far.error < _UNDETERMINED)] = POLE
 
     # The pole may belong to a neighbouring block only, and leave this one finite. Over too many

@@ -29,7 +29,7 @@ from .._common.gauss import NODES, TAIL, WEIGHTS
 from .._common.poles import Limit, extrapolated
 from .._common.report import AccuracyWarning, emit, name_points, warn
 from .._common.solution import GOOD, POLE, Solution
-from .._common.tolerances import LARGE, SHARP, TOLERANCE, WRONG
+from .._common.tolerances import TOLERANCE, WRONG
 from .crystal import Crystal
 from .observable import Observable, density
 
@@ -41,8 +41,13 @@ _LINE_BATCH, _PLANE_BATCH = 2**18, 2**9
 _SPARE = 512
 # The density at E + i0 comes from those at E + i eta times these. Their roots double each time,
 # since on a van Hove singularity in 3D it is a series in the root of eta.
+# The last changes a band edge's 1 / sqrt(eta) by 0.07, and a flat band's 1 / eta by 0.11. So only
+# the second is a pole to `Limit`, at the first height at which it dominates the rest.
 _HEIGHTS = 4.0 ** np.arange(4)
-# With these, `Limit` takes a flat band's 1 / eta for a pole, but not a band edge's 1 / sqrt(eta).
+# In units of the spectrum's width. Further down, rounding would blur the peaks.
+_LOWEST_HEIGHT = 1e-13
+# A level that is this many hoppings away does not count towards that width.
+_WALL = 100.0
 # A density below this counts as zero, in units of one level that is spread over the spectrum. The
 # search for so light a peak would take long, and in a narrow gap G's noise is hardly less.
 _NOTHING = 1e-7
@@ -111,7 +116,7 @@ def _scales(crystal: Crystal, operator: NDArray | None, directions: int) -> tupl
     """
     blocks, overlap = crystal.chains(np.outer([0.3, 1.4, -2.1, 2.9], [1.0, -0.7])[:, :directions])
     overlap = unit_blocks(blocks)[None] if overlap is None else overlap
-    is_free = Walls.of(blocks[0], overlap[0], LARGE).heights == 0
+    is_free = Walls.of(blocks[0], overlap[0], _WALL).heights == 0
     blocks, overlap = (x[..., is_free, :][..., is_free] for x in (blocks, overlap))
     weight = np.einsum("kii->ki", overlap[:, crystal.reach]).real.mean()
     centre = np.einsum("kii->ki", blocks[:, crystal.reach]).real.mean() / weight
@@ -150,9 +155,9 @@ class _Zone:
             values[~is_on_axis], errors[~is_on_axis] = found, error / self._scale(found)
         pending = np.flatnonzero(is_on_axis)
         # In units of the width. A gap changes the samples by (gap / height)^2, so this height shows
-        # any gap above ten times TOLERANCE. Below SHARP, rounding would blur the peaks.
+        # any gap that is well above TOLERANCE.
         height = TOLERANCE / np.sqrt(self.tolerance)
-        while pending.size and height > SHARP:
+        while pending.size and height > _LOWEST_HEIGHT:
             lifted = replace(self, height=height * self.width)
             value, error, singular = lifted._limit(energies[pending])
             better = error < errors[pending]
@@ -166,7 +171,10 @@ class _Zone:
         return values, errors, poles
 
     def _scale(self, densities: NDArray) -> NDArray:
-        """What the errors of these densities are relative to."""
+        """What the errors of these densities are relative to.
+
+        One that counts as zero may be off by as much. Any other keeps the promise for G at least.
+        """
         size = np.abs(densities[..., : self.components]).max(axis=-1)
         floor = np.where(size < _NOTHING * self.usual, _NOTHING, TOLERANCE)
         return size + floor * self.usual / self.tolerance
@@ -243,7 +251,7 @@ class _Zone:
         columns = np.unique(energies[tasks], return_inverse=True)[1]
         values = np.empty((*nodes.shape, self.components * (2 if self.height else 1) + 1), complex)
         errors = np.empty((*nodes.shape, 2))
-        # That many are for two orbitals, and larger cells cost more.
+        # Fewer, where a point costs more than that of two orbitals.
         spare = _SPARE * 4 // max(4, self.size**2)
         for group in _groups(np.argsort(places, kind="stable"), places, columns, spare):
             _, rows, row = np.unique(places[group], return_index=True, return_inverse=True)

@@ -213,6 +213,7 @@ cdef Errors propagate(
     errors.first_order = root(columns + rows)
     errors.rounding = SAFETY * DBL_EPSILON * root(rounding)
     # The probe sees each row's residual only roughly, hence the generous factor.
+    # The term of second order passes once more through 1 / |1 - w z|. `worst` is the square of that.
     errors.second_order = 10.0 * (columns + rows) * root(worst)
     return errors
 
@@ -368,6 +369,7 @@ cdef Real refine(
             work.step[i] = work.step[i] * factors[i]
         previous, size = error, frobenius(work.sigma, n)
         # `least` is the relative error that rounding leaves, however many steps are taken.
+        # This is a measured error, so Sigma counts with a typical eigenvalue, and not its norm.
         if of_green:
             least = SAFETY * DBL_EPSILON * (a_norm + size / root(n))
             size = frobenius(work.green, n)
@@ -385,15 +387,18 @@ cdef Real refine(
             work.sigma[i] = work.sigma[i] + change[i]
     # The error holds only if Sigma still has the slow waves from which it started.
     # Otherwise the steps may have led to another choice of the roots, or be too short to tell.
+    # Between two roots at the distance d, the defect must be below d^2, as at a band edge.
     return pick(less(defect * worst, NO_DIGIT) & less(error, INFINITY), error, INFINITY)
 
 
-# The self-energy and the Green's function from the residues, with the bounds on their errors.
+# The self-energy and the Green's function from the residues, with estimates of their errors.
+# Each takes an error to lie in no particular direction. SAFETY and the fuzzer cover the others.
 
 cdef Errors errors_of_green(Cell *cell, Work *work, Real a_norm) noexcept nogil:
     """The absolute errors of g = X M^-1, from those of the waves.
 
-    An error of Sigma gives dg = g dSigma g, and at second order g dSigma g dSigma g = dg^2 / g.
+    An error of Sigma gives dg = g dSigma g, and at second order g dSigma g dSigma g = dg g^-1 dg.
+    As dg lies mostly where g is large, that is about |dg|^2 / |g|.
     Rounding X and M themselves adds (dX - g dM) M^-1. The columns of X are unit vectors, so dX is
     about EPS, and dM is EPS times the size of the blocks.
     """

@@ -14,6 +14,8 @@
 from libc.math cimport INFINITY, cos, exp, hypot, log, sin
 
 cdef double NOISY_STEP = 1e-3  # The relative step at which an interpolated root has converged.
+# Further from the unit circle, not even a noisy polynomial puts a root on the wrong side.
+cdef double INSPECTED = 0.01
 # Simple roots need a few iterations. These limits leave room for the slow approach to close ones.
 cdef int WARM_ITERATIONS = 20, COLD_ITERATIONS = 60
 
@@ -274,7 +276,7 @@ cdef Mask choose_retarded(Roots *r, Real side, Mask passive) noexcept nogil:
     for i in range(r.count):
         modulus = log_modulus(r.z[i])
         score = modulus
-        if some(less(modulus * modulus, NEAR_CIRCLE)):
+        if some(less(modulus * modulus, INSPECTED**2)):
             if r.nodes:
                 noise = lagrange_noise(r, r.z[i])
             # Under E -> E + i side eta, log |z| changes by -side eta Im(z* dz/dE) / |z|^2.
@@ -283,7 +285,7 @@ cdef Mask choose_retarded(Roots *r, Real side, Mask passive) noexcept nogil:
             score = modulus - side * leeway(r, i) * drift.im / (taxicab(drift) + TINY)
             # Near the circle, rounding must not be able to change the sign of the score.
             sure = sure & (
-                less(NEAR_CIRCLE, modulus * modulus)
+                less(INSPECTED**2, modulus * modulus)
                 | less(noise * noise, square(r.slope[i] * score))
             )
         r.score[i] = pick(passive, score, square(r.z[i]))

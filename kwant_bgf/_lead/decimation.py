@@ -181,7 +181,9 @@ def cell_by_cell(blocks: NDArray) -> Grown:
     """
     m = blocks.shape[1] // 2
     size = blocks.shape[-1]
-    most = round(32 / (1 / m + 1 / m**2 + 3 / m**3))  # So many cost as much as doubling would.
+    # In products on the enlarged cell, doubling costs about 32. A small cell costs 1 / m for the
+    # update of Sigma, 1 / m^2 for the transfer matrix, and 3 / m^3 for the inverse.
+    most = round(32 / (1 / m + 1 / m**2 + 3 / m**3))
     sigma, counts = HalfSpace(m, size).grow(np.ascontiguousarray(blocks), SHARP, most)
     done = np.flatnonzero(counts)
     return Grown(done, sigma if counts.all() else sigma[done], math.ceil(counts.max() / m), fast=0)
@@ -203,7 +205,7 @@ def by_doubling(blocks: NDArray) -> Grown:
         link = link.doubled(onsite)
         if not (frobenius(link.v) * frobenius(link.w) > n * ROUNDING * hopping**2).any():
             break
-        # A wave needs some 32 small cells to fade, which a longer range has after fewer steps.
+        # Waves need some 32 cells to fade. The fast ones of a longer range need four.
         is_late_enough = step >= (2 if blocks.shape[1] > 3 else 5)
         # A rank that has stayed nearly full is measured just once more, on 128 cells.
         if is_late_enough and (rank > n or rank <= (1 - _LEAST_FALL) * n or step == 7):

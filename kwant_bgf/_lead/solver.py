@@ -51,7 +51,7 @@ from .._fla import costs
 from .attempts import Attempts
 
 _LONG_RUN = 340  # Energies, which repay the nodes of several windows of the interpolation.
-_MOST_BYTES = 320 << 20  # Of a chunk that is lengthened to repay its set-up.
+_MOST_BYTES = 320 << 20  # For the results of a lengthened chunk: ten times the usual workspace.
 #: Splitting one set into sectors, and finding its polynomials, takes as long as so many points.
 _SET_UP = 20
 #: The solvers after FLA gain no more from a stack of more points, or of more entries in all.
@@ -259,6 +259,7 @@ class LeadSolver:
             )
         if total.error.size == 1 and quantity == "selfenergy" and self.hermitian:
             # In a gap each sector's Sigma is Hermitian. kwant needs the sum to be exactly so too.
+            # It asks for one point at a time, so a sweep is spared this test.
             sigma = total.values[0, 0]
             if abs(sigma.diagonal().imag).sum() < ROUNDING * abs(sigma).max(initial=0) * len(sigma):
                 if abs(sigma - dagger(sigma)).max() < ROUNDING * abs(sigma).max():
@@ -426,6 +427,6 @@ def fewest_points(solver: LeadSolver, entries: int, energies: float = math.inf) 
             points = max(points, _LONG_RUN, 5 * nodes / each)
         else:
             stack = min(_STACK_POINTS, _STACK_ENTRIES // n**2)
-            # The engine counts the set-up of each set towards a chunk's points.
+            # The engine counts each set as `_SET_UP` more points, so this makes a stack of sets.
             points = max(points, stack if sets == 1 else stack * _SET_UP)
     return max(1, min(int(points), _MOST_BYTES // (16 * entries)))

@@ -46,7 +46,6 @@ from .._common.poles import is_pole
 from .._common.solution import GOOD, NAN, POLE, Request
 from .._common.threads import checkpoint
 from .._common.tolerances import (
-    CLEAR,
     EPS,
     LARGE,
     NO_DIGIT,
@@ -55,6 +54,7 @@ from .._common.tolerances import (
     SAFETY,
     SHARP,
     TOLERANCE,
+    VISIBLE,
 )
 from . import cayley
 from .cayley import Division
@@ -422,14 +422,14 @@ def _judge(
     is_converged &= ~is_accurate & ~is_resonant
     # R has no poles. So where it is well determined, it can tell a pole of the quantity.
     r_norm = _norm(r_error, retarded.hopping.rank) + least
-    is_determined = r_norm < CLEAR
+    is_determined = r_norm < VISIBLE
     # The estimate is about ten times the true change, so take that margin out.
     at_pole = is_converged & is_determined & is_pole(excess, 0.1 * error, LARGE)
     if quantity == "modes":  # They are finite at a pole, and as good as R.
         error = np.where(is_accurate, error, np.fmin(error, r_norm))
     else:
         error[at_pole] = np.inf
-    is_excused = is_converged & (error < np.where(is_determined, NO_DIGIT, CLEAR))
+    is_excused = is_converged & (error < np.where(is_determined, NO_DIGIT, VISIBLE))
     is_accepted = is_accurate | at_pole | is_excused
     return values, error, is_accepted, is_resonant | is_converged & ~is_accepted
 

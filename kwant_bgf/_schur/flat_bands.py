@@ -17,10 +17,10 @@ from .._chain.blocks import bloch
 from .._chain.cell import Hopping, Retarded, Waves, bloch_current, root_clusters, velocity_basis
 from .._common.matrices import dagger, generic, hermitian_part, largest, plus_identity, solve
 from .._common.tolerances import (
+    AMPLE,
     CLEAR,
     COINCIDENT,
     EPS,
-    LARGE,
     SAFETY,
     SHARP,
     TOLERANCE,
@@ -85,7 +85,7 @@ def swap_felt_roots(
     inverses = np.nan_to_num(1 / roots[rejected], posinf=1 / EPS)
     images = rejected[abs(inverses - roots[suspects, None].conj()).argmin(axis=1)]
     distinct, places = np.unique(images, return_inverse=True)
-    is_swapped = sizes[is_felt] > LARGE * felt(distinct)[places]
+    is_swapped = sizes[is_felt] > AMPLE * felt(distinct)[places]
     chosen[suspects[is_swapped]] = False
     chosen[images[is_swapped]] = True
 

@@ -46,6 +46,7 @@ from .._common.tolerances import (
     NO_DIGIT,
     SAFETY,
     TOLERANCE,
+    VISIBLE,
     WIDEST_SPLIT,
 )
 from . import flat_bands, lapack
@@ -57,6 +58,8 @@ WIDE = 8
 #: The eta that orders roots of equal modulus, in units of the cell's rounding error. With a larger
 #: one, a result is a broadened one.
 TIE_BREAK = 128.0
+#: An eta up to this, in the same units, is a rounding error. A passive lead tries 4, 16 and 64.
+STABLE_ETA = 64.0
 #: A larger eta would change even an ordinary result by ten times the promise.
 _MOST_ETA = 10 * TOLERANCE
 #: Roots within this distance of the unit circle are looked at by their waves. It is ten times
@@ -191,7 +194,7 @@ def solve_cell(cell: BalancedCell, eta: float = 0.0, refuses_blur: bool = False)
             Retarded(cell.cells[1], cell.hopping, none[:0], none, Waves(none[0], none)), 0
         )
     while eta < _MOST_ETA:
-        quickly = cell.hopping.rank >= WIDE and eta < TIE_BREAK / 2 * cell.noise
+        quickly = cell.hopping.rank >= WIDE and eta < STABLE_ETA * cell.noise
         try:
             with np.errstate(all="ignore"):
                 if solved := _attempt(cell, eta, quickly):
@@ -269,9 +272,9 @@ def _attempt(cell: BalancedCell, eta: float, quickly: bool) -> Solved | None:
     before, after = pencil_sides(scatterer, basis)
     step = scipy.linalg.lstsq(after, before, check_finite=False, lapack_driver="gelsy")[0]
     residual = np.linalg.norm(before - after @ step)
-    # A backward stable form leaves less than this, and so does the eta that it may have.
+    # A backward stable form leaves less than this, with the eta that a quick attempt may have.
     # The waves of a degeneracy belong to an energy up to a window away.
-    rounding = (TIE_BREAK / 4 * cell.noise + cell.window * bool(exact)) * rank
+    rounding = (STABLE_ETA / 2 * cell.noise + cell.window * bool(exact)) * rank
     rounding *= abs(step).max(initial=1.0)
     if quickly and not residual <= rounding:
         return _attempt(cell, eta, quickly=False)
@@ -307,7 +310,7 @@ def _is_causal(
     is_confirmed = not eta and is_exactly_hermitian(cell.cells)
     is_confirmed &= bool((nearest_root(moving, moving) > CLEAR).all())
     least_current = np.linalg.eigvalsh(dagger(alpha) @ alpha - dagger(beta) @ beta)[0]
-    return not least_current < -(NO_DIGIT if is_confirmed else CLEAR)
+    return not least_current < -(NO_DIGIT if is_confirmed else VISIBLE)
 
 
 def _smaller_half(
@@ -316,7 +319,8 @@ def _smaller_half(
     """The choice of a lead with gain: the limit of a thick slab. A tie is broken by E + i0."""
     rank = cell.hopping.rank
     inner, outer = np.sort(form.moduli)[rank - 1 : rank + 1]
-    # The two halves must differ in modulus. With an eta, a gap in proportion to it will do.
+    # The two halves must differ in modulus. With an eta, twice the rounding will do at the first
+    # try, and more in proportion to it.
     # Without one, it must be more than rounding could split a double root by.
     if not inner < outer * (1 - (2 * eta / TIE_BREAK if eta else WIDEST_SPLIT)):
         return None
@@ -361,7 +365,7 @@ def _by_decay_and_current(
 
     is_simple = choice.is_simple[near]
     decays = is_simple & ~propagates
-    # An edge that is flatter than a parabola can also leave many roots exactly equal.
+    # An edge that is flatter than a parabola can also leave more than two roots exactly equal.
     if is_mirrored and np.count_nonzero(nearest_root(roots[near], roots[near])[decays] == 0) > 2:
         raise Blurred
     # Without an eta, a decay this slow is believed only if the root is clear of the circle and has

@@ -55,6 +55,7 @@ from .degeneracies import NULL_SPACE
 from .modes import modes_of
 from .point import Answer, Answers, PointSolver, orthonormal_pairs
 from .qz import (
+    STABLE_ETA,
     TIE_BREAK,
     WIDE,
     BalancedCell,
@@ -66,7 +67,7 @@ from .qz import (
 )
 
 #: Times the root of the rounding: the error on a band edge, since the energy may be just beside it.
-#: The root of the widest window, 256 EPS, makes 16 of this. The rest is a margin for heavy bands.
+#: A few hundred roundings count as on the edge, which gives 16. The rest is for heavy bands.
 _EDGE_ERROR = 50.0
 #: At UNRESOLVED from a parabolic edge, a value is at most 1e7 times its usual size. On a flat
 #: stretch it is about 1e14 times. This lies between the two.
@@ -246,14 +247,15 @@ class _SingularPoint:
 
         # Besides what the twin shows, rounding mixes the roots in proportion to 1 / separation.
         error = SAFETY * (limit.error + self.noise * (1 + 1 / solved.separation))
-        if solved.eta:  # The twin doubles it, which changes its fourth root by only a fifth.
+        # The twin doubles an eta, which changes its fourth root by only a fifth. SAFETY is less.
+        if solved.eta:
             error *= 2
         # The energy was taken to lie on the edge, and may be just beside it. Modes are the edge's.
         if solved.edges and self._cell.marginal is None:
             error = max(error, _EDGE_ERROR * np.sqrt(self.noise))
         # A backward stable result is as good as the input allows, whatever its error.
         tie_break = TIE_BREAK * self.noise
-        is_stable = solved.eta <= tie_break / 2
+        is_stable = solved.eta <= STABLE_ETA * self.noise
         # On a band edge, rounding does more harm than a leak into a flat band's lift can.
         is_stable &= solved.leak <= tie_break or bool(solved.edges)
         if solved.eta and not self._cell.passive:  # Extrapolate from the twin's double eta to none.
@@ -291,6 +293,7 @@ def _disturbance(size: int) -> NDArray:
     """A generic Hermitian matrix plus a small broadening, which the twin adds to A.
 
     It is in units of the rounding: too large for QZ to neglect, and too small to undo a degeneracy.
+    For that, the sizes of its two parts add up to less than NULL_SPACE.
     """
     noise = generic(size, size) + dagger(generic(size, size))
     norm = np.linalg.norm(noise, 2) if size < 50 else 4 * size**0.5  # The semicircle's radius.

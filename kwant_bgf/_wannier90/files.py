@@ -53,14 +53,14 @@ def open_run(path: Path) -> Iterator[dict[str, Opener]]:
 
 def _opener(name: str, read: Callable[[], bytes]) -> Opener:
     """A file is read when it is first opened. Telling its layout opens it several times."""
-    lines = cache(lambda: _lines(name, read()))
-    return lambda: Text(name, lines())
+    plain = cache(lambda: _as_utf8(name, read()))
+    return lambda: Text(name, io.TextIOWrapper(io.BytesIO(plain()), "utf-8"))
 
 
-def _lines(name: str, content: bytes) -> list[str]:
+def _as_utf8(name: str, content: bytes) -> bytes:
     with _reporting_damage(name), xopen(io.BytesIO(content), "rb", threads=0) as unpacked:
         # Only comments can hold more than ASCII, so a file in a code page reads as well.
-        return webencodings.decode(unpacked.read(), "utf-8")[0].splitlines()
+        return webencodings.decode(unpacked.read(), "utf-8")[0].encode()
 
 
 def _find(
@@ -82,6 +82,8 @@ def _find(
 def _reporting_damage(name: str) -> Iterator[None]:
     try:
         yield
+    except MemoryError:
+        raise
     except Exception as error:  # Each decompressor has errors of its own.
         raise ValueError(f"{name} is damaged or truncated ({error}). Copy it again.") from error
 

@@ -86,6 +86,7 @@ BYTES = {
     "UTF-16": TEXT.encode("utf-16"),
     "UTF-16, big-endian": f"\ufeff{TEXT}".encode("utf-16-be"),
     "code page": ("Schrödinger…" + TEXT).encode("cp1252"),
+    "form feed in the title": ("page\f1\N{LINE SEPARATOR}" + TEXT).encode(),
     "no-break spaces": TEXT.replace(" ", "\N{NO-BREAK SPACE}").encode(),
     "gzip": gzip.compress(TEXT.encode("utf-8-sig")),
     "bzip2": bz2.compress(TEXT.encode()),
