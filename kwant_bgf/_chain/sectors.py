@@ -215,23 +215,6 @@ def _polish(rotated: NDArray, outside: NDArray, gaps: NDArray) -> NDArray:
     return EPS * rotation.astype(rotated.dtype)
 
 
-def _mirror_bases(basis: NDArray, labels: NDArray) -> list[NDArray] | None:
-    """If the two sectors are the even and odd states of a swap of orbitals, their exact bases.
-
-    Those need no polishing, and keep a lattice's blocks sparse.
-    """
-    # The difference of the two projectors. For a mirror it is a permutation, with signs.
-    swap = (basis * (1 - 2 * labels)) @ dagger(basis)
-    exact = np.rint(swap.real)
-    if abs(swap - exact).max() > _CONNECTED:
-        return None
-    # One orbital of each swapped pair, and each orbital that stays in its place.
-    first = abs(exact).argmax(axis=0) >= np.arange(len(exact))
-    parts = [(np.eye(len(exact)) + sign * exact)[:, first] for sign in (1, -1)]
-    parts = [part[:, part.any(axis=0)] for part in parts]
-    return [part / np.linalg.norm(part, axis=0) for part in parts]
-
-
 def _invariant_bases(generators: NDArray) -> list[NDArray]:
     """Bases of subspaces that the generators seem to leave invariant: the module's steps 1 to 3.
 
@@ -255,10 +238,7 @@ def _invariant_bases(generators: NDArray) -> list[NDArray]:
     labels = _labels(abs(rotated).max(axis=0) > _CONNECTED)
     outside = labels != labels[:, None]
     bases = [np.eye(size)]
-    mirror = _mirror_bases(basis, labels) if labels.max() == 1 else None
-    if mirror is not None:
-        bases = mirror
-    elif outside.any():
+    if outside.any():
         # One Newton-Schulz step, which makes the eigenvectors orthonormal to the last digit.
         basis = basis @ (1.5 * np.eye(size) - 0.5 * dagger(basis) @ basis)
         rotated = dagger(basis) @ generators @ basis
