@@ -43,17 +43,29 @@ class Hopping(NamedTuple):
 
 
 def _svd(matrix: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """A thin SVD, padded with zeros. In a large cell few orbitals hop, so skip the others."""
+    """A thin SVD, padded with zeros. In a large cell few orbitals hop, so skip the others.
+
+    Where each site hops to one other, the singular vectors come out sparse. `product` uses that.
+    """
     matrix = matrix if matrix.imag.any() else matrix.real
     rows = np.flatnonzero(matrix.any(axis=1))
     columns = np.flatnonzero(matrix.any(axis=0))
     u, vh = np.zeros((2, *matrix.shape), matrix.dtype)
     values = np.zeros(len(matrix))
     count = min(len(rows), len(columns))
-    hopping = matrix[rows[:, None], columns]
-    u[rows, :count], values[:count], vh[:count, columns] = np.linalg.svd(
-        hopping, full_matrices=False
-    )
+    if np.count_nonzero(matrix) == len(rows) == len(columns):  # Each orbital has one partner.
+        rows, columns = np.nonzero(matrix)
+        order = np.argsort(-abs(matrix[rows, columns]), kind="stable")
+        rows = rows[order]
+        columns = columns[order]
+        index = np.arange(count)
+        values[index] = abs(matrix[rows, columns])
+        u[rows, index] = matrix[rows, columns] / values[index]
+        vh[index, columns] = 1
+    else:
+        u[rows, :count], values[:count], vh[:count, columns] = np.linalg.svd(
+            matrix[rows[:, None], columns], full_matrices=False
+        )
     return u, values, vh
 
 

@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from . import lu
 from .solution import NAN
 from .tolerances import NEGLIGIBLE
 
@@ -20,6 +21,12 @@ Matrix: TypeAlias = Any
 
 # Up to this size, a loop over the points beats one BLAS call per point.
 _SMALL = 3
+# From the first size on, `lu` beats NumPy, and it pays to skip zeros. From the second, three real
+# products beat a complex one. Each gains only some 6% on a wide lattice. But together they are more
+# than half of our lead over kwant there, which falls from 1.4 to 1.15 without them.
+_WIDE, _THREE_PRODUCTS = 96, 160
+# A matrix is sparse if no more than this part of its entries is filled.
+_SPARSE = 0.04
 # So many generic vectors sample a norm to within about 20%.
 _PROBES = 8
 
@@ -66,9 +73,45 @@ def fast_order(stack: NDArray) -> NDArray:
     return np.asfortranarray(stack) if stack.shape[-1] <= _SMALL else stack
 
 
+def _is_sparse(matrix: NDArray) -> bool:
+    """Whether this is a single matrix that is nearly empty, as the hopping of a lattice is."""
+    # The first row spares a dense matrix the whole count.
+    parts = (matrix[:1], matrix)
+    return matrix.ndim == 2 and all(np.count_nonzero(x) < _SPARSE * x.size for x in parts)
+
+
+def _sparse_product(sparse: NDArray, stack: NDArray) -> NDArray:
+    """Multiply all the matrices of the stack at once, side by side."""
+    rows, columns = np.nonzero(sparse != 0)
+    packed = sp.csr_array((sparse[rows, columns], (rows, columns)), sparse.shape)
+    side_by_side = np.moveaxis(stack, -2, 0)
+    result = packed @ side_by_side.reshape(len(side_by_side), -1)
+    return np.moveaxis(result.reshape(len(sparse), *side_by_side.shape[1:]), 0, -2)
+
+
+def _gauss_product(left: NDArray, right: NDArray) -> NDArray:
+    """Multiply complex matrices by three real products in place of four.
+
+    With k = (a + b) c, the product (a + ib) (c + id) is k - b (c + d) + i (k + a (d - c)).
+    """
+    a, b, c, d = left.real, left.imag, right.real, right.imag
+    k = (a + b) @ c.copy()  # BLAS needs the copies, whose entries lie next to each other.
+    result = np.empty(k.shape, complex)
+    np.subtract(k, b.copy() @ (c + d), out=result.real)
+    np.add(k, a.copy() @ (d - c), out=result.imag)
+    return result
+
+
 def product(left: NDArray, right: NDArray) -> NDArray:
-    """``left @ right``, with a quicker way for stacks of tiny matrices."""
+    """``left @ right``, with quicker ways for sparse, large and tiny factors."""
     size = left.shape[-1]
+    if size >= _WIDE and _is_sparse(left):
+        return _sparse_product(left, right)
+    if size >= _WIDE and _is_sparse(right):
+        return _sparse_product(right.T, left.swapaxes(-1, -2)).swapaxes(-1, -2)
+    if size >= _THREE_PRODUCTS and left.dtype == right.dtype == complex:
+        if min(left.shape[-2], right.shape[-1]) >= _THREE_PRODUCTS:
+            return _gauss_product(left, right)
     if size > _SMALL or not left.ndim == right.ndim == 3:
         return left @ right
     total = left[:, :, :1] * right[:, :1, :]
@@ -105,13 +148,25 @@ def _unless_singular(solver: Callable[[NDArray], NDArray], stack: NDArray) -> ND
 
 def pivoted_inverse(matrices: NDArray) -> NDArray:
     """LAPACK's inverses, with NaN for the singular matrices."""
-    return _unless_singular(np.linalg.inv, matrices)
+    if matrices.shape[-1] < _WIDE or np.isrealobj(matrices):
+        return _unless_singular(np.linalg.inv, matrices)
+    result = np.array(matrices, complex, order="C")
+    lu.invert(result.reshape(-1, *result.shape[-2:]))
+    return result
 
 
 def solve(matrices: NDArray, sources: NDArray) -> NDArray:
     """LAPACK's solutions, with NaN for the singular matrices. The sources are matrices too."""
     sources = sources if sources.ndim == matrices.ndim else sources[None]
-    return _unless_singular(lambda stack: np.linalg.solve(stack, sources), matrices)
+    if min(sources.shape[-2:]) < _WIDE or np.isrealobj(matrices):
+        return _unless_singular(lambda stack: np.linalg.solve(stack, sources), matrices)
+    stack = np.broadcast_shapes(matrices.shape[:-2], sources.shape[:-2])
+    copies = [
+        np.array(np.broadcast_to(x, stack + x.shape[-2:]), complex, order="C")
+        for x in (matrices, sources)
+    ]
+    lu.solve(*(x.reshape(-1, *x.shape[-2:]) for x in copies))
+    return copies[1]
 
 
 def select(record: T, points: Any) -> T:

@@ -40,10 +40,12 @@ FACTORS = {
     "complex": lambda size: noise(RNG, size, size),
     "stack": lambda size: noise(RNG, 2, size, size),
     "real": lambda size: noise(RNG, size, size, real=True).real,
+    "sparse": lambda size: (1 + 2j) * np.eye(size, k=1) - np.eye(size, k=-2),
+    "zero": lambda size: np.zeros((size, size)),
 }
 
 
-@pytest.mark.parametrize("size", [1, 3, 30])
+@pytest.mark.parametrize("size", [1, 3, 30, 100, 170])
 def test_every_kind_of_product_is_the_plain_one(size):
     for left, right in itertools.product([make(size) for make in FACTORS.values()], repeat=2):
         assert_close(product(left, right), left @ right, atol=1e-12)
