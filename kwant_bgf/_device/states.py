@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from .._chain.modes import OPEN, Modes
 from .._common.poles import Limit
 from .._common.solution import NAN, POLE, Solution
-from .._common.tolerances import AMPLE, DEVICE_GOAL, EPS, ROUNDING
+from .._common.tolerances import AMPLE, DEVICE_GOAL, EPS, ROUNDING, SAFETY, WRONG
 from .._lead.channels import FOR_DEVICE, Slowness
 from .batch import DeviceBatch, Terminal
 from .contacts import OpenChannels
@@ -141,8 +141,9 @@ class _States(Scattering):
                 continue  # The step is too long for some band edge, whose wave it has lost.
             limit = Limit.of((sample.eliminated.values for sample in samples), usual)
             # The steps would smooth over a narrow resonance, which the direct solution shows.
-            is_consistent = _distance(limit.value, direct, usual) <= limit.error + AMPLE * spread
-            if not is_consistent:
+            # Its spread comes from one trial, and gets an ample margin if that can do no harm.
+            slack = max(SAFETY * spread, min(AMPLE * spread, WRONG))
+            if not _distance(limit.value, direct, usual) <= limit.error + slack:
                 continue
             # The limit cures the device, but not what rounding does to a lead's own modes.
             shaken = stepped(step, disturbed=True).eliminated.values
