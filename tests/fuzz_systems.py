@@ -442,9 +442,16 @@ def green_defects(truth, ours, energy, solved):
     (smatrix,), green = solved, KWANT.greens_function(ours, energy)
     for lead in 0, 1:
         yield "channels by G", abs(green.num_propagating(lead) - smatrix.num_propagating(lead)), 0
+    # On its threshold a clean device has G = 1 / kappa. kwant's LU of n orbitals has the backward
+    # error n EPS, which differs from column to column, and so does not cancel in Gamma G Gamma G^H.
+    rounding = 0
+    if truth.case.clean and truth.below != truth.above:
+        orbitals = ours.site_ranges[-1][2]
+        rounding = orbitals * EPS * abs(green.data).max() * abs(green.lead_info[0]).max()
     for pair in (1, 0), (0, 0):
         difference = abs(green.transmission(*pair) - smatrix.transmission(*pair))
-        yield f"T{pair} by G", difference, loose_limit(truth, smatrix, difference)
+        limit = max(loose_limit(truth, smatrix, difference), min(rounding, 10 * LOOSE_LIMIT))
+        yield f"T{pair} by G", difference, limit
 
 
 def loose_limit(truth, smatrix, difference):

@@ -12,7 +12,7 @@ from .. import fuzz_systems
 #: Systems that need rare steps, such as a common gauge for S and the states on a threshold.
 HARD = [160, 224, 284, 364, 393, 426, 455, 552, 706, 1263, 1310, 1530, 2891, 3445, 4252, 4470]
 HARD += [4600, 4932, 163, 321, 1210, 3605, 3906, 4005, 4418, 710439, 710471, 710714, 930888]
-HARD += [917, 950002, 950370, 950399, 960137]
+HARD += [917, 950002, 950370, 950399, 960137, 960571]
 
 
 def faults(seed):
