@@ -98,3 +98,10 @@ def test_a_system_with_its_own_hamiltonian_submatrix(how):
     assert_close(device.green(0.3j, range(12), params=params), dense_green(syst, 0.3j, params))
     with pytest.raises(ValueError, match="height = inf.*not finite"), np.errstate(invalid="ignore"):
         device.smatrix(0.7, sweep={"height": [0, np.inf]})
+
+
+def test_a_system_without_a_hash_is_solved_too():
+    fsyst = wire([2], left=0, right=0).finalized()
+    for part in fsyst, *fsyst.leads:
+        part.__class__ = type("Unhashable", (type(part),), {"__hash__": None})
+    assert_close(bgf.smatrix(fsyst, 0).transmission(1, 0), 0.5, atol=1e-12)
