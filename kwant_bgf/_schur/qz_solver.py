@@ -150,7 +150,9 @@ class _SingularPoint:
         self._cell = BalancedCell(
             cells, metric * self.weights, hopping, passive, self.noise, marginal
         )
-        self.solved = _solve(self._cell, 0.0, refuses_blur)
+        # The twin shares these, since its disturbance may hide a flat band from the search.
+        self._flat = flat_bands.flat_states(cells, NULL_SPACE * self.noise)
+        self.solved = _solve(self._cell, self._flat, 0.0, refuses_blur)
 
     def retarded(self) -> Retarded:
         """The solutions of the balanced cell. It is an error to ask if there are none."""
@@ -229,7 +231,8 @@ class _SingularPoint:
         """The solutions of the cell that is disturbed by its rounding, with twice the eta."""
         cells = self._cell.cells.astype(complex)
         cells[1] += self.noise * _disturbance(len(self.scale))
-        return self.solved and _solve(self._cell._replace(cells=cells), 2 * self.solved.eta)
+        twin = self._cell._replace(cells=cells)
+        return self.solved and _solve(twin, self._flat, 2 * self.solved.eta)
 
     def _measure(self, value_of: Callable[[Retarded], NDArray], usual: float) -> Answer:
         """Return a value, with its error relative to the larger of itself and its `usual` size."""
@@ -300,9 +303,11 @@ def _disturbance(size: int) -> NDArray:
     return 3 * noise / norm - 2j * np.eye(size)
 
 
-def _solve(cell: BalancedCell, eta: float, refuses_blur: bool = False) -> Solved | None:
-    """Look for flat bands at the energy, and solve accordingly."""
-    states, is_flat_stretch = flat_bands.flat_states(cell.cells, NULL_SPACE * cell.noise)
+def _solve(
+    cell: BalancedCell, flat: tuple[NDArray, bool], eta: float, refuses_blur: bool = False
+) -> Solved | None:
+    """Solve according to the `flat` bands that `flat_states` has found at the energy."""
+    states, is_flat_stretch = flat
     if states.size:
         solved = solve_on_flat_band(cell, states) if cell.passive else None
         solved = solved or solve_cell(cell, max(eta, TIE_BREAK * cell.noise))
