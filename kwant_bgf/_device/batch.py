@@ -291,7 +291,7 @@ class Terminal:
         elif isinstance(lead, OpaqueLead):
             if lead.modes is not None:
                 return None
-            contact = with_channels(batch.contact(self._number, energies), (), has_modes=False)
+            contact = with_channels(batch.contact(self._number, energies), (), None)
         else:
             # Copies of a lead with the same symmetries share their channels.
             # A transposed copy shares only the self-energy.
@@ -300,10 +300,11 @@ class Terminal:
             equal: Any = batch.leads[owner]
             # If only some members have modes, those still get them through `needs_modes`.
             has_modes = lead.solver.hermitian and not lead.eta
+            hopping = lead.solver.hopping.repeat(energies.shape[-1]) if has_modes else None
             contact = batch.recent(
                 ("channels", owner),
                 (equal.solver, energies.tobytes(), len(lead.bases), lead.symmetry_key),
-                lambda: with_channels(batch.contact(self._number, energies), lead.bases, has_modes),
+                lambda: with_channels(batch.contact(self._number, energies), lead.bases, hopping),
             )
         # So far the contact runs over members and energies. The points run over sets and energies.
         members = self._members

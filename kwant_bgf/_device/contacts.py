@@ -28,16 +28,32 @@ from numpy.typing import NDArray
 from .._chain.blocks import enlarge, is_hermitian
 from .._chain.modes import Modes
 from .._common.caches import Memo, once
-from .._common.matrices import dagger, largest
+from .._common.matrices import dagger, frobenius, largest
 from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
-from .._common.tolerances import BACKWARD, DEVICE_GOAL, LARGE, ROUNDING, SAFETY, SHARP, TOLERANCE
+from .._common.tolerances import (
+    BACKWARD,
+    DEVICE_GOAL,
+    LARGE,
+    RESONANT,
+    ROUNDING,
+    SAFETY,
+    SHARP,
+    TOLERANCE,
+    UNITARY,
+    VISIBLE,
+)
 from .._lead.channels import Channels
 from .._lead.solver import LeadSolver, at_energies
 
 #: What a lead is asked for, so that a device may amplify its error and still keep the promise.
 _LEAD_TOLERANCE = TOLERANCE / 100
-#: A channel whose rate is below this part of the lead's terms is beside its threshold.
+#: On sectors up to this size FLA is within a few times of what the rounding of the input allows.
+#: Once it keeps the promise there, a second solver would gain nothing.
+_SMALL_SECTOR = 4
+#: A channel whose rate is below this part of the lead's hopping is beside its threshold.
 _SLOW_RATE = 1e-4
+#: On a band edge, a self-energy reports a larger error than this.
+_EDGE_LIKE = VISIBLE / 2
 
 
 class OpenChannels(NamedTuple):
@@ -67,7 +83,7 @@ class Contact(NamedTuple):
     error: NDArray  #: relative
     scale: NDArray  #: the size of the terms that the lead adds
     needs_border: NDArray  #: where this form loses digits or channels
-    is_rough: NDArray  #: where a slower solver would give more digits
+    is_rough: NDArray  #: where a slower way would give more digits
     border: int = 0
     channels: OpenChannels | None = None
 
@@ -122,17 +138,25 @@ def contact_of_modes(modes: Modes, info: Any) -> Contact:
     return contact._replace(channels=channels)
 
 
-def with_channels(contact: Contact, bases: tuple[NDArray, ...], has_modes: bool) -> Contact:
+def with_channels(contact: Contact, bases: tuple[NDArray, ...], hopping: NDArray | None) -> Contact:
     """Record the channels of self-energies, whose conserved blocks have these `bases`.
 
     The block becomes [[-Sigma, -i K], [-K^H, 1]], whose remainder is S.
+    `hopping` is the lead's at each point, or None if the lead has no modes to fall back on.
     """
-    noise = contact.noise
+    noise = faintest = contact.noise
     points, size, _ = contact.values.shape
     sigma = -contact.values
+    if hopping is not None:
+        # Where their error is above UNITARY, the solvers have made the closed rates exact. So a
+        # larger rate is a channel, however uncertain it is, and must not be lost beside a pole.
+        norm = np.maximum(frobenius(sigma), contact.scale)
+        faintest = np.minimum(contact.error, UNITARY) * np.minimum(norm, LARGE * hopping)
+        faintest = np.maximum(faintest, ROUNDING * norm)
     couplings, rates = [], []
     for basis in bases or (None,):
-        rate, vectors = open_rates(sigma if basis is None else dagger(basis) @ sigma @ basis, noise)
+        block = sigma if basis is None else dagger(basis) @ sigma @ basis
+        rate, vectors = open_rates(block, faintest)
         used = np.flatnonzero(rate.any(axis=0))
         rates.append(rate.take(used, axis=1))
         vectors = vectors.take(used, axis=2)
@@ -153,16 +177,25 @@ def with_channels(contact: Contact, bases: tuple[NDArray, ...], has_modes: bool)
 
     # The least rate is the slowest channel's, or is negative if a channel amplifies.
     least = rate.min(axis=1, initial=np.inf, where=signs != 0)
-    # A rate has the relative error noise / rate, which S inherits.
-    is_slow = least < np.maximum(_SLOW_RATE * contact.scale, noise / (SAFETY * DEVICE_GOAL))
-    is_doubtful = is_slow | (contact.error > TOLERANCE / 10)  # A device amplifies it.
-    if has_modes:
-        channels = OpenChannels(widths, signs, noise / abs(least), coupling)
-    else:  # The error of its self-energy is not known. These counts are kwant's guess at it.
+    if hopping is None:  # The error of its self-energy is not known. The counts are kwant's guess.
         counts = (rate > 2 * TOLERANCE * contact.scale[:, None]).sum(axis=1)
         channels = OpenChannels(widths, signs, 0 * noise, coupling, counts, sigma)
-    needs_border = contact.needs_border | is_doubtful
-    return contact._replace(values=values, needs_border=needs_border, channels=channels)
+        hopping = contact.scale
+    else:
+        channels = OpenChannels(widths, signs, noise / abs(least), coupling)
+
+    # The modes cost up to a hundred times more, so they need a reason. A mere loss of digits is
+    # none: where the lead is sensitive, as in a narrow gap, its modes are just as sensitive.
+    # A rate has the relative error noise / rate, which S inherits. Modes carry an exact current.
+    is_slow = least < np.maximum(_SLOW_RATE * hopping, noise / (SAFETY * DEVICE_GOAL))
+    # Only they follow the convention on a band edge, and only they are finite on a pole.
+    is_singular = (contact.error > _EDGE_LIKE) | (contact.scale > RESONANT * hopping)
+    return contact._replace(
+        values=values,
+        needs_border=is_slow | is_singular | (contact.status != GOOD),
+        is_rough=contact.is_rough | contact.needs_border,  # A large Sigma may cost digits.
+        channels=channels,
+    )
 
 
 def open_rates(selfenergy: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:
@@ -251,7 +284,10 @@ class PeriodicLead:
         solver = self.solver
 
         def solve(some: LeadSolver, energies: NDArray) -> Solution:
-            return some.solve(energies, "selfenergy", _LEAD_TOLERANCE, self.rows)
+            if some.largest_sector > _SMALL_SECTOR:
+                return some.solve(energies, "selfenergy", _LEAD_TOLERANCE, self.rows)
+            found = some.solve(energies, "selfenergy", TOLERANCE, self.rows)
+            return found._replace(method=0 * found.method)  # None of it is rough.
 
         found = at_energies(solve, solver, energies + 1j * self.eta if self.eta else energies)
         sigma, error, method, status = found.reshaped(found.status.size)

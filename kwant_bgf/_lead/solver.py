@@ -126,6 +126,13 @@ class LeadSolver:
         return [(x.sectors.copies, x.sectors.orbitals) for x in self._split(self.method)]
 
     @once
+    def largest_sector(self) -> int:
+        """The most orbitals that any sector has on the enlarged cell."""
+        if len(self._groups) > 1:
+            return max(solver.largest_sector for _, solver in self._group_solvers)
+        return max(attempts.sectors.size for attempts in self._split(self.method))
+
+    @once
     def blur(self) -> NDArray:
         """For each set, the relative error that a wall on the diagonal causes in any solver.
 
