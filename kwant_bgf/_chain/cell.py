@@ -41,6 +41,11 @@ class Hopping(NamedTuple):
     def rank(self) -> int:
         return len(self.v_right)
 
+    def mirrored(self) -> "Hopping":
+        """That of the reversed chain. There a and b change places: its waves are (beta, -alpha)."""
+        sources = -np.hstack([self.w_left, 1j * self.v_left])
+        return Hopping(*self[2:4], *self[:2], *self[4:6], sources, self.weights.T)
+
 
 def _svd(matrix: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """A thin SVD, padded with zeros. In a large cell few orbitals hop, so skip the others.

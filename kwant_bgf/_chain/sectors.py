@@ -13,6 +13,7 @@ So `split_sectors` goes as follows.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from typing import Any
@@ -72,6 +73,13 @@ class Sectors:
         """Each set of a stack (K, 2m + 1, N, N) as a single sector."""
         overlap = None if overlap is None else overlap[:, None]
         return cls(np.eye(blocks.shape[-1])[None], blocks[:, None], overlap, hermitian, 0.0, floor)
+
+    def mirrored(self) -> Sectors:
+        """The same sectors of the reversed chain."""
+        other = copy.copy(self)
+        other.blocks = self.blocks[:, ::-1].copy()
+        other.overlap = None if self.overlap is None else self.overlap[:, ::-1].copy()
+        return other
 
     @once
     def bases(self) -> NDArray:

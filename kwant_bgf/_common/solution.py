@@ -44,6 +44,8 @@ class Request(NamedTuple):
     g is the Green's function on the first enlarged cell, which has n orbitals.
     A result within `tolerance` is good enough. If `backward_stable`, it must be exact for blocks
     that differ by rounding errors only: no flat band nearby then amplifies its errors unduly.
+    If the reversed lead gets the same request, one decomposition can serve both. The two then have
+    one `shared` dict, which starts empty.
     """
 
     quantity: str
@@ -51,6 +53,7 @@ class Request(NamedTuple):
     tolerance: float = TOLERANCE
     backward_stable: bool = False
     marginal: Marginal = AT_REST
+    shared: dict | None = None
 
 
 class Solution(NamedTuple):

@@ -1,7 +1,7 @@
 """A device at several sets of parameters, and the loop that each of its quantities goes through.
 
 The points of a batch are each set at each energy, set by set. A lead is solved as seldom as can be:
-once for all the sets that leave it alone, and once for all the leads that are its copies.
+once for all the sets that leave it alone, and once for all the leads that are related to it.
 A lead's *members* are the distinct Hamiltonians that it has among the sets.
 """
 
@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ from .._lead.channels import Slowness
 from .._lead.solver import fewest_points, seconds_per_point
 from .contacts import Contact, OpaqueLead, PeriodicLead, contact_of_modes, with_channels
 from .elimination import Block, Matrices, Pattern, Plan
+from .relations import Original, originals_of
 
 _STACK = 32  # Enough sets for the stacked solvers of a lead.
 #: A lead's results are kept for so many chunks of energies, which threads may work on at once.
@@ -191,12 +192,19 @@ class DeviceBatch:
     def contact(self, number: int, energies: NDArray) -> Contact:
         """Each member of a lead at each energy, as a self-energy."""
         lead = self.leads[number]
-        original, is_transposed, _ = self.originals[number]
+        original, is_transposed, _, pair = self.originals[number]
         if isinstance(lead, OpaqueLead):
             return lead.contact(energies)
         if original == number:
             key = lead.solver, energies.tobytes()
-            return self.recent(("self-energy", number), key, lambda: lead.contact(energies))
+            shared: dict | None = None
+            if pair is not None:
+                first: Any = self.leads[pair[0]]
+                shared = self.recent(("pair", pair[0]), (first.solver, key[1]), dict)
+            solved = lead if pair is None else pair[1]
+            return self.recent(
+                ("self-energy", number), key, lambda: solved.contact(energies, shared)
+            )
         contact = self.contact(original, energies)
         return contact._replace(values=contact.values.swapaxes(1, 2)) if is_transposed else contact
 
@@ -204,60 +212,7 @@ class DeviceBatch:
     def originals(self) -> list[Original]:
         """For each lead, the earlier one whose results it can share."""
         key = tuple(lead if isinstance(lead, PeriodicLead) else None for lead in self.leads)
-        return self.recent("originals", key, lambda: _originals(self.leads))
-
-
-class Original(NamedTuple):
-    """The first leads that a lead is a copy of. Each of them may be that lead itself."""
-
-    number: int  #: one with the same self-energy
-    is_transposed: bool  #: as a lead's reverse often is, in a magnetic field
-    twin: int  #: one whose members also have the same modes
-
-
-def _originals(leads: list[PeriodicLead | OpaqueLead]) -> list[Original]:
-    found: list[Original] = []
-    for number, lead in enumerate(leads):
-        earlier = (i for i, original in enumerate(found) if original.number == i)
-        matches = ((i, flag) for i in earlier for flag in _copies(leads[i], lead))
-        original, is_transposed = next(matches, (number, False))
-        is_twin = original != number and not is_transposed and _are_twins(leads[original], lead)
-        found.append(Original(original, is_transposed, original if is_twin else number))
-    return found
-
-
-def _are_twins(first: Any, second: Any) -> bool:
-    """Whether two copies of a periodic lead also have the same modes.
-
-    Their phases and bases follow from the order of the orbitals, and from the declared symmetries.
-    """
-    return (
-        first.symmetry_key == second.symmetry_key
-        and np.array_equal(first.order, second.order)
-        and np.array_equal(first.sorted_places, second.sorted_places)
-    )
-
-
-def _copies(first: PeriodicLead | OpaqueLead, second: PeriodicLead | OpaqueLead) -> Iterator[bool]:
-    """Yield False if the second lead is a copy of the first, and True if it is its transpose."""
-    if isinstance(first, OpaqueLead) or isinstance(second, OpaqueLead):
-        return
-    blocks = first.solver.blocks
-    other = second.solver.blocks
-    is_alike = (first.eta, first.solver.method) == (second.eta, second.solver.method)
-    if not is_alike or blocks.shape != other.shape:
-        return
-    # kwant orders the cells of a lead and of its reverse differently, so match their orbitals.
-    places = np.arange(second.size)  # Of the second one's orbitals among the first's.
-    if first.sorted_places is not None and second.sorted_places is not None:
-        places = np.argsort(first.sorted_places)[second.sorted_places]
-        blocks = blocks.take(places, axis=2).take(places, axis=3)
-    if np.array_equal(first.rows, places[second.rows]):
-        if np.array_equal(blocks, other):
-            yield False
-        # <n + d|H^T|n> is the transpose of <n|H|n + d>, and H^T has the self-energy Sigma^T.
-        if np.array_equal(blocks[:, ::-1].swapaxes(2, 3), other):
-            yield True
+        return self.recent("originals", key, lambda: originals_of(self.leads))
 
 
 class Terminal:
@@ -295,7 +250,7 @@ class Terminal:
         else:
             # Copies of a lead with the same symmetries share their channels.
             # A transposed copy shares only the self-energy.
-            original, is_transposed, _ = batch.originals[self._number]
+            original, is_transposed, *_ = batch.originals[self._number]
             owner = self._number if is_transposed else original
             equal: Any = batch.leads[owner]
             # If only some members have modes, those still get them through `needs_modes`.

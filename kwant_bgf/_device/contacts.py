@@ -279,14 +279,17 @@ class PeriodicLead:
         solver = self.solver.part(members)
         return self if solver is self.solver else replace(self, solver=solver)
 
-    def contact(self, energies: NDArray) -> Contact:
-        """Each member at each energy, as a self-energy. One that is not finite becomes zero."""
+    def contact(self, energies: NDArray, shared: dict | None = None) -> Contact:
+        """Each member at each energy, as a self-energy. One that is not finite becomes zero.
+
+        `shared` is as in `Request`.
+        """
         solver = self.solver
 
         def solve(some: LeadSolver, energies: NDArray) -> Solution:
             if some.largest_sector > _SMALL_SECTOR:
-                return some.solve(energies, "selfenergy", _LEAD_TOLERANCE, self.rows)
-            found = some.solve(energies, "selfenergy", TOLERANCE, self.rows)
+                return some.solve(energies, "selfenergy", _LEAD_TOLERANCE, self.rows, shared)
+            found = some.solve(energies, "selfenergy", TOLERANCE, self.rows, shared)
             return found._replace(method=0 * found.method)  # None of it is rough.
 
         found = at_energies(solve, solver, energies + 1j * self.eta if self.eta else energies)

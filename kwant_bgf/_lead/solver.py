@@ -186,7 +186,13 @@ class LeadSolver:
     def mirrored(self) -> LeadSolver:
         """The solver of the other half of the cut, whose cells count away from it."""
         if self._mirrored is None:
-            self._mirrored = self._like(np.s_[:, ::-1])
+            other = self._like(np.s_[:, ::-1])
+            if len(self._groups) == 1 and len(self.blocks):  # It has the same sectors.
+                other._attempts[self.method] = [
+                    Attempts(x.sectors.mirrored(), self.method, self.steps)
+                    for x in self._split(self.method)
+                ]
+            self._mirrored = other
         return self._mirrored
 
     def _split(self, method: str) -> list[Attempts]:
@@ -221,13 +227,14 @@ class LeadSolver:
         quantity: str,
         tolerance: float = TOLERANCE,
         among: NDArray | None = None,
+        shared: dict | None = None,
     ) -> Solution:
         """Return "selfenergy" or "green" on the enlarged cell, or the "trace" of g over cell 0.
 
         The "bulk" function on a small cell is given only where FLA finds it, and else INACCURATE.
         The points have the shape (K, len(energies)). FLA's results are kept where their error is
         within `tolerance`. A matrix is given `among` some orbitals only, if those are named.
-        Nothing is warned of: see `status`.
+        Nothing is warned of: see `status`. For `shared`, see `Request`.
         """
         energies = np.ascontiguousarray(energies, complex)
         points = len(self.blocks), len(energies)
@@ -236,10 +243,12 @@ class LeadSolver:
             shape = () if quantity == "trace" else 2 * (size if among is None else len(among),)
             total = Solution.empty(points, shape, complex, diagnose=True)
             for group, solver in self._group_solvers if all(points) else ():
-                total.store(group, solver.solve(energies, quantity, tolerance, among))
+                total.store(group, solver.solve(energies, quantity, tolerance, among, shared))
             return total
         with blas_for(self.size):
-            found = self._sum_of_sectors(Request(quantity, energies, tolerance), among)
+            found = self._sum_of_sectors(
+                Request(quantity, energies, tolerance, shared=shared), among
+            )
         if self._cancelling is not None:
             error = self._drowning(energies)
             np.maximum(found.error, error, out=found.error)

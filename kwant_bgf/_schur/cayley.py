@@ -7,7 +7,8 @@ if the cell is singular. Its Cayley transform about a point z0 on the unit circl
 
 K needs only the inverse of H(z0) - E. For z0 = +-1 and a real lead it is real, which is three times
 as fast. `divide` takes the Schur form of K, and moves the retarded roots to the front. Two kinds of
-lead have a shortcut: `divide_by_halving` and `divide_by_doubling`.
+lead have a shortcut: `divide_by_halving` and `divide_by_doubling`. Each can also give the advanced
+solutions, which are the retarded ones of the reversed lead, for far less than a second division.
 
 The amplitudes (a, b) and (alpha, beta) on a bond, and the rank r, are those of `_chain/cell.py`.
 Everything here is a stack over P energies, so that threads seldom need the GIL. Where the number of
@@ -51,6 +52,26 @@ class Division(NamedTuple):
     roots: NDArray  # (P, k): those that propagate, in either direction. NaN marks an unused place.
     waves: NDArray  # (P, 2r, k): their (alpha, beta).
     slow: SlowWaves | None = None  # If few waves get further than some cells.
+    # The last two fields are for the other r solutions, if `both` kinds were asked for.
+    advanced: NDArray | None = (
+        None  # As `basis`. A square one is alpha, where beta is the identity.
+    )
+    advanced_slow: SlowWaves | None = None
+
+    def mirrored(self) -> "Division":
+        """That of the reversed lead, whose retarded solutions are the advanced ones of this.
+
+        Its (alpha, beta) are this lead's (beta, -alpha), as in `Hopping.mirrored`.
+        """
+
+        def turned(columns: NDArray) -> NDArray:
+            alpha, beta = np.split(columns, 2, axis=1)
+            return np.concatenate([beta, -alpha], axis=1)
+
+        assert self.advanced is not None
+        is_square = self.advanced.shape[1] == self.advanced.shape[2]
+        basis = -self.advanced if is_square else turned(self.advanced)
+        return Division(basis, *self[1:4], 1 / self.roots, turned(self.waves), self.advanced_slow)
 
 
 class Cayley(NamedTuple):
@@ -251,25 +272,31 @@ def _choose(
     return chosen & is_clear[:, None], division
 
 
-def _invariant_subspace(cayley: Cayley, passive: bool, currents: bool) -> Division:
-    """A `Division` whose basis is still in terms of the Cayley matrix's own vectors."""
+def _invariant_subspace(cayley: Cayley, passive: bool, currents: bool, both: bool) -> Division:
+    """A `Division` whose bases are still in terms of the Cayley matrix's own vectors."""
     t, q, eigenvalues = complex_schur(cayley.matrix)
+    rank = q.shape[-1] // 2
 
     def waves_of(mask: NDArray) -> NDArray:
         return cayley.to_waves(q @ lapack.eigenvectors(t, mask))
 
     chosen, division = _choose(cayley.roots(eigenvalues), waves_of, passive, currents)
     lapack.reorder(t, q, chosen)
-    return division._replace(basis=q[..., : q.shape[-1] // 2])
+    if not both:
+        return division._replace(basis=q[..., :rank])
+    basis = q[..., :rank].copy()
+    lapack.reorder(t, q, division.is_clear[:, None] & (np.arange(2 * rank) >= rank))
+    return division._replace(basis=basis, advanced=q[..., :rank])
 
 
-def divide(cayley: Cayley, passive: bool, currents: bool) -> Division:
-    """The plain way, for any lead. The two flags are as in `_choose`."""
-    division = _invariant_subspace(cayley, passive, currents)
-    return division._replace(basis=cayley.to_waves(division.basis))
+def divide(cayley: Cayley, passive: bool, currents: bool, both: bool) -> Division:
+    """The plain way, for any lead. The first two flags are as in `_choose`."""
+    division = _invariant_subspace(cayley, passive, currents, both)
+    advanced = None if division.advanced is None else cayley.to_waves(division.advanced)
+    return division._replace(basis=cayley.to_waves(division.basis), advanced=advanced)
 
 
-def divide_by_halving(cayley: Cayley) -> Division:
+def divide_by_halving(cayley: Cayley, both: bool) -> Division:
     """For a lead with real blocks, at any energy, by an eigenproblem of half the size.
 
     Its roots come in pairs (z, 1/z). So K has the eigenvalues +-lambda, and each one of K^2 is
@@ -314,11 +341,35 @@ def divide_by_halving(cayley: Cayley) -> Division:
     second = np.concatenate([-first[:, rank:], first[:, :rank]], axis=1).conj()
     root = lapack.square_root(t, np.where(chosen[:, :rank], lambdas, -lambdas))
     corner = lapack.sylvester(root, dagger(first) @ product(square, second))
-    # K + R is applied to the waves with beta = 0, (a, b) = (1, -i), of which none is advanced.
-    upper, lower = (dagger(x[:, :rank] + 1j * x[:, rank:]) for x in (first, second))
-    basis = first @ (root @ upper + corner @ lower) + second @ (root.swapaxes(1, 2) @ lower)
-    basis += matrix[..., :rank] - 1j * matrix[..., rank:]
-    return division._replace(basis=cayley.to_waves(basis))
+
+    def solutions(sign: int) -> NDArray:
+        """K + R on the waves with beta = 0, (a, b) = (1, -i), of which none is advanced.
+
+        The other `sign` gives K - R on those with alpha = 0.
+        """
+        upper, lower = (dagger(x[:, :rank] + sign * 1j * x[:, rank:]) for x in (first, second))
+        by_root = first @ (root @ upper + corner @ lower) + second @ (root.swapaxes(1, 2) @ lower)
+        return cayley.to_waves(sign * by_root + matrix[..., :rank] - sign * 1j * matrix[..., rank:])
+
+    return division._replace(basis=solutions(1), advanced=solutions(-1) if both else None)
+
+
+class _End(NamedTuple):
+    """One end of a row of stretches, in the symbols of `_Reduction` for the left end."""
+
+    back: NDArray  # From (x, y) to the y of the joint before.
+    r: NDArray
+    left_back: NDArray
+    right: NDArray
+
+    def reflection(self, reduced: NDArray) -> NDArray:
+        """That of the half space, given the `reduced` one: y = reduced x.
+
+        A wave alpha that enters sends x = right alpha through the first stretch.
+        """
+        slow = reduced.shape[-1]
+        returned = self.back[..., :slow] + self.back[..., slow:] @ reduced
+        return self.r + self.left_back @ (returned @ self.right)
 
 
 class _Reduction(NamedTuple):
@@ -336,19 +387,7 @@ class _Reduction(NamedTuple):
 
     cell: Scatterer  # That scatterer, of the size s.
     joint: NDArray  # From (x, y) to (alpha, beta).
-    back: NDArray  # From (x, y) to the y of the joint before.
-    r: NDArray
-    left_back: NDArray
-    right: NDArray
-
-    def reflection(self, reduced: NDArray) -> NDArray:
-        """That of the half space, given the `reduced` one: y = reduced x.
-
-        A wave alpha that enters sends x = right alpha through the first stretch.
-        """
-        slow = reduced.shape[-1]
-        returned = self.back[..., :slow] + self.back[..., slow:] @ reduced
-        return self.r + self.left_back @ (returned @ self.right)
+    ends: tuple[_End, _End]  # The left one, and the right one, for which x and y change places.
 
 
 def _reduction(stretch: Scatterer, may_refuse: bool) -> _Reduction | None:
@@ -377,10 +416,30 @@ def _reduction(stretch: Scatterer, may_refuse: bool) -> _Reduction | None:
         t_back=y[..., slow:] + back[..., slow:],
     )
     joint = np.concatenate([alpha, beta], axis=1)
-    return _Reduction(cell, joint, back, stretch.r, left_back, right)
+    left_end = _End(back, stretch.r, left_back, right)
+    right_end = _End(np.roll(onward, slow, axis=2), stretch.r_back, left, right_back)
+    return _Reduction(cell, joint, (left_end, right_end))
 
 
-def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
+def _from_end(ends: list[_End], x: NDArray, y: NDArray) -> tuple[NDArray, SlowWaves | None]:
+    """The half space's reflection and slow waves, from the last reduction's solutions (x, y)."""
+    *others, last = ends
+    reflection = last.reflection(solve(x.swapaxes(1, 2), y.swapaxes(1, 2)).swapaxes(1, 2))
+    # What comes out of 128 cells, and what gets through them, in the waves of each larger stretch.
+    columns = last.left_back
+    rows = last.right
+    for end in reversed(others):
+        reflection = end.reflection(reflection)
+        from_y = end.back[..., columns.shape[1] :]
+        columns = end.left_back @ (from_y @ columns)
+        rows = rows @ end.right
+    if not others:
+        return reflection, None
+    columns, rows = np.linalg.qr(np.array([columns, dagger(rows)]))[0]
+    return reflection, SlowWaves(columns, dagger(rows))
+
+
+def divide_by_doubling(cell: Scatterer, for_modes: bool, both: bool) -> Division:
     """For a passive lead with few channels, by matrix products and a small eigenproblem.
 
     Seven doublings give the scattering matrix of 128 cells. Only the propagating and the slowly
@@ -409,17 +468,9 @@ def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
     p, q = stretch.pencil()
     z0 = _GENERIC_ROOT
     transform = Cayley(solve(p - z0 * q, p + z0 * q), np.full((len(p), 1), z0), 1, to_waves)
-    folded = _invariant_subspace(transform, passive=True, currents=True)
-    x, y = np.split(folded.basis.swapaxes(1, 2), 2, axis=2)
-    reflection = reductions[-1].reflection(solve(x, y).swapaxes(1, 2))
-    # What comes out of 128 cells, and what gets through them, in the waves of each larger stretch.
-    columns = reductions[-1].left_back
-    rows = reductions[-1].right
-    for reduction in reductions[-2::-1]:
-        reflection = reduction.reflection(reflection)
-        from_y = reduction.back[..., columns.shape[1] :]
-        columns = reduction.left_back @ (from_y @ columns)
-        rows = rows @ reduction.right
+    folded = _invariant_subspace(transform, passive=True, currents=True, both=both)
+    x, y = np.split(folded.basis, 2, axis=1)
+    reflection, slow = _from_end([each.ends[0] for each in reductions], x, y)
 
     # Rounding mixes waves whose roots are close for 128 cells. One cell tells them apart.
     waves = folded.waves
@@ -435,11 +486,13 @@ def divide_by_doubling(cell: Scatterer, for_modes: bool) -> Division:
     decay = folded.decay / 2**_DOUBLINGS
     gap = separation(np.where(is_outgoing, roots, np.nan), np.where(is_outgoing, np.nan, roots))
     # The decaying roots are not known one by one, so the slowest decay stands for their separation.
-    division = Division(reflection, folded.is_clear, np.minimum(gap, decay), decay, roots, waves)
-    if len(reductions) == 1:
+    gap = np.minimum(gap, decay)
+    division = Division(reflection, folded.is_clear, gap, decay, roots, waves, slow)
+    if folded.advanced is None:
         return division
-    columns, rows = np.linalg.qr(np.array([columns, dagger(rows)]))[0]
-    return division._replace(slow=SlowWaves(columns, dagger(rows)))
+    x, y = np.split(folded.advanced, 2, axis=1)
+    reflection, slow = _from_end([each.ends[1] for each in reductions], y, x)
+    return division._replace(advanced=reflection, advanced_slow=slow)
 
 
 def _low_rank(matrices: NDArray, may_refuse: bool) -> tuple[NDArray, NDArray] | None:

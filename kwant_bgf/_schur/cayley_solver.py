@@ -14,6 +14,7 @@ for. A point is then accepted, or takes a Newton step, or is left to the QZ solv
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -66,7 +67,7 @@ _NEWTON_STEPS = 2  # They gain eight digits. A point that needs more is QZ's.
 #: A Newton step on R starts from an error below this, and cuts it by as much.
 _NEWTON_GAIN = 1e-4
 #: From these ranks of the hopping on, each shortcut saves more than its further calls cost.
-_LEAST_TO_HALVE, _LEAST_TO_DOUBLE = 16, 18
+_LEAST_TO_HALVE, _LEAST_TO_DOUBLE, _LEAST_DENSE = 16, 18, 64
 
 
 class _CellStack(NamedTuple):
@@ -78,6 +79,13 @@ class _CellStack(NamedTuple):
     inside: NDArray  # As in `cell_scatterer`.
     size: NDArray  # (P,): the magnitude of H(z) - E, without its hard walls.
     noise: NDArray  # (P,): the rounding error of the cell's scattering matrix.
+
+    def mirrored(self) -> _CellStack:
+        """The cell of the reversed lead, in the waves of `Hopping.mirrored`."""
+        r, t, r_back, t_back, _ = self.cell
+        from_left, from_right = np.split(1j * self.inside, 2, axis=2)
+        inside = np.concatenate([-from_right, from_left], axis=2)
+        return self._replace(cell=Scatterer(-r_back, t_back, -r, t), inside=inside)
 
 
 class _Result(NamedTuple):
@@ -106,7 +114,7 @@ class CayleySolver(PointSolver):
         quantity = "green" if request.quantity == "trace" else request.quantity
         for places, prepared, energies in self._stacks(index, request.energies):
             checkpoint()
-            for i, result in prepared.solve(energies, quantity).items():
+            for i, result in prepared.solve(energies, quantity, request.shared).items():
                 if result is None or _may_be_on_edge(result, prepared.unit, request):
                     continue
                 energy = complex(request.energies[places[i]])
@@ -206,25 +214,59 @@ class _PreparedCell:
         is_symmetric = self._has_currents and np.array_equal(h, h.T)
         self._is_real = is_symmetric and np.isrealobj(self._hopping.v_left)
         self._has_real_bloch = is_symmetric and not h.imag.any() and np.array_equal(v, v.T)
+        # A dense hopping leaves few channels, and waves that are too parallel for a quick check.
+        self._is_dense = self._hopping.rank >= _LEAST_DENSE and bool(v.all())
 
-    def solve(self, energies: NDArray, quantity: str) -> dict[int, _Result | None]:
+    @once
+    def _key(self) -> tuple[float, bytes]:
+        return self.unit, (self._cells + 0.0).tobytes()  # The sum removes the signs of zeros.
+
+    @once
+    def _mirrored(self) -> _PreparedCell:
+        other = copy.copy(self)
+        vars(other).pop("_key", None)
+        other._cells = self._cells[::-1]
+        other._hopping = self._hopping.mirrored()
+        return other
+
+    def solve(
+        self, energies: NDArray, quantity: str, shared: dict | None
+    ) -> dict[int, _Result | None]:
         """Find "selfenergy", "green", "subspace" or "modes", by the index of the energy.
 
         A singular point has None, and one that failed the check on each route is missing.
+        Of a lead and its reverse, the first leaves the other's results in the `shared` dict.
         """
-        results: dict[int, _Result | None] = {}
         if not self._hopping.rank:
+            return {}
+        results: dict[int, _Result | None] = {}
+        listed = energies.tolist()
+        for_reverse = None
+        if shared is not None and self._key in shared:
+            known = shared[self._key]
+            results = {i: known[energy] for i, energy in enumerate(listed) if energy in known}
+        elif shared is not None:
+            for_reverse = shared.setdefault(self._mirrored._key, {})
+        if len(results) == len(listed):
             return results
         with np.errstate(all="ignore"):
             energies = energies / self.unit
             stack = self._at(energies)
             # The squares of a larger cell could overflow. QZ balances it first.
             is_pending = (stack.size < 1e60) & (stack.noise < 1)
-            for route, is_suited in self._routes(energies, stack.cell, quantity == "modes"):
-                if (is_pending & is_suited).any():
-                    some = select(stack, is_pending & is_suited)
-                    results.update(self._checked(quantity, some, route(some)))
-                    is_pending[list(results)] = False
+            routes = self._routes(
+                energies, stack.cell, quantity == "modes", for_reverse is not None
+            )
+            for route, is_suited in routes:
+                is_pending[list(results)] = False
+                if not (is_pending & is_suited).any():
+                    continue
+                some = select(stack, is_pending & is_suited)
+                division = route(some)
+                results.update(self._checked(quantity, some, division))
+                if for_reverse is not None and division.advanced is not None:
+                    found = self._mirrored._checked(quantity, some.mirrored(), division.mirrored())
+                    for_reverse.update((listed[i], result) for i, result in found)
         return results
 
     def _at(self, energies: NDArray) -> _CellStack:
@@ -243,7 +285,7 @@ class _PreparedCell:
         return _CellStack(np.arange(len(onsite)), onsite, cell, inside, rounded.min(axis=1), noise)
 
     def _routes(
-        self, energies: NDArray, cell: Scatterer, for_modes: bool
+        self, energies: NDArray, cell: Scatterer, for_modes: bool, both: bool
     ) -> Iterator[tuple[Callable[[_CellStack], Division], NDArray | bool]]:
         """Yield the shortcut that the lead allows, then the plain way, each with where it pays."""
         ends = self._cells[::2]
@@ -251,19 +293,25 @@ class _PreparedCell:
         rank, size = hopping.v_right.shape
 
         def by_halving(stack: _CellStack) -> Division:
-            return cayley.divide_by_halving(cayley.transfer_cayley(ends, stack.onsite, hopping))
+            return cayley.divide_by_halving(
+                cayley.transfer_cayley(ends, stack.onsite, hopping), both
+            )
 
         def in_real_numbers(stack: _CellStack) -> Division:
-            return cayley.divide(cayley.real_bloch_cayley(ends, stack.onsite, hopping), True, True)
+            return cayley.divide(
+                cayley.real_bloch_cayley(ends, stack.onsite, hopping), True, True, both
+            )
 
         def by_doubling(stack: _CellStack) -> Division:
-            return cayley.divide_by_doubling(stack.cell, for_modes)
+            return cayley.divide_by_doubling(stack.cell, for_modes, both)
 
         def plainly(stack: _CellStack) -> Division:
             transform = cayley.transfer_cayley(ends, stack.onsite, hopping)
-            return cayley.divide(transform, self._passive, self._has_currents)
+            return cayley.divide(transform, self._passive, self._has_currents, both)
 
-        if self._is_real:
+        if self._is_dense and self._has_currents:
+            yield by_doubling, True
+        elif self._is_real:
             yield by_halving, rank >= _LEAST_TO_HALVE
         elif self._has_real_bloch and rank == size and np.isrealobj(energies):
             yield in_real_numbers, True
@@ -277,7 +325,6 @@ class _PreparedCell:
         # Each of these is a sign of it. A wrong guess costs time, but no digit.
         has_few = energies.imag > 0.1  # No wave gets through 128 cells with such a broadening.
         has_few |= size > 3 * rank  # A long cell has many layers to decay in.
-        has_few |= size >= 64 and bool(self._cells[0].all())  # Dense hoppings leave few channels.
         has_few |= frobenius(cell.t) ** 2 < 0.45 * rank  # Even one cell reflects most of the waves.
         if has_few.all():
             return has_few
