@@ -6,6 +6,7 @@ import os
 import pytest
 
 from kwant_bgf import _kernels
+from kwant_bgf._common.caches import KEPT
 
 #: A test that needs one of these is skipped without it. `make test` installs them all.
 OPTIONAL = {"dask", "gmpy2", "hypothesis", "jupytext", "matplotlib", "mpmath", "sympy"}
@@ -55,6 +56,12 @@ def pytest_configure(config):
         os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     if config.getoption("--portable"):
         _kernels.widest = _kernels.builds()[0]
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_leads():
+    """The last digits of a test must not depend on which tests ran before it."""
+    KEPT.clear()
 
 
 @pytest.fixture(scope="session", autouse=True)

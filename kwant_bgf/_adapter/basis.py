@@ -82,7 +82,9 @@ class KwantsBasis:
         U is the identity where kwant has no modes, or none that are near such a rotation.
         """
         solve = functools.partial(self._solve, energy, ours.is_blurred)
-        found = self._memo("modes", energy, solve) if ours.count else None
+        # Some scripts put a mode solver of their own in the place of kwant's.
+        key = energy, kwant.physics.modes, kwant.system.InfiniteSystem.modes
+        found = self._memo("modes", key, solve) if ours.count else None
         rotation = found and nearest_rotation(ours, as_modes(*found, self._interface))
         if found is None or rotation is None:
             return np.eye(2 * ours.count), ours

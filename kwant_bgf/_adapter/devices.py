@@ -72,8 +72,6 @@ class Analysis:
         self._memories: WeakKeyDictionary[Any, LeadMemory] = WeakKeyDictionary()
         #: That of the latest Hamiltonian, whose plans the next one may share.
         self.pattern: Pattern | None = None
-        #: The leads' latest results at single points.
-        self.recent = Memo(RECENT)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Analysis, (self._method,)
@@ -149,6 +147,11 @@ class SweptDevice:
         self.recent = Memo(RECENT)
         #: If the modes are `asked` for, the bases of kwant's own leads in the latest batch.
         self.kwants_bases: dict[int, KwantsBasis] = {}
+
+    def remember_leads(self) -> None:
+        """Keep the leads' results for later calls, also with another system. For a single point."""
+        singles = [lead.single for lead in self._swept.values() if lead.single]
+        self.recent = singles[0].recent if singles else self.recent
 
     def batches(self, channels: bool = False) -> Iterator[DeviceBatch]:
         """The device at consecutive sets. With `channels`, leads know their declared symmetries.
@@ -233,7 +236,9 @@ class SweptDevice:
         if self._asked == ["modes"] and not isinstance(self._leads[number], CachedLead):
             basis = functools.partial(KwantsBasis, cell.given, cell.interface, declared)
             self.kwants_bases[number] = single.memo("kwant's basis", key, basis)
-        return single.memo(("in a device", number), (key, orbitals.tobytes()), lead), members
+        places = swept.sorted_places(cell)
+        known = key, swept.eta, orbitals.tobytes(), None if places is None else places.tobytes()
+        return single.memo(("in a device", number), known, lead), members
 
     def _opaque(self, number: int, sets: range) -> tuple[OpaqueLead, NDArray]:
         """The same for a lead that can only be asked."""

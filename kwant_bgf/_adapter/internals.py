@@ -120,6 +120,21 @@ def declared_values(lead: Any) -> list[Any]:
     return [getattr(op.onsite, "onsite", None) for op in operators if op is not None]
 
 
+def declared_constants(lead: Any) -> tuple[tuple[Any, ...], int] | None:
+    """A key for all that a lead's declared symmetries are made of, and about their size in bytes.
+
+    It is None unless each of them is one matrix for all the sites.
+    """
+    if any(value is not None for value in declared_values(lead)):
+        return None
+    operators = (*(lead._cons_law or (None, None)), *lead._symmetries)
+    matrices = [None if op is None else np.asarray(op.onsite, complex) for op in operators]
+    contents = [None if x is None else x.tobytes() for x in matrices]
+    ranges = tuple(map(tuple, np.asarray(lead.site_ranges).tolist()))
+    size = 8 * lead.cell_size * sum(map(len, filter(None, contents))) + (1 << 16)
+    return ("symmetries", lead.cell_size, ranges, *contents), size
+
+
 def holds_modes(precalculated: Any) -> bool:
     return precalculated._modes is not None
 

@@ -6,7 +6,7 @@ So the small cell is recovered from the enlarged one, whoever enlarged it. It is
 reproduces the evaluated Hamiltonian, since a value function may have the longer period alone.
 
 The value functions are called each time that the lead is asked for a result. The solver, with its
-set-up, is kept for as long as they return the same numbers.
+set-up, is kept by the numbers that they return, so it also serves an equal lead of another system.
 """
 
 import functools
@@ -22,14 +22,14 @@ from numpy.typing import NDArray
 
 from .._chain.blocks import enlarge, padded
 from .._chain.inputs import as_blocks
-from .._common.caches import Memo, once
+from .._common.caches import KEPT, Memo, once
 from .._common.sweep import batches
 from .._common.tolerances import ROUNDING
 from .._lead.channels import Channels, FlatBands
 from .._lead.solver import LeadJob, LeadSolver
 from .availability import require_kwant
 from .grid import Grid, Params, checked_args
-from .internals import attributes, declared_values, is_foreign
+from .internals import attributes, declared_constants, declared_values, is_foreign
 from .symmetries import Symmetries, evaluate_declared, validate
 from .terms import PeriodicTerms, union_of
 from .values import parameter_names
@@ -90,7 +90,7 @@ class LeadMemory:
 
     def __init__(self) -> None:
         self.terms: PeriodicTerms | None = None
-        self.latest: EvaluatedLead | None = None
+        self.latest: tuple[Any, Any] = None, None  # The reader's key, and the `EvaluatedLead`.
         self.declared: tuple[Any, Any] | None = None  # The symmetries, if they are constants.
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -234,14 +234,25 @@ def _layer_order(sites: Sequence[Any], steps: Mapping[Any, Any], count: int) -> 
 
 
 class EvaluatedLead:
-    """A lead at given parameters: everything that does not depend on the energy."""
+    """What is known of a lead with given numbers. All leads that have those numbers share it."""
 
-    def __init__(self, key: Any, cell: LeadCell, method: str) -> None:
-        self.key = key
+    def __init__(self, cell: LeadCell, method: str) -> None:
         self.cell = cell
         self.solver = LeadSolver(cell.blocks, method=method)
         self.hopping = float(self.solver.hopping[0])
         self.memo = Memo()
+        #: The leads' results at the latest point of a device in which this is the first lead.
+        self.recent = Memo()
+
+    @classmethod
+    def of(cls, cell: LeadCell, method: str) -> "EvaluatedLead":
+        arrays = cell.given, cell.rows, cell.norbs
+        key = "lead", method, cell.blocks.shape, cell.interface, *(x.tobytes() for x in arrays)
+        # In time it holds up to a hundred matrices of its cell, FLA's polynomials and nodes for
+        # sectors of up to some 24 orbitals, and a few thousand small objects.
+        n = len(cell.rows)
+        size = 16 * n * (100 * n + 16 * min(n, 24) ** 2) + (1 << 20)
+        return KEPT(key, size, lambda: cls(cell, method))
 
     @once
     def selfenergy(self) -> LeadJob:
@@ -340,10 +351,11 @@ def evaluated(
     lead: CachedLead, params: Mapping[str, Any] | None, args: Sequence[Any] = ()
 ) -> EvaluatedLead:
     """Call the value functions, and keep the set-up for as long as the numbers stay the same."""
-    latest: Any = lead._memory.latest
-    key, cell = current_reader(lead).evaluate(args, params, latest and latest.key)
+    known, latest = lead._memory.latest
+    key, cell = current_reader(lead).evaluate(args, params, known)
     if cell is not None:
-        lead._memory.latest = latest = EvaluatedLead(key, cell, lead._method)
+        latest = EvaluatedLead.of(cell, lead._method)
+        lead._memory.latest = key, latest
     return latest
 
 
@@ -356,8 +368,12 @@ def declared_symmetries(
     if any(map(callable, lead._declarations)):
         return evaluate_declared(lead, args, params)
     memory = lead._memory
-    memory.declared = declared = memory.declared or evaluate_declared(lead, args, params)
-    return declared
+    if memory.declared is None:
+        evaluate = functools.partial(evaluate_declared, lead, args, params)
+        key = declared_constants(lead)
+        # kwant's sparse matrices take longer to build than a small lead takes to solve.
+        memory.declared = KEPT(*key, evaluate) if key else evaluate()
+    return memory.declared
 
 
 def selfenergy_job(solver: LeadSolver, cell: LeadCell) -> LeadJob:

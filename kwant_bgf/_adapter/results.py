@@ -20,8 +20,12 @@ from .._chain.modes import Modes
 from .._common.caches import once
 from .._common.report import AccuracyWarning, emit, warn
 from .._common.solution import POLE, Solution
+from .._common.sweep import DEFAULT
+from .._device.batch import DeviceBatch
+from .._device.contacts import OpaqueLead
+from .._device.states import WaveFunctions, states_of_one_lead
 from .._device.swept import SweptAmplitudes, rotate_rows
-from .._device.transport import Amplitudes, LeadBlock, rows_of
+from .._device.transport import Amplitudes, LeadBlock
 from .availability import require_kwant
 from .basis import KwantsBasis
 
@@ -143,6 +147,16 @@ class _Point:
             rotate_rows(values, [self._rotation(lead, 1).T.conj() for lead in outs])
             rotate_rows(values.swapaxes(1, 2), [self._rotation(lead, 0).T for lead in ins])
         return values[0]
+
+    def states(self, lead: int, orbitals: int) -> NDArray:
+        """The states of a lead's incoming modes, as rows."""
+        columns, mixing, doubts = self._swept.to_incoming_modes(lead)
+        warn_of_doubts(doubts)
+        assert self.amplitudes.states is not None
+        states = self.amplitudes.states.reshape(orbitals, -1)
+        # At a single point all of a lead's columns are open, so a slice spares a large copy.
+        first = min(columns, default=0)
+        return (mixing @ self._rotation(lead, 0)).T @ states[:, first : first + len(columns)].T
 
     def _rotation(self, lead: int, side: int) -> NDArray:
         """U among a lead's incoming modes, on `side` 0, or among its outgoing ones."""
@@ -308,23 +322,33 @@ class GreensFunction(_Transmissions, common.GreensFunction):  # type: ignore[nam
 
 
 class WaveFunction(common.WaveFunction):  # type: ignore[name-defined]
-    """kwant's ``WaveFunction``: call it with a lead's number to get that lead's states as rows."""
+    """kwant's ``WaveFunction``: call it with a lead's number to get that lead's states as rows.
+
+    Of many leads, a script mostly wants one or all. So the first that is asked for is solved alone,
+    and a second one brings all the others.
+    """
 
     def __init__(
         self,
-        found: Amplitudes,
-        orbitals: int,
+        batch: DeviceBatch,
         modes_leads: list[int],
-        energy: float,
+        energies: NDArray,
         bases: Mapping[int, KwantsBasis],
     ) -> None:
-        assert found.states is not None
-        self._states = found.states.reshape(orbitals, -1)
-        self._channels = found.channels
-        self._energy = energy
-        self._bases = bases
+        self._problem = batch, energies, bases
+        self._first: tuple[int, _Point] | None = None
         self.modes_leads = modes_leads
-        self.num_orb = orbitals
+        self.num_orb = batch.hamiltonians.pattern.size
+        # Two leads cost hardly more than one, and a lead's own functions must be called now.
+        if len(batch.leads) <= 2 or any(isinstance(x, OpaqueLead) for x in batch.leads):
+            self._whole  # noqa: B018
+
+    @once
+    def _whole(self) -> _Point:
+        batch, energies, bases = self._problem
+        point = _Point(SweptAmplitudes([batch], 1, energies, DEFAULT, WaveFunctions), 0, bases)
+        warn(point.amplitudes.status, energies, "wave function")
+        return point
 
     def __call__(self, lead: int) -> NDArray:
         if lead not in self.modes_leads:
@@ -332,8 +356,11 @@ class WaveFunction(common.WaveFunction):  # type: ignore[name-defined]
                 f"Lead {lead!r} has no scattering states, which need modes and not only a "
                 f"self-energy. The leads with modes are {self.modes_leads}."
             )
-        states = np.negative(self._states[:, rows_of(self._channels, lead, None)[0]].T, order="C")
-        if lead not in self._bases:
-            return states
-        rotation, _ = self._bases[lead].turn(self._channels[lead].info, self._energy)
-        return rotation[: len(states), : len(states)].T @ states
+        lead = int(lead)
+        batch, energies, bases = self._problem
+        if self._first is None and "_whole" not in vars(self):
+            if swept := states_of_one_lead(batch, lead, energies):
+                self._first = lead, _Point(swept, 0, {0: bases[lead]} if lead in bases else {})
+        if self._first and self._first[0] == lead:
+            return self._first[1].states(0, self.num_orb)
+        return self._whole.states(lead, self.num_orb)

@@ -19,7 +19,7 @@ from .._common.solution import NAN, POLE, Solution, void_lost
 from .._common.sweep import DEFAULT
 from .._device.batch import DeviceBatch
 from .._device.resolvent import GreenAmong
-from .._device.states import Expectation, QuadraticForm, WaveFunctions
+from .._device.states import Expectation, QuadraticForm
 from .._device.swept import SweptAmplitudes
 
 _ANALYSES: WeakKeyDictionary[Any, Analysis] = WeakKeyDictionary()
@@ -167,10 +167,8 @@ def wave_function(
     _check_system(sys)
     batch, energies, bases = _point(sys, energy, args, params, check_hermiticity, "modes")
     leads = [i for i, lead in enumerate(sys.leads) if not has_only_selfenergy(lead)]
-    (found,) = WaveFunctions(batch)(energies)
-    warn(found.status, energies, "wave function")
     leads = [lead for lead in leads if batch.leads[lead].has_modes.all()]
-    return WaveFunction(found, batch.hamiltonians.pattern.size, leads, energies[0].real, bases)
+    return WaveFunction(batch, leads, energies, bases)
 
 
 def ldos(
@@ -249,7 +247,7 @@ def _point(
         )
     analysis = kept_for(sys, _ANALYSES, Analysis)
     swept = SweptDevice(sys, analysis, Grid(params, args=args), [asked])
-    swept.recent = analysis.recent
+    swept.remember_leads()
     # G needs the declared symmetries too: on a threshold they decide which channels are open.
     (batch,) = swept.batches(channels=True)
 

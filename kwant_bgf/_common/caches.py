@@ -4,7 +4,7 @@ A lock would make threads wait for each other's work, and a forked process could
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -39,3 +39,34 @@ class Memo:
         value = compute()  # Other threads may add their results meanwhile.
         self._recent[name] = ((key, value), *self._recent.get(name, ())[: self._most - 1])
         return value
+
+
+class ByContent:
+    """Keeps the results that were last used, within `most` bytes in all.
+
+    A key holds all the numbers that its result was computed from, so no result can go stale.
+    """
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._kept: dict[Hashable, tuple[Any, int]] = {}  # The last used come last.
+
+    def __call__(self, key: Hashable, size: int, compute: Callable[[], T]) -> T:
+        """Return the result for a key. With its key, it may come to take `size` bytes."""
+        known = self._kept.pop(key, None)
+        value = compute() if known is None else known[0]
+        if size <= self._most:
+            self._kept[key] = value, size
+        if known is None:
+            total = 0
+            for older, (_, taken) in reversed(self._kept.copy().items()):
+                if (total := total + taken) > self._most:
+                    self._kept.pop(older, None)
+        return value
+
+    def clear(self) -> None:
+        self._kept.clear()
+
+
+#: What outlives the user's systems, so that a script that builds its system anew goes on from it.
+KEPT = ByContent(256 << 20)

@@ -95,6 +95,15 @@ class DeviceBatch:
         hamiltonians = Hamiltonians(whole.pattern, whole.fixed, *(x[sets] for x in whole[2:]))
         return DeviceBatch(hamiltonians, leads, members, self.recent)
 
+    def absorbing(self, number: int, selfenergies: list[NDArray]) -> DeviceBatch:
+        """A single set with one lead only. The others' `selfenergies` have become terms of H."""
+        pattern, fixed, varying, scales, _, mixing = self.hamiltonians
+        others = [lead.orbitals for i, lead in enumerate(self.leads) if i != number]
+        fixed = np.concatenate([fixed, varying[0], *(x.ravel() for x in selfenergies)])
+        pattern, is_hermitian = pattern.with_cliques(others), np.zeros(1, bool)
+        hamiltonians = Hamiltonians(pattern, fixed, varying[:, :0], scales, is_hermitian, mixing)
+        return DeviceBatch(hamiltonians, [self.leads[number]], [self.members[number]], Memo())
+
     def with_a_member_for_each_set(self) -> DeviceBatch:
         """The same device, in the form in which each set can have an energy of its own."""
         leads = [lead.part(own) for lead, own in zip(self.leads, self.members, strict=True)]
@@ -196,11 +205,11 @@ class DeviceBatch:
         if isinstance(lead, OpaqueLead):
             return lead.contact(energies)
         if original == number:
-            key = lead.solver, energies.tobytes()
+            key = lead.solver, energies.tobytes(), lead.eta
             shared: dict | None = None
             if pair is not None:
                 first: Any = self.leads[pair[0]]
-                shared = self.recent(("pair", pair[0]), (first.solver, key[1]), dict)
+                shared = self.recent(("pair", pair[0]), (first.solver, *key[1:]), dict)
             solved = lead if pair is None else pair[1]
             return self.recent(
                 ("self-energy", number), key, lambda: solved.contact(energies, shared)
@@ -258,7 +267,7 @@ class Terminal:
             hopping = lead.solver.hopping.repeat(energies.shape[-1]) if has_modes else None
             contact = batch.recent(
                 ("channels", owner),
-                (equal.solver, energies.tobytes(), len(lead.bases), lead.symmetry_key),
+                (equal.solver, energies.tobytes(), lead.eta, len(lead.bases), lead.symmetry_key),
                 lambda: with_channels(batch.contact(self._number, energies), lead.bases, hopping),
             )
         # So far the contact runs over members and energies. The points run over sets and energies.

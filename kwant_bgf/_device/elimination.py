@@ -219,9 +219,9 @@ class Plan:
         """The points that may lie on a level of the device, or whose elimination gave NaN.
 
         `resonance` is a sum over all levels, so the limit grows with the number of orbitals.
-        It is far above what an ordinary point gives, and far below the 1 / ROUNDING of a pole.
+        Lenient pivots give an ordinary point up to some 2e3 for each. A pole gives 1 / ROUNDING.
         """
-        return ~(found.resonance < 1e7 + 1e3 * self.size)
+        return ~(found.resonance < 1e7 + 1e4 * self.size)
 
 
 def _listing(fronts: NDArray, count: int, rows: NDArray, columns: NDArray) -> tuple[NDArray, ...]:
@@ -243,6 +243,16 @@ class Pattern:
         self.rows = rows
         self.columns = columns
         self._plans = Memo(3)  # A script often asks for S, the states and G in turn.
+
+    def with_cliques(self, groups: list[NDArray]) -> "Pattern":
+        """The pattern that goes on with a dense matrix, row by row, on each group of orbitals."""
+
+        def extended() -> Pattern:
+            rows = [self.rows, *(x.repeat(len(x)) for x in groups)]
+            columns = [self.columns, *(np.tile(x, len(x)) for x in groups)]
+            return Pattern(self.size, *(np.concatenate(x).astype(np.intc) for x in (rows, columns)))
+
+        return self._plans("cliques", [x.tobytes() for x in groups], extended)
 
     def equals(self, other: "Pattern") -> bool:
         if other is self:

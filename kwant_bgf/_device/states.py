@@ -23,11 +23,13 @@ from numpy.typing import NDArray
 from .._chain.modes import OPEN, Modes
 from .._common.poles import Limit
 from .._common.solution import NAN, POLE, Solution
-from .._common.tolerances import AMPLE, DEVICE_GOAL, EPS, ROUNDING, SAFETY, WRONG
+from .._common.sweep import DEFAULT
+from .._common.tolerances import AMPLE, DEVICE_GOAL, EPS, ROUNDING, SAFETY, SHARP, WRONG
 from .._lead.channels import FOR_DEVICE, Slowness
 from .batch import DeviceBatch, Terminal
 from .contacts import OpenChannels
 from .elimination import COLUMNS, STRICT_PIVOT, WAVES, Matrices
+from .swept import SweptAmplitudes
 from .transport import CONFINED, Attempt, LeadBlock, Scattering, edges_of, rows_of
 
 #: The steps h from which a limit is extrapolated: the first that reaches `DEVICE_GOAL` serves.
@@ -196,10 +198,9 @@ class Expectation(_States):
 
 
 class WaveFunctions(_States):
-    """The job that finds the states of all the leads, each of which belongs to an incoming mode.
+    """The job that finds the state of each channel of all the leads.
 
-    A point's `states` have the shape (orbitals, columns of S), flattened. They are -psi: the
-    elimination solves for minus the sources (`elimination.py`). The adapter restores the sign.
+    A point's `states` have the shape (orbitals, columns of S), flattened.
     """
 
     task = COLUMNS
@@ -208,6 +209,29 @@ class WaveFunctions(_States):
         orbitals = np.arange(batch.hamiltonians.pattern.size)
         super().__init__(batch, (orbitals, orbitals), None)
 
-    def together(self, terminals: list[Terminal], matrices: Matrices) -> tuple[Any, NDArray]:
-        """The modes are needed in any case, so the self-energies are not solved at all."""
-        return [], np.ones(len(matrices.sets), bool)
+
+def states_of_one_lead(batch: DeviceBatch, lead: int, energies: NDArray) -> SweptAmplitudes | None:
+    """The states of a single point, in a device that has only this lead. None if they are in doubt.
+
+    The other leads just absorb. As terms of H they are eliminated where they lie, and so the last
+    front, which otherwise holds all the interfaces at once, stays small.
+    """
+    others = [Terminal(batch, i, energies, True) for i in range(len(batch.leads)) if i != lead]
+    contacts: list[Any] = [x.contact for x in others]
+    if batch.lead_blur()[0] > SHARP or any(x.needs_border[0] for x in contacts):
+        return None
+    sizes = [len(x.lead.orbitals) for x in others]
+    selfenergies = [-x.values[0, :n, :n] for x, n in zip(contacts, sizes, strict=True)]
+    swept = SweptAmplitudes(
+        [batch.absorbing(lead, selfenergies)], 1, energies, DEFAULT, WaveFunctions
+    )
+    first, *mended = swept.parts
+    if mended or first.status[0] or first.states is None or first.channels[0].couplings is None:
+        return None
+    # As for S, a lead's error counts with the density of the waves on its interface.
+    states = first.states.reshape(batch.hamiltonians.pattern.size, -1)
+    for terminal, contact in zip(others, contacts, strict=True):
+        density = (abs(states[terminal.lead.orbitals]) ** 2).sum(axis=0).max(initial=0)
+        if not contact.error[0] * max(contact.scale[0] * density, 1) <= DEVICE_GOAL:
+            return None
+    return swept

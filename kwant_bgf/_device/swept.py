@@ -45,11 +45,16 @@ class SweptAmplitudes:
 
     The points are numbered set by set. Point p has its S in ``parts[part_of[p]]``, at the index
     ``row_of[p]``. The parts stay apart, since the size of S differs among them.
-    `mixed` has the leads that break their conservation law somewhere.
+    `mixed` has the leads that break their conservation law somewhere. A `job` may add states.
     """
 
     def __init__(
-        self, batches: Iterable[DeviceBatch], sets: int, energies: NDArray, resources: Resources
+        self,
+        batches: Iterable[DeviceBatch],
+        sets: int,
+        energies: NDArray,
+        resources: Resources,
+        job: Callable[[DeviceBatch], Scattering] = Scattering,
     ) -> None:
         self.energies = energies
         count = energies.shape[-1]
@@ -61,7 +66,7 @@ class SweptAmplitudes:
         self._leads: list[dict[int, tuple[KeptLead, NDArray]]] = []
 
         held = room = 0.0
-        chunks = solved_chunks(map(self._job, batches), sets, energies, resources)
+        chunks = solved_chunks(map(job, map(self._noted, batches)), sets, energies, resources)
         with contextlib.closing(chunks):
             for (rows, columns), parts in chunks:
                 if self._size > 1:  # Number the chunk's points as the sweep does.
@@ -85,8 +90,8 @@ class SweptAmplitudes:
     def row_of(self) -> NDArray:
         return self.gather(lambda part: np.arange(len(part.points)), np.intc)
 
-    def _job(self, batch: DeviceBatch) -> Scattering:
-        """Note what the modes will need of a batch, and return its job."""
+    def _noted(self, batch: DeviceBatch) -> DeviceBatch:
+        """Note what the modes will need of a batch."""
         kept: dict[int, tuple[KeptLead, NDArray]] = {}
         for number, lead in enumerate(batch.leads):
             if isinstance(lead, PeriodicLead):
@@ -96,7 +101,7 @@ class SweptAmplitudes:
                     self.mixed.add(number)
         self._starts.append(self._starts[-1] + len(batch))
         self._leads.append(kept)
-        return Scattering(batch)
+        return batch
 
     def gather(
         self, field: Callable[[Amplitudes], Any], dtype: type = float, shape: tuple = ()
@@ -158,6 +163,17 @@ class SweptAmplitudes:
         rotate_rows(values, [modal[x].left for x in outs])
         rotate_rows(values.swapaxes(1, 2), [modal[x].right.swapaxes(1, 2) for x in ins])
         return values, doubts
+
+    def to_incoming_modes(self, lead: int) -> tuple[NDArray, NDArray, list[str]]:
+        """For a single point, return a lead's open columns of S, a matrix M, and the doubts.
+
+        If x holds the states of those columns, the incoming modes have the states x M.
+        A self-energy's channels have M = a_in. Those that are modes have M = -1, since the
+        elimination solves for minus their sources (`elimination.py`).
+        """
+        doubts: list[str] = []
+        modal = self._modal(np.zeros(1, int), lead, None, {}, doubts)
+        return modal.rows[0], -modal.right[0], doubts
 
     def _modal(
         self,

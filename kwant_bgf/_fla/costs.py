@@ -13,6 +13,8 @@ import math
 ALWAYS_RECURRENCE = 14
 #: The most energies that the kernel solves at once, one in each lane.
 LANES = 8
+#: A single energy leaves the other lanes idle. Up to this size, kept nodes still gain 1.5 times.
+MOST_IN_A_LOOP = 28
 #: Interpolation fails at some energies, which then cost its time besides that of the fallback.
 _WITH_FAILURES = 1.25
 

@@ -13,6 +13,9 @@ Hessenberg form once, after which the values at each energy take only N^2 operat
 Nodes serve the energies around the one at which they were found, and no rule tells how far. So they
 are placed in the middle of the energies, the kernel works outwards until its check fails, and what
 is left on either side gets nodes of its own. The energies of one set of nodes are a *window*.
+
+A script that asks for one energy at a time gets nodes too, once its calls would have repaid them.
+They are kept, and serve the next calls until their check fails.
 """
 
 import math
@@ -67,6 +70,7 @@ class InterpolationSolver:
 
     def __init__(self, sectors: Sectors, alone: bool = False) -> None:
         self._sectors, self._alone = sectors, alone
+        self._loops: dict[int, _Loop] = {}
 
     def _fewest(self, request: Request, rank: int | None = None) -> float:
         fewest = fewest_energies(self._sectors, request, rank)
@@ -78,18 +82,60 @@ class InterpolationSolver:
         energies = request.energies
         fewest = self._fewest(request)
         if len(energies) < fewest:
+            is_call_of_loop = len(energies) == sectors.sets == 1 and fewest < math.inf
+            if is_call_of_loop and sectors.size <= costs.MOST_IN_A_LOOP:
+                for index in np.flatnonzero(best.status[:, 0] == INACCURATE).tolist():
+                    self._in_loop(index, select(best, index), request, fewest)
             return
         order = np.argsort(energies, kind="stable")
         unsolved = best.status == INACCURATE
-        for index in np.flatnonzero(unsolved.sum(axis=1) >= fewest):
-            some = slice(index, index + 1)
-            lead = Normalised(
-                sectors.blocks[some], sectors.passive[some], sectors.floor, _SAME_BAND
-            )
+        for index in np.flatnonzero(unsolved.sum(axis=1) >= fewest).tolist():
+            lead = self._normalised(index)
             if lead.ranks.all():  # A chain without hopping has no roots to put nodes at.
                 points = select(best, index)
                 todo = order[unsolved[index, order]]
                 _cover(lead, points, request, todo, self._fewest(request, lead.ranks.max()))
+
+    def _normalised(self, index: int) -> Normalised:
+        sectors = self._sectors
+        some = slice(index, index + 1)
+        return Normalised(sectors.blocks[some], sectors.passive[some], sectors.floor, _SAME_BAND)
+
+    def _in_loop(self, index: int, best: Solution, request: Request, fewest: float) -> None:
+        """Solve one energy with the nodes of earlier calls, or with new ones if they are due."""
+        loop = self._loops.setdefault(index, _Loop(fewest))
+        if kernel := loop.kernel:
+            _run(kernel, best, request, np.zeros(1, int))
+        if loop.wants_nodes(best.status[0] == GOOD):
+            lead = self._normalised(index)
+            loop.kernel = _kernel_near(lead, request.energies) if lead.ranks.all() else None
+
+
+class _Loop:
+    """The nodes that a sector keeps between calls, and when to replace them.
+
+    New ones are due after a run of failures that would have paid for them. If the last ones did not
+    serve as many calls, the wait doubles. So a loop is never much slower for trying.
+    """
+
+    def __init__(self, price: float) -> None:
+        self.kernel: Any = None
+        self._price = self._wait = price  # In calls.
+        self._served = self._failures = 0
+
+    def wants_nodes(self, is_served: bool) -> bool:
+        """Note the outcome of a call."""
+        self._served += is_served
+        self._failures = 0 if is_served else self._failures + 1
+        if self._served >= self._price:
+            self._wait = self._price
+        if self._failures >= self._price:
+            self.kernel = None
+        if self._failures < self._wait:
+            return False
+        self._wait *= 2
+        self._served = self._failures = 0
+        return True
 
 
 def _cover(
@@ -113,41 +159,54 @@ def _cover(
 
 
 @np.errstate(all="ignore")
-def _solve_window(lead: Normalised, best: Solution, request: Request, run: NDArray) -> None:
-    """Solve as many of these energies, in ascending order, as one set of nodes can."""
-    energies = (request.energies[run] - lead.shift) / lead.scale
-    middle = len(run) // 2
+def _kernel_near(lead: Normalised, energies: NDArray) -> Any:
+    """A kernel whose nodes lie at the middle one of some ascending energies, or None on failure."""
+    energies = (energies - lead.shift) / lead.scale
+    middle = len(energies) // 2
     hopping = lead.sizes[0, : lead.reach].sum() + lead.sizes[0, lead.reach + 1 :].sum()
     # The nodes are found this far off the axis: half the distance to the run's furthest energy,
     # but between 1% and 8% of the hopping. Lower down two roots may nearly meet, and higher up they
-    # are too far from those on the axis.
-    height = np.clip(abs(energies - energies[middle]).max() / 2, 0.01 * hopping, 0.08 * hopping)
+    # are too far from those on the axis. A loop's next energies are not known, and may be far.
+    reach = abs(energies - energies[middle]).max() if len(energies) > 1 else 0.08 * hopping
+    height = np.clip(reach / 2, 0.01 * hopping, 0.08 * hopping)
     try:
         # Off the real axis, no two roots coincide.
         centre = energies[middle] + np.copysign(height, energies[middle].imag) * 1j
-        solver = _kernels.widest.InterpolatingKernel(*at_nodes(lead, centre))
+        return _kernels.widest.InterpolatingKernel(*at_nodes(lead, centre))
     except np.linalg.LinAlgError:
+        return None
+
+
+def _run(kernel: Any, best: Solution, request: Request, points: NDArray) -> NDArray:
+    """Solve some points, keep the results that are better, and return the kernel's statuses."""
+    values = np.empty((1, len(points), best.values.shape[-1]), complex)
+    error = np.full((1, len(points)), np.inf)
+    status = np.full(error.shape, INACCURATE, np.uint8)
+    kernel.run(request.energies[points], request.quantity, request.tolerance, values, error, status)
+    better = error[0] < best.error[points]
+    kept = points[better]
+    best.values[kept] = values[0] if better.all() else values[0, better]
+    best.error[kept] = error[0, better]
+    best.status[kept] = status[0, better]
+    best.method[kept] = FLA
+    return status[0]
+
+
+def _solve_window(lead: Normalised, best: Solution, request: Request, run: NDArray) -> None:
+    """Solve as many of these energies, in ascending order, as one set of nodes can."""
+    kernel = _kernel_near(lead, request.energies[run])
+    if kernel is None:
         return
     seconds = costs.interpolation(lead.orbitals, lead.reach, lead.ranks.max())[1]
     block = costs.LANES * math.ceil(_BLOCK_SECONDS / costs.LANES / seconds)
+    middle = len(run) // 2
     middle -= middle % costs.LANES  # So the lower side has whole groups of lanes.
     for side in (run[middle:], run[:middle][::-1]):
         for start in range(0, len(side), block):
             checkpoint()
-            points = side[start : start + block]
-            values = np.empty((1, len(points), best.values.shape[-1]), complex)
-            error = np.full((1, len(points)), np.inf)
-            status = np.full(error.shape, INACCURATE, np.uint8)
-            arguments = request.energies[points], request.quantity, request.tolerance
-            solver.run(*arguments, values, error, status)
-            better = error[0] < best.error[points]
-            kept = points[better]
-            best.values[kept] = values[0] if better.all() else values[0, better]
-            best.error[kept] = error[0, better]
-            best.status[kept] = status[0, better]
-            best.method[kept] = FLA
+            status = _run(kernel, best, request, side[start : start + block])
             # Once a whole group has failed, give up: the next energies are further from the nodes.
-            if (status[0, -costs.LANES :] != GOOD).all():
+            if (status[-costs.LANES :] != GOOD).all():
                 break
         # Nodes that have served nothing on one side are not tried on the other.
         if (best.status[side] != GOOD).all():

@@ -19,6 +19,8 @@ from .recurrence import polynomials
 from .waves import normalised_waves
 
 _OVERLAP_BATCH = 1 << 18  # Entries of adjugates that are held at a time.
+#: After so many failures in a row, a loop tries the recurrence only at every `_RETRY`-th call.
+_IN_A_ROW, _RETRY = 3, 16
 _NO_ENERGY = np.zeros(1, complex)
 
 
@@ -38,6 +40,7 @@ class FLASolver:
 
     def __init__(self, sectors: Sectors, alone: bool = False) -> None:
         self._sectors, self._alone = sectors, alone
+        self._failures: dict[str, int] = {}  # Of calls with one energy in a row, by quantity.
 
     def improve(self, best: Solution, request: Request) -> None:
         """As the first solver, it has no earlier result to keep, and writes failed points too.
@@ -47,15 +50,28 @@ class FLASolver:
         sectors = self._sectors
         quantity = request.quantity
         best.method.fill(FLA)
-        if self._is_tried(request):
+        if self._is_tried(request) and not self._keeps_failing(request):
             if quantity == "subspace":
                 self._subspace(best, request)
             elif quantity != "modes":
                 self._matrices(best, request)
             elif sectors.overlap is None:
                 self._modes(best, request)
+            if self._failures and not best.status.all():
+                self._failures.pop(quantity, None)
         if self._alone and quantity != "modes":
             best.values[~(best.error < np.inf)] = NAN
+
+    def _keeps_failing(self, request: Request) -> bool:
+        """Whether to spare a call of a loop the attempt. Count it as a failure, until it is none.
+
+        A small sector is always tried, since that costs next to nothing.
+        """
+        if self._alone or len(request.energies) > 1 or self._sectors.size <= ALWAYS_RECURRENCE:
+            return False
+        failures = self._failures.get(request.quantity, 0)
+        self._failures[request.quantity] = failures + 1
+        return failures % _RETRY > 0 and failures > _IN_A_ROW
 
     def _is_tried(self, request: Request) -> bool:
         """Whether the recurrence is likely to pass the check, and no other solver is quicker."""

@@ -84,8 +84,9 @@ def _of_like_size(blocks: NDArray) -> list[Any]:
 class LeadSolver:
     """Solves a stack of sets of blocks, of shape (K, 2m + 1, N, N), at any energies.
 
-    A single set counts as K = 1. The set-up is done once, when first needed. Nothing else ever
-    changes, so threads can share a solver without a lock: at worst two of them do the set-up.
+    A single set counts as K = 1. The set-up is done once, when first needed. Calls with one energy
+    also note which solver serves them, and that can change only the last digits of later ones.
+    So threads can share a solver without a lock: at worst two of them do the same work.
     """
 
     def __init__(
