@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from .._chain.modes import Modes, selfenergy_of
 from .._common.matrices import dagger, hermitian_part, plus_identity
 from .._common.report import AccuracyWarning, emit
-from .._common.solution import GOOD, NAN, Solution
+from .._common.solution import GOOD, NAN, SINGULAR, Solution
 from .._common.tolerances import CLEAR, DEVICE_GOAL, EPS, LARGE, SAFETY, TOLERANCE, VISIBLE, WRONG
 from .._lead.channels import FOR_KWANT, Channels
 from . import internals
@@ -132,6 +132,8 @@ def kwant_selfenergy(
     if not lead.solver.hermitian:
         return sigma
     is_sharp = exact.error.item() <= TOLERANCE  # A band edge makes the error larger than that.
+    if not lead.solver.is_on_show:  # So does a narrow gap, but there the modes are no sharper.
+        is_sharp |= exact.status.item() == GOOD and not exact.method.item() & SINGULAR
     size = abs(sigma).max(initial=0)
     # Beside a pole or a zero of Sigma, its noise is not in proportion to the rates.
     # That noise is EPS times the hopping, which is below the lower limit times TOLERANCE / 10.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .solution import FLA, GOOD, INACCURATE, LOST, POLE, RECURSIVE, SCHUR, Solution
+from .solution import FLA, GOOD, INACCURATE, LOST, POLE, RECURSIVE, SCHUR, SINGULAR, Solution
 from .tolerances import TOLERANCE, WRONG
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -65,7 +65,7 @@ def diagnostics(solution: Solution, shape: tuple[int, ...]) -> Diagnostics:
     names[[FLA, SCHUR, RECURSIVE]] = "fla", "schur", "recursive"
     status = solution.status.reshape(shape)
     return Diagnostics(
-        method=np.asarray(names[solution.method.reshape(shape)]),
+        method=np.asarray(names[solution.method.reshape(shape) % SINGULAR]),
         error=solution.error.reshape(shape),
         accurate=np.asarray(status == GOOD),
         pole=np.asarray(status == POLE),

@@ -11,6 +11,8 @@ from .tolerances import TOLERANCE, WRONG
 NAN = complex(np.nan, np.nan)
 FLA, SCHUR, RECURSIVE = 1, 2, 4
 """Bit flags of `Solution.method`. A lead that splits into sectors can have several."""
+SINGULAR = 8
+"""A further flag of Sigma or g: the energy lies on a band edge or a flat band, to rounding."""
 GOOD, INACCURATE, POLE, LOST = range(4)
 """Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows.
 

@@ -29,7 +29,7 @@ from .._chain.blocks import enlarge, is_hermitian
 from .._chain.modes import Modes
 from .._common.caches import Memo, once
 from .._common.matrices import dagger, frobenius, largest
-from .._common.solution import FLA, GOOD, INACCURATE, POLE, Solution
+from .._common.solution import FLA, GOOD, INACCURATE, POLE, SINGULAR, Solution
 from .._common.tolerances import (
     BACKWARD,
     DEVICE_GOAL,
@@ -40,7 +40,6 @@ from .._common.tolerances import (
     SHARP,
     TOLERANCE,
     UNITARY,
-    VISIBLE,
 )
 from .._lead.channels import Channels
 from .._lead.solver import LeadSolver, at_energies
@@ -52,8 +51,6 @@ _LEAD_TOLERANCE = TOLERANCE / 100
 _SMALL_SECTOR = 4
 #: A channel whose rate is below this part of the lead's hopping is beside its threshold.
 _SLOW_RATE = 1e-4
-#: On a band edge, a self-energy reports a larger error than this.
-_EDGE_LIKE = VISIBLE / 2
 
 
 class OpenChannels(NamedTuple):
@@ -84,6 +81,7 @@ class Contact(NamedTuple):
     scale: NDArray  #: the size of the terms that the lead adds
     needs_border: NDArray  #: where this form loses digits or channels
     is_rough: NDArray  #: where a slower way would give more digits
+    is_singular: NDArray  #: on a band edge or a flat band
     border: int = 0
     channels: OpenChannels | None = None
 
@@ -94,7 +92,7 @@ class Contact(NamedTuple):
 
     def take(self, points: Any) -> "Contact":
         """Some of the points of a contact that was made from self-energies."""
-        arrays = [field[points] for field in self[:6]]  # type: ignore[index]
+        arrays = [field[points] for field in self[:7]]  # type: ignore[index]
         return Contact._make([*arrays, 0, self.channels and self.channels.take(points)])
 
 
@@ -104,7 +102,7 @@ def _at_one_point(
     """A contact at one point that asks for no second attempt, whatever its status."""
     no = np.zeros(1, bool)
     statuses = np.array([status], np.uint8)
-    return Contact(values[None], statuses, np.array([error]), np.array([scale]), no, no, border)
+    return Contact(values[None], statuses, np.array([error]), np.array([scale]), no, no, no, border)
 
 
 def _bordered(coupling: NDArray, before: NDArray, after: NDArray, count: int = 0) -> NDArray:
@@ -189,7 +187,7 @@ def with_channels(contact: Contact, bases: tuple[NDArray, ...], hopping: NDArray
     # A rate has the relative error noise / rate, which S inherits. Modes carry an exact current.
     is_slow = least < np.maximum(_SLOW_RATE * hopping, noise / (SAFETY * DEVICE_GOAL))
     # Only they follow the convention on a band edge, and only they are finite on a pole.
-    is_singular = (contact.error > _EDGE_LIKE) | (contact.scale > RESONANT * hopping)
+    is_singular = contact.is_singular | (contact.scale > RESONANT * hopping)
     return contact._replace(
         values=values,
         needs_border=is_slow | is_singular | (contact.status != GOOD),
@@ -290,7 +288,7 @@ class PeriodicLead:
             if some.largest_sector > _SMALL_SECTOR:
                 return some.solve(energies, "selfenergy", _LEAD_TOLERANCE, self.rows, shared)
             found = some.solve(energies, "selfenergy", TOLERANCE, self.rows, shared)
-            return found._replace(method=0 * found.method)  # None of it is rough.
+            return found._replace(method=found.method & SINGULAR)  # None of it is rough.
 
         found = at_energies(solve, solver, energies + 1j * self.eta if self.eta else energies)
         sigma, error, method, status = found.reshaped(found.status.size)
@@ -304,7 +302,8 @@ class PeriodicLead:
         if np.count_nonzero(status):
             status[(status == INACCURATE) & (error <= TOLERANCE)] = GOOD  # It was asked for more.
         is_rough = np.logical_and(error > SHARP, method & (FLA if solver.method == "auto" else 0))
-        return Contact(-sigma, status, error, np.maximum(sizes, hopping), is_large, is_rough)
+        scale = np.maximum(sizes, hopping)
+        return Contact(-sigma, status, error, scale, is_large, is_rough, method & SINGULAR > 0)
 
     def careful_contact(self, energy: complex) -> Contact:
         """A single member at one energy, with a border if that gives more digits."""
@@ -384,7 +383,7 @@ class OpaqueLead(NamedTuple):
             x._replace(values=empty, needs_border=np.ones(1, bool)) if x.border else x
             for x in points
         ]
-        fields: list[Any] = [np.concatenate(x) for x in zip(*(x[:6] for x in points), strict=True)]
+        fields: list[Any] = [np.concatenate(x) for x in zip(*(x[:7] for x in points), strict=True)]
         return Contact(*fields)
 
     def careful_contact(self, energy: complex, member: int = 0) -> Contact:

@@ -17,6 +17,7 @@ from .._chain.cell import (
     Hopping,
     Waves,
     bloch_current,
+    nearest_root,
     root_clusters,
     velocity_basis,
     velocity_operator,
@@ -24,7 +25,7 @@ from .._chain.cell import (
 from .._chain.modes import BOTTOM, TOP
 from .._common.matrices import dagger, hermitian_part
 from .._common.solution import Marginal
-from .._common.tolerances import CLEAR, SAFETY, UNRESOLVED, WIDEST_SPLIT
+from .._common.tolerances import AMPLE, CLEAR, SAFETY, UNRESOLVED, WIDEST_SPLIT
 
 #: A singular value of H(z) - E below this many times the cell's rounding error is zero.
 #: QZ's twin is disturbed by up to five times, and must find the same null space.
@@ -112,12 +113,14 @@ def degeneracies(
     hopping: Hopping,
     roots: NDArray,
     waves: NDArray,
+    speed: float,
     tolerance: float,
 ) -> Iterator[Degeneracy]:
     """Find them among the roots near the unit circle, whose (alpha, beta) are `waves`.
 
     A band within `tolerance` of the energy, up to NEAR_NULL_SPACE, lies at it. A cluster of roots
-    that cannot be explained as a whole is divided, with a smaller radius.
+    that cannot be explained as a whole is divided, with a smaller radius. No mixture of the waves
+    is slower than the `speed`.
     """
     signs = np.repeat([1, -1], len(waves) // 2)[:, None]
     pending = [(np.arange(len(roots)), WIDEST_SPLIT, len(roots) + 1)]
@@ -131,6 +134,8 @@ def degeneracies(
             currents = np.linalg.eigvalsh(dagger(waves[:, members]) @ (signs * waves[:, members]))
             if currents[0] > _FAST or currents[-1] < -_FAST:
                 continue  # They all move one way, so any mixture will do.
+            if speed * nearest_root(roots[members], roots[members]).min() > AMPLE * tolerance:
+                continue  # So fast a band misses the energy clearly: there is a narrow gap.
             explanation = None
             if len(members) < failed_size:  # A cluster that has not shrunk would fail again.
                 explanation = _explain(cells, metric, hopping, roots[members], tolerance)

@@ -29,6 +29,7 @@ class Answer(NamedTuple):
     value: Any
     error: float
     status: int
+    flags: int = 0  # For `Solution.method`, besides SCHUR.
 
 
 Answers = Iterator[tuple[int, Answer]]
@@ -59,8 +60,8 @@ class PointSolver(ABC):
             part = request._replace(energies=request.energies[places])
             for place, found in self.answers(i, part, best.error[i, places]):
                 j = places[place]
-                value, best.error[i, j], best.status[i, j] = found
-                best.method[i, j] = SCHUR
+                value, best.error[i, j], best.status[i, j], flags = found
+                best.method[i, j] = SCHUR | flags
                 if request.quantity == "modes":
                     best.values[i, j, 0] = value.placed(self.sectors.bases[i])
                 elif request.quantity == "trace":

@@ -100,6 +100,12 @@ class Solved(NamedTuple):
     on_flat_band: bool = False
     lifted_bands: int = 0  # How many flat bands the lift u has moved away.
     leak: float = 0.0  # max |u^H psi|, which would vanish for exact solutions.
+    speed: float = 0.0  # As in `_Choice`, if no roots coincide and there is no eta.
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the energy lies on no band edge or flat band, and needed no eta."""
+        return not (self.eta or self.edges or self.on_flat_band)
 
 
 class Blurred(Exception):
@@ -180,6 +186,7 @@ class _Choice(NamedTuple):
     waves: list[Waves]  # The propagating ones. The last entry has those of the simple roots.
     edges: list[Waves]  # These two are as in `Solved`.
     edge_kinds: int = 0
+    speed: float = 0.0  # The least velocity of the bands that pass near to the energy.
 
 
 def solve_cell(cell: BalancedCell, eta: float = 0.0, refuses_blur: bool = False) -> Solved | None:
@@ -293,6 +300,7 @@ def _attempt(cell: BalancedCell, eta: float, quickly: bool) -> Solved | None:
         edges=choice.edges,
         edge_kinds=choice.edge_kinds,
         leak=0.0 if cell.lift is None else float(largest(dagger(cell.lift) @ psi)),
+        speed=0.0 if exact else choice.speed,
     )
 
 
@@ -358,8 +366,14 @@ def _by_decay_and_current(
     # A lift is larger than the cells, and so is its rounding.
     noise = cell.noise + (0 if cell.lift is None else EPS * abs(cells[1]).sum(axis=0).max())
     tolerance = max(NULL_SPACE * noise, cell.window)
-    choice = _Choice(chosen, np.ones(len(roots), bool), [], [], [])
-    for degeneracy in degeneracies(cells, metric, hopping, roots[near], vectors, tolerance):
+    speed = 0.0
+    if is_mirrored and cell.lift is None and len(near):
+        # The eigenvalues of the currents between waves of unit norm. In a narrow gap they are the
+        # velocities of the two bands that would have crossed. Beside a band edge one is tiny.
+        alpha, beta = np.split(vectors / np.linalg.norm(psi, axis=0), 2)
+        speed = abs(np.linalg.eigvalsh(dagger(alpha) @ alpha - dagger(beta) @ beta)).min() / 2
+    choice = _Choice(chosen, np.ones(len(roots), bool), [], [], [], speed=speed)
+    for degeneracy in degeneracies(cells, metric, hopping, roots[near], vectors, speed, tolerance):
         chosen[near[degeneracy.members]] = choice.is_simple[near[degeneracy.members]] = False
         choice = _with_degeneracy(choice, cell, degeneracy)
 

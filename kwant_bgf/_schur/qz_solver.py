@@ -23,6 +23,7 @@ from .._common.matrices import (
     dagger,
     frobenius,
     generic,
+    largest,
     orbital_sizes,
     rough_norms,
 )
@@ -33,6 +34,7 @@ from .._common.solution import (
     NAN,
     POLE,
     SCHUR,
+    SINGULAR,
     Marginal,
     Request,
     Solution,
@@ -41,6 +43,7 @@ from .._common.threads import checkpoint
 from .._common.tolerances import (
     CLEAR,
     EPS,
+    LARGE,
     NO_CURRENT,
     NO_DIGIT,
     SAFETY,
@@ -48,6 +51,7 @@ from .._common.tolerances import (
     TOLERANCE,
     UNRESOLVED,
     VISIBLE,
+    WRONG,
 )
 from . import flat_bands
 from .cayley_solver import CayleySolver
@@ -72,6 +76,8 @@ _EDGE_ERROR = 50.0
 #: At UNRESOLVED from a parabolic edge, a value is at most 1e7 times its usual size. On a flat
 #: stretch it is about 1e14 times. This lies between the two.
 _DIVERGENT = 1e9
+#: A band with this velocity, in the balanced cell, is far from being flat or from turning round.
+_FAST_BAND = 0.01
 
 
 class QZSolver(PointSolver):
@@ -95,7 +101,7 @@ class QZSolver(PointSolver):
             modes = _modes(cells, metric, floor, request.marginal)
             return Answer(modes, modes.error, modes.status)
         if quantity == "subspace":
-            pairs, error, status = _SingularPoint(cells, metric, passive, floor).subspace()
+            pairs, error, status, _ = _SingularPoint(cells, metric, passive, floor).subspace()
             return Answer(orthonormal_pairs(pairs, energy), error, min(status, INACCURATE))
 
         no_value = np.full(cells.shape[1:], NAN)
@@ -108,7 +114,9 @@ class QZSolver(PointSolver):
         answer = point.selfenergy() if quantity == "selfenergy" else point.green()
         if answer.value is None:
             return answer._replace(value=no_value)
-        return self.matrix(index, energy, answer, point.retarded())
+        is_regular = bool(point.solved and point.solved.is_regular)
+        answer = self.matrix(index, energy, answer, point.retarded())
+        return answer._replace(flags=0 if is_regular else SINGULAR)
 
 
 _UNSOLVED = Answer(None, np.inf, INACCURATE)
@@ -209,10 +217,10 @@ class _SingularPoint:
                 count = self.solved.lifted_bands
                 psi, change = flat_bands.least_norm(retarded, metric, count)
             retarded = retarded._replace(psi=psi)
-            _, error, status = self.reflection()
+            _, error, status, _ = self.reflection()
             error = max(error, change)
         else:
-            _, error, status = self._measure(projector, 1.0)
+            _, error, status, _ = self._measure(projector, 1.0)
         scale = self.scale / self.scale.max()
         return Answer(np.r_[scale, self.skew * scale][:, None] * retarded.pairs(), error, status)
 
@@ -234,8 +242,29 @@ class _SingularPoint:
         twin = self._cell._replace(cells=cells)
         return self.solved and _solve(twin, self._flat, 2 * self.solved.eta)
 
+    def _in_narrow_gap(
+        self, value_of: Callable[[Retarded], NDArray], usual: float
+    ) -> Answer | None:
+        """As `_measure`, but with no twin, if all that is hard is a narrow gap between fast bands.
+
+        Two roots a `separation` apart belong to a gap of the width speed * separation. Rounding
+        mixes their waves by its own size over that width, and a large value amplifies that.
+        """
+        solved = self.solved
+        if solved is None or not (solved.separation < 2 * CLEAR and solved.speed > _FAST_BAND):
+            return None
+        try:
+            value = value_of(solved.retarded)
+        except np.linalg.LinAlgError:
+            return None
+        excess = max(largest(value) / max(usual, TINY), 1)
+        error = SAFETY * excess * self.noise / (solved.speed * solved.separation)
+        return Answer(value, error, GOOD) if excess < LARGE and error < 5 * WRONG else None
+
     def _measure(self, value_of: Callable[[Retarded], NDArray], usual: float) -> Answer:
         """Return a value, with its error relative to the larger of itself and its `usual` size."""
+        if answer := self._in_narrow_gap(value_of, usual):
+            return answer
         solved, twin = self.solved, self._twin
         if solved is None or twin is None:
             return _UNSOLVED
@@ -368,7 +397,7 @@ def _modes(cells: NDArray, metric: NDArray, floor: float, marginal: Marginal) ->
             is_slow = bool((abs(currents) < NO_CURRENT).any())
             modes = point.modes(NO_DIGIT, GOOD)._replace(is_blurred=is_slow)
         else:
-            modes = point.modes(*point.reflection()[1:])
+            modes = point.modes(*point.reflection()[1:3])
             is_blurred |= modes.is_blurred
             least = _EDGE_ERROR * point.noise**0.5 if shift else 0.0
             modes = modes._replace(error=max(modes.error, least), is_blurred=is_blurred)
@@ -387,7 +416,7 @@ def _modes(cells: NDArray, metric: NDArray, floor: float, marginal: Marginal) ->
     if tried:
         return tried[0]
     point = _SingularPoint(cells, metric, True, floor)
-    return point.modes(*point.reflection()[1:])._replace(is_blurred=True)
+    return point.modes(*point.reflection()[1:3])._replace(is_blurred=True)
 
 
 class LongerCell(PointSolver):
@@ -400,7 +429,7 @@ class LongerCell(PointSolver):
     """
 
     def takes(self, best: Solution) -> NDArray:
-        missed = (best.method == SCHUR) & (best.status != POLE) & (best.error > TOLERANCE)
+        missed = (best.method & SCHUR > 0) & (best.status != POLE) & (best.error > TOLERANCE)
         return missed & (self.sectors.reach > 1)
 
     def answers(self, index: int, request: Request, errors: NDArray) -> Answers:
