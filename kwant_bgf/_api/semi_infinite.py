@@ -581,8 +581,9 @@ class SemiInfinite:
         """The edge modes at an energy in a gap that run towards +k, less those towards -k.
 
         This is the Chern number of the bands below, up to the sign that the side sets. The gap must
-        be open at every k, or there is a ``ValueError``. So there is for a gap that stays below
-        about 1e-4 of the hopping over much of the zone, which would take too many steps.
+        be open at every k, or there is a ``ValueError``. A gap may be tiny at some points, or
+        between flat bands. But one that fast bands keep below about 1e-4 of the hopping along a
+        whole curve would take too many steps, and is refused too.
 
         Parameters
         ----------
