@@ -13,7 +13,13 @@ import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 
 from .._adapter.grid import Grid, Params, Sweep
-from .._bound_states.walls import HIGHEST, gaps_around, mixing_wall, refuse_mixing_wall
+from .._bound_states.walls import (
+    HIGHEST,
+    gaps_around,
+    may_have_walls,
+    mixing_wall,
+    refuse_mixing_wall,
+)
 from .._chain.inputs import check_period
 from .._common.arguments import as_energies, as_integer, check_method, check_result_size, check_size
 from .._common.report import Diagnostics, diagnostics, warn
@@ -493,18 +499,22 @@ class SemiInfinite:
         size = (grid.size, len(points), energies.shape[-1], 2)
         of_sets = np.broadcast_to(energies.real, size[::2])
         check_result_size(size, float)
-        ends = np.empty(size)
-        for number, place in np.ndindex(size[:2]):
-            one = crystal._replace(sets=range(number, number + 1))
-            solver = self._solver(one.chains(points[place, None]))
+        ends = np.empty((size[0] * size[1], *size[2:]))
+        done = 0
+        for blocks, overlap in crystal.batches(points) if ends.size else ():
+            solver = LeadSolver(blocks, overlap)
             if not solver.hermitian:
                 raise ValueError(
                     "gap needs Hermitian blocks, since the bands of any others are not on the "
                     "real axis. Look at complex_bands instead."
                 )
-            overlap = None if solver.overlap is None else solver.overlap[0]
-            _refuse_mixing_wall(one, points[place], solver.blocks[0])
-            ends[number, place] = gaps_around(solver.blocks[0], overlap, of_sets[number])
+            rows = done + np.arange(len(blocks))
+            numbers, places = np.divmod(rows, len(points))
+            for i in may_have_walls(solver.blocks, solver.overlap):
+                one = crystal._replace(sets=range(numbers[i], numbers[i] + 1))
+                _refuse_mixing_wall(one, points[places[i]], solver.blocks[i])
+            ends[rows] = gaps_around(solver.blocks, solver.overlap, of_sets[numbers])
+            done += len(blocks)
         return ends.reshape(*grid.shape, *shape, *axes, 2)
 
     def bound_states(

@@ -11,29 +11,33 @@ holds everything but the lead itself, and is linear in the energy. With the reta
 All matrices are on the enlarged cell. Cell 0 is the joint, and the lead is the cells 1, 2, ...
 """
 
+import itertools
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from .._chain.bands import Bands
 from .._chain.blocks import enlarge, mirror_order, translation, unit_blocks
 from .._chain.cell import Subspace
 from .._chain.stretches import doubled_until_opaque, geometric_sum, one_cell, with_reflector
-from .._common.caches import once
-from .._common.matrices import dagger, frobenius, hermitian_part, plus_identity
+from .._common.caches import Memo, once
+from .._common.matrices import dagger, frobenius, hermitian_part, pivoted_inverse, plus_identity
 from .._common.sweep import DEFAULT, solved_chunks
-from .._common.tolerances import DEGENERATE, EPS, NO_CURRENT, NO_DIGIT, ROUNDING
+from .._common.tolerances import DEGENERATE, EPS, LARGE, NO_CURRENT, NO_DIGIT, ROUNDING
 from .._lead.solver import LeadJob, LeadSolver, Sector
 
 #: A threshold is known to this part of the lead's scale.
 THRESHOLD = 2 * DEGENERATE
 #: Generic places in an interval, in the order in which they are tried.
 FRACTIONS = (0.4812, 0.5731, 0.3467, 0.6883, 0.2219)
-# On larger cells FLA seldom gives the subspace to the last digits, which a level needs.
-_FLA_ORBITALS = 6
+# Up to this size, one ordered QZ form is quicker than doubling or than the lead's solvers.
+_QZ_ORBITALS = 12
 # Enough for the decay length at the least distance from a band edge that is searched.
 _DOUBLINGS = 30
 
@@ -43,25 +47,50 @@ class Decay:
 
     def __init__(self, solver: LeadSolver) -> None:
         self._solver = solver
-        # `doubles` says whether to use `_doubled` in place of the lead's solver.
-        # The solver works on the hopping's rank, and so is the quicker where that is low.
-        self.doubles = solver.size > _FLA_ORBITALS and (
+        # Whether `_ordered` or `_doubled` may stand in for the lead's solver.
+        # The solver works on the hopping's rank, and so beats doubling where that is low.
+        self.has_shortcut = solver.size <= _QZ_ORBITALS or (
             2 * np.linalg.matrix_rank(enlarge(solver.blocks[0])[0]) > solver.size
         )
 
-    def at(self, energy: float, blocks: NDArray, doubling: bool = True) -> Subspace:
+    def at(self, energy: float, blocks: NDArray, quickly: bool = True) -> Subspace:
         """Return the decaying solutions at `energy`, given the enlarged cell's (V, A, W) there.
 
-        Beside an exactly flat band they are sharper without `doubling`.
+        Beside an exactly flat band they are sharper if they are not found `quickly`.
         """
+        found = self.directly(blocks) if quickly or blocks.size == 3 else None
+        return found or self._solver.subspace(energy)
+
+    def directly(self, blocks: NDArray) -> Subspace | None:
+        """The same by a shortcut, if there is one and it succeeds."""
         if blocks.size == 3:
             return _scalar(blocks)
         unit = np.abs(blocks[0]).max()
-        if doubling and self.doubles and unit > EPS * np.abs(blocks[1]).max():
-            with np.errstate(all="ignore"):
-                if found := _doubled(blocks / unit):
-                    return found
-        return self._solver.subspace(energy)
+        if not (self.has_shortcut and unit > EPS * np.abs(blocks[1]).max()):
+            return None
+        with np.errstate(all="ignore"):
+            return (_ordered if len(blocks[0]) <= _QZ_ORBITALS else _doubled)(blocks / unit)
+
+
+def _ordered(blocks: NDArray) -> Subspace | None:
+    """The decaying solutions of V psi_0 + A psi_1 + W psi_2 = 0, in units of the hopping.
+
+    In a gap no current has to be asked: they are the roots inside the unit circle. Return None if
+    those are not half of all, or if a wall would spread its rounding.
+    """
+    size = blocks.shape[-1]
+    if abs(blocks[1]).max() > LARGE:
+        return None
+    left, right = np.eye(2 * size, k=size, dtype=complex), np.eye(2 * size, dtype=complex)
+    left[size:, :size], left[size:, size:], right[size:, size:] = -blocks[0], -blocks[1], blocks[2]
+    *_, count, above, below, _, basis, _, failed = lapack.zgges(
+        lambda above, below: abs(above) < abs(below), left, right, jobvsl=0, sort_t=1
+    )
+    # Beside a flat band a root is 0 / 0, and on a band edge its modulus is one.
+    clearance = abs(abs(above) - abs(below)).min()
+    if failed or count != size or not clearance > EPS**0.5:
+        return None
+    return Subspace(basis[:size, :size], basis[size:, :size], EPS / clearance)
 
 
 def _scalar(blocks: NDArray) -> Subspace:
@@ -91,24 +120,55 @@ def _doubled(blocks: NDArray) -> Subspace | None:
     return Subspace(basis[: len(first)], basis[len(first) :], EPS * 2**steps)
 
 
-class Frame(NamedTuple):
+@dataclass(eq=False)
+class Frame:
     """The decaying solutions of a lead at one energy in a gap, as functions of coefficients `c`."""
 
     first: NDArray  #: ``psi_0 = first c``
     second: NDArray  #: ``psi_1 = second c``
     blocks: NDArray  #: ``(V, A, W)``, the blocks of ``H - E S``
+    overlap: NDArray  #: those of ``S``
     mirror: NDArray  #: ``B``
+    share: NDArray  #: ``dB/dE``
     source: NDArray  #: ``B first - W second``
     noise: float  #: bound on the error of `form`
 
-    @property
+    @once
     def form(self) -> NDArray:
         """``source^H G source``, which is singular where the bare lead has a bound state."""
         return hermitian_part(dagger(self.source) @ self.first)
 
+    @once
     def step(self) -> NDArray:
-        """Return the matrix that carries `c` from one cell to the next."""
+        """The matrix that carries `c` from one cell to the next."""
+        if self.blocks.size == 3:
+            return self.second / self.first
         return translation(self.blocks, np.vstack([self.first, self.second]))
+
+    @once
+    def norm(self) -> NDArray:
+        """The matrix `M` for which ``c^H M c`` is all that the lead adds to the norm.
+
+        That is the norm of the cells 1, 2, ..., and the overlap between each of them and the one
+        before it. From cell to cell, `c` is multiplied by ``step``.
+        """
+        first, second, step = self.first, self.second, self.step
+        _, within, between = self.overlap
+        cell = dagger(second) @ within @ second + 2 * dagger(first) @ between @ second
+        if step.size == 1 and abs(step.item()) < 1:
+            return cell.real / (1 - abs(step.item()) ** 2)
+        # The sum stops once it has converged, which any resolved decay does within 2^50 cells.
+        return hermitian_part(geometric_sum(dagger(step), cell, step, steps=50))
+
+    @once
+    def tail(self) -> NDArray:
+        """The same with the lead's share of the joint."""
+        return self.norm + dagger(self.first) @ self.share @ self.first
+
+
+def _norm(matrix: NDArray) -> float:
+    """The largest sum of a column."""
+    return abs(matrix.item()) if matrix.size == 1 else float(abs(matrix).sum(axis=0).max(initial=0))
 
 
 def mirror_selfenergy(solver: LeadSolver, energy: float) -> NDArray:
@@ -116,20 +176,6 @@ def mirror_selfenergy(solver: LeadSolver, energy: float) -> NDArray:
     values = solver.mirrored().solve(np.array([energy], complex), "selfenergy").values[0, 0]
     order = mirror_order(solver.reach, solver.blocks.shape[-1])
     return hermitian_part(values[np.ix_(order, order)])
-
-
-def frame_of(decaying: Subspace, blocks: NDArray, mirror: NDArray) -> Frame:
-    """Return the `Frame` of some solutions, given the blocks of ``H - E S`` and the matrix `B`."""
-    first, second, error = decaying
-    pull = blocks[2] @ second
-    # An error that keeps the lead Hermitian moves a level by no more than rounding, however large
-    # it makes `error` near a band. Any other shows as a current, which no decaying solution has.
-    current = dagger(first) @ pull
-    size = np.linalg.norm(mirror, 1) + np.linalg.norm(blocks[2], 1)
-    noise = 2 * np.linalg.norm(current - dagger(current), 1) + ROUNDING * size
-    if not error < NO_DIGIT:
-        noise += size
-    return Frame(first, second, blocks, mirror, mirror @ first - pull, float(noise))
 
 
 class Closure:
@@ -145,6 +191,7 @@ class Closure:
         self._solver = solver
         self.decay = Decay(solver)
         self.gap = gap
+        self._latest = Memo()
         #: The number of solutions.
         self.size = solver.size
         blocks = solver.blocks[0]
@@ -159,25 +206,30 @@ class Closure:
         #     B(E) = anchor (S - share) + E share - h - Sigma_mirror(anchor).
         self._fixed = anchor * (self._overlap[1] - self.share) - self._hamiltonian[1] - selfenergy
 
-    def frame(self, energy: float, doubling: bool = True) -> Frame:
+    def frame(self, energy: float, quickly: bool = True) -> Frame:
         """Return the decaying solutions at `energy`."""
-        blocks = self._hamiltonian - energy * self._overlap
-        decaying = self.decay.at(energy, blocks, doubling)
-        return frame_of(decaying, blocks, self._fixed + energy * self.share)
 
-    def norm(self, frame: Frame) -> NDArray:
-        """Return the matrix `M` for which ``c^H M c`` is all that the lead adds to the norm.
+        def found() -> Frame:
+            blocks = self._hamiltonian - energy * self._overlap
+            return self._frame(self.decay.at(energy, blocks, quickly), blocks, energy)
 
-        That is the norm of the cells 1, 2, ..., and the overlap between each of them and the one
-        before it. From cell to cell, `c` is multiplied by ``step``.
-        """
-        first = frame.first
-        second = frame.second
-        step = frame.step()
-        _, within, between = self._overlap
-        cell = dagger(second) @ within @ second + 2 * dagger(first) @ between @ second
-        # The sum stops once it has converged, which any resolved decay does within 2^50 cells.
-        return hermitian_part(geometric_sum(dagger(step), cell, step, steps=50))
+        return self._latest("frame", (energy, quickly), found)  # Equal leads ask one after another.
+
+    def _frame(self, decaying: Subspace, blocks: NDArray, energy: float) -> Frame:
+        """The `Frame` of some solutions, given the blocks of ``H - E S``."""
+        first, second, error = decaying
+        mirror = self._fixed + energy * self.share
+        pull = blocks[2] @ second
+        # An error that keeps the lead Hermitian moves a level by no more than rounding, however
+        # large it makes `error` near a band. Any other shows as a current, which no decaying
+        # solution has.
+        current = dagger(first) @ pull
+        size = _norm(mirror) + _norm(blocks[2])
+        noise = 2 * _norm(current - dagger(current)) + ROUNDING * size
+        if not error < NO_DIGIT:
+            noise += size
+        source = mirror @ first - pull
+        return Frame(first, second, blocks, self._overlap, mirror, self.share, source, noise)
 
     def _lead_share(self, rivals: int) -> NDArray:
         """Return the lead's `share` of the joint's overlap, such that each half's stays positive.
@@ -201,12 +253,19 @@ class Closure:
         tried = []
         for fraction in FRACTIONS:
             energy = low + fraction * (high - low)
-            selfenergy = mirror_selfenergy(self._solver, energy)
-            size = np.nan_to_num(np.abs(selfenergy).max(), nan=np.inf)
+            selfenergy = self._mirror_selfenergy(energy)
+            size = np.fmin(np.abs(selfenergy).max(), np.inf)
             tried.append((size, energy, selfenergy))
             if size <= 10 * scale:  # It then costs less than a digit.
                 break
         return min(tried, key=lambda entry: entry[0])[1:]
+
+    def _mirror_selfenergy(self, energy: float) -> NDArray:
+        """As `mirror_selfenergy`. A shortcut spares the set-up of a second solver."""
+        blocks = (self._hamiltonian - energy * self._overlap)[::-1]
+        if found := self.decay.directly(blocks):
+            return hermitian_part(blocks[2] @ found.second @ pivoted_inverse(found.first))
+        return mirror_selfenergy(self._solver, energy)
 
 
 class OpenClosure(Closure):
@@ -222,7 +281,7 @@ class OpenClosure(Closure):
         margin = THRESHOLD * scale
         self._energy, self._inside = energy, (gap[0] + margin, gap[1] - margin)
         super().__init__(solver, (gap[0] - 2 * margin, gap[1] + 2 * margin), scale, rivals)
-        self.decay.doubles = False  # An open channel never lets a stretch become opaque.
+        self.decay.has_shortcut = False  # Both need a gap.
         self.size = self.decaying(energy).first.shape[1]
 
     def decaying(self, energy: float) -> Subspace:
@@ -231,16 +290,16 @@ class OpenClosure(Closure):
         hopping = self._hamiltonian[2] - energy * self._overlap[2]
         currents, vectors = np.linalg.eigh(hermitian_part(1j * dagger(first) @ hopping @ second))
         vectors = vectors[:, abs(currents) < NO_CURRENT * abs(hopping).max()]
-        # The solver's error is mostly that of the open channels. `frame_of` measures what is left.
+        # The solver's error is mostly that of the open channels. `_frame` measures what is left.
         return Subspace(first @ vectors, second @ vectors, 0 * error)
 
-    def frame(self, energy: float, doubling: bool = True) -> Frame:
+    def frame(self, energy: float, quickly: bool = True) -> Frame:
         """The solutions go on smoothly through a threshold, so those just inside it serve there."""
         found = self.decaying(float(np.clip(energy, *self._inside)))
         if found.first.shape[1] != self.size:
             raise ValueError("A channel has opened or closed.")
         blocks = self._hamiltonian - energy * self._overlap
-        return frame_of(found, blocks, self._fixed + energy * self.share)
+        return self._frame(found, blocks, energy)
 
     def _anchor(self, gap: tuple[float, float], scale: float) -> tuple[float, NDArray]:
         """In a band the mirror image has no Hermitian self-energy. Any generic one will do."""
@@ -253,18 +312,37 @@ class SectorGaps:
     `edges` holds those that reach into the window, and `gaps` the same less a margin at each end.
     """
 
-    def __init__(self, sector: Sector, scale: float, window: tuple[float, float]) -> None:
+    def __init__(
+        self,
+        sector: Sector,
+        scale: float,
+        window: tuple[float, float],
+        bands: tuple[Bands, int],
+        gaps: list[tuple[float, float]],
+    ) -> None:
         solver, self.basis = sector
         self._solver, self.scale = solver, scale
         self._window = window
         self._overlap = None if solver.overlap is None else solver.overlap[0]
         margin = DEGENERATE * scale
-        self._bands = Bands(solver.blocks[0], self._overlap)
-        gaps = self._bands.gaps(*window)
+        self._bands, self._number = bands  # Those of a stack, and the sector's place in it.
         # A narrower gap would have no room to count in between its two margins.
         self.edges = [(low, high) for low, high in gaps if high - low > 4 * margin]
         self.gaps = [(low + margin, high - margin) for low, high in self.edges]
         self._closures: dict[int, Closure] = {}
+
+    @classmethod
+    def of_lead(
+        cls, solver: LeadSolver, scale: float, window: tuple[float, float]
+    ) -> Iterator["SectorGaps"]:
+        """Those of each sector. The bands of sectors of one size are found together."""
+        for _, group in itertools.groupby(solver.sectors(), lambda x: x.solver.size):
+            sectors = list(group)
+            blocks = np.concatenate([x.solver.blocks for x in sectors])
+            overlaps: Any = [x.solver.overlap for x in sectors]
+            bands = Bands(blocks, None if solver.overlap is None else np.concatenate(overlaps))
+            for number, (sector, gaps) in enumerate(zip(sectors, bands.gaps(*window), strict=True)):
+                yield cls(sector, scale, window, (bands, number), gaps)
 
     def gap_at(self, energy: float) -> int | None:
         """Return the number of the gap that holds `energy`, or None in a band."""
@@ -272,7 +350,7 @@ class SectorGaps:
 
     def is_flat_at(self, energy: float) -> bool:
         """Tell whether a flat band lies at `energy`."""
-        distances = np.abs(self._bands.samples - energy).min(axis=1)
+        distances = np.abs(self._bands.samples[self._number] - energy).min(axis=1)
         return bool(distances.max() < 2 * DEGENERATE * self.scale)
 
     def closure(self, gap: int, rivals: int) -> Closure:
@@ -289,7 +367,7 @@ class SectorGaps:
     @once
     def thresholds(self) -> NDArray:
         """The energies in the window at which a channel may open or close."""
-        return self._bands.thresholds(*self._window)
+        return self._bands.thresholds(self._number, *self._window)
 
     def can_bind_alone(self, gap: int | None) -> bool:
         """Whether its bare end can hold a level in this gap, or for None in its bands."""

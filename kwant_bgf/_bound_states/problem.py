@@ -14,7 +14,7 @@ and changes nowhere else, and ``-dT/dE`` is the norm of a state over the region 
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -24,8 +24,8 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .._common.caches import Memo
-from .._common.matrices import Matrix, dagger, generic
-from .._common.tolerances import DEGENERATE, EPS, LARGE, SHARP, UNRESOLVED, ZERO
+from .._common.matrices import Matrix, dagger, generic, largest, product
+from .._common.tolerances import DEGENERATE, EPS, LARGE, SHARP, TINY, UNRESOLVED, ZERO
 from .closure import Closure, Frame
 
 #: One more solve at a level this near shrinks the parts of far levels to below rounding.
@@ -53,6 +53,36 @@ class Linearised(NamedTuple):
     frames: list[Frame]
 
 
+class _Interface:
+    """The joints on the same orbitals, such as the many sectors of a wide lead, side by side."""
+
+    def __init__(self, problem: "GappedProblem", numbers: list[int]) -> None:
+        joints = [problem.joints[number] for number in numbers]
+        self._numbers = numbers
+        self._orbitals = joints[0].orbitals
+        self._unknowns = np.r_[*(problem.slices[number] for number in numbers)]
+        self._places = np.hstack([joint.place for joint in joints])
+        # The joint of each of their orbitals, and of each of their unknowns.
+        of_rows = np.arange(len(joints)).repeat([joint.place.shape[1] for joint in joints])
+        of_columns = np.arange(len(joints)).repeat([joint.closure.size for joint in joints])
+        pairs = (of_rows, of_rows), (of_rows, of_columns), (of_columns, of_columns)
+        self._masks = [rows[:, None] == columns for rows, columns in pairs]
+
+    def blocks(self, parts: list[tuple[NDArray, NDArray, NDArray]]) -> list[tuple[NDArray, ...]]:
+        """The (rows, columns, values) that the joints' corners, borders and own blocks add."""
+        corner, border, own = (np.zeros(mask.shape, complex) for mask in self._masks)
+        for kind, (matrix, mask) in enumerate(zip((corner, border, own), self._masks, strict=True)):
+            matrix[mask] = np.concatenate([parts[i][kind].ravel() for i in self._numbers])
+        orbitals, unknowns, places = self._orbitals, self._unknowns, self._places
+        border = product(places, border)
+        return [
+            (orbitals, orbitals, product(places, corner) @ dagger(places)),
+            (orbitals, unknowns, border),
+            (unknowns, orbitals, dagger(border)),
+            (unknowns, unknowns, own),
+        ]
+
+
 class GappedProblem:
     """A sparse Hermitian region, maybe empty, with gapped leads. `scale` is an ordinary entry."""
 
@@ -65,19 +95,23 @@ class GappedProblem:
         self.gap = float(gaps[:, 0].max()), float(gaps[:, 1].min())
         # The search counts where a failed run of Newton's method began, a few energies ago.
         self._recent = Memo(4)
-        self._blurred: set[float] = set()  # The energies at which doubling left a count in doubt.
+        self._blurred: set[float] = set()  # The energies at which a shortcut left a count in doubt.
         self.inner = hamiltonian.shape[0]
         ends = np.cumsum([self.inner, *(joint.closure.size for joint in joints)])
         #: The unknowns of each joint.
         self.slices = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         self.size = int(ends[-1])
         self._hamiltonian, self._overlap = self._padded(hamiltonian), self._padded(overlap)
+        by_place: dict[bytes, list[int]] = {}
+        for number, joint in enumerate(joints):
+            by_place.setdefault(joint.orbitals.tobytes(), []).append(number)
+        self._interfaces = [_Interface(self, numbers) for numbers in by_place.values()]
 
     def count(self, energy: float) -> int | None:
         """Return the number of levels below `energy`, up to a constant; None if it is in doubt."""
         count = self._count(energy, self._frames(energy))
-        # Beside a flat band doubling blurs the solutions, so ask the lead's solver instead.
-        if count is None and any(joint.closure.decay.doubles for joint in self.joints):
+        # Beside a flat band a shortcut blurs the solutions, so ask the lead's solver instead.
+        if count is None and any(joint.closure.decay.has_shortcut for joint in self.joints):
             self._blurred.add(energy)
             return self._count(energy, self._frames(energy))
         return count
@@ -135,10 +169,10 @@ class GappedProblem:
 
     def _frames(self, energy: float) -> list[Frame] | None:
         """Return each lead's solutions, or None if the solver cannot tell which of them decay."""
-        doubling = energy not in self._blurred
-        frames = (joint.closure.frame(energy, doubling) for joint in self.joints)
+        quickly = energy not in self._blurred
+        frames = (joint.closure.frame(energy, quickly) for joint in self.joints)
         try:
-            return self._recent(doubling, energy, lambda: list(frames))
+            return self._recent(quickly, energy, lambda: list(frames))
         except ValueError:
             return None
 
@@ -152,10 +186,7 @@ class GappedProblem:
 
         Each joint's `share` of the overlap moves from the region's block to the lead's.
         """
-        parts = []
-        for (closure, _, _), frame in zip(self.joints, frames, strict=True):
-            tail = closure.norm(frame) + dagger(frame.first) @ closure.share @ frame.first
-            parts.append((-closure.share, np.zeros_like(frame.first), tail))
+        parts = [(-x.share, np.zeros_like(x.first), x.tail) for x in frames]
         return self._bordered(self._overlap, parts)
 
     def _noise(self, frames: list[Frame]) -> NDArray:
@@ -167,30 +198,19 @@ class GappedProblem:
 
     def _padded(self, matrix: Matrix) -> Matrix:
         """A matrix on the region, with zeros for the leads' unknowns."""
+        if self.size <= DENSE:
+            padded = np.zeros((self.size, self.size), complex)
+            padded[: self.inner, : self.inner] = matrix.toarray() if self.inner else 0
+            return padded
         entries = sp.coo_array(matrix)
-        padded = sp.csc_array(
-            (entries.data, (entries.row, entries.col)), (self.size, self.size), complex
-        )
-        return padded.toarray() if self.size <= DENSE else padded
+        values = _real_if_possible(entries.data)
+        return sp.csc_array((values, (entries.row, entries.col)), (self.size, self.size))
 
     def _bordered(self, base: Matrix, parts: list[tuple[NDArray, NDArray, NDArray]]) -> Matrix:
         """Add each joint's corner, border and own block to `base`."""
         if not self.inner and len(parts) == 1 and self.size <= DENSE:
             return parts[0][2]
-        blocks = []
-        corners: dict[bytes, tuple[NDArray, NDArray]] = {}
-        for (_, orbitals, place), unknowns, (corner, border, block) in zip(
-            self.joints, self.slices, parts, strict=True
-        ):
-            extra = np.arange(unknowns.start, unknowns.stop)
-            border = place @ border
-            blocks += [(orbitals, extra, border), (extra, orbitals, dagger(border))]
-            blocks.append((extra, extra, block))
-            # The many sectors of a wide lead share one dense corner.
-            earlier = corners.get(orbitals.tobytes(), (orbitals, 0))[1]
-            corners[orbitals.tobytes()] = orbitals, earlier + place @ corner @ dagger(place)
-        blocks += [(orbitals, orbitals, corner) for orbitals, corner in corners.values()]
-        return _add_blocks(base, blocks)
+        return _add_blocks(base, [x for each in self._interfaces for x in each.blocks(parts)])
 
 
 def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
@@ -203,36 +223,51 @@ def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
     noise = noise * weights**2 + ZERO * scale
     if sp.issparse(matrix):
         balanced = sp.diags(weights) @ matrix @ sp.diags(weights)
-        counts = [_sparse_inertia(balanced + sp.diags(sign * noise)) for sign in (1, -1)]
-    else:
-        balanced = weights[:, None] * matrix * weights
-        if not (np.isfinite(balanced).all() and np.isfinite(noise).all()):
-            return None
-        values = np.linalg.eigvalsh(balanced + np.multiply.outer([1, -1], np.diag(noise)))
-        counts = (values < 0).sum(axis=1).tolist()
+        return _sparse_inertia(balanced, noise)
+    balanced = weights[:, None] * matrix * weights
+    if not (np.isfinite(balanced).all() and np.isfinite(noise).all()):
+        return None
+    values = np.linalg.eigvalsh(balanced + np.multiply.outer([1, -1], np.diag(noise)))
+    counts = (values < 0).sum(axis=1).tolist()
     return counts[0] if counts[0] == counts[1] else None
 
 
-def _sparse_inertia(matrix: Matrix) -> int | None:
-    """Read the inertia off ``L D L^H``, if that factorisation proves accurate enough."""
+def _unpivoted(matrix: Matrix) -> Any:
+    """``L D L^H`` in a symmetric order of low fill, or None if a pivot vanishes."""
     try:
-        # With pivots on the diagonal, in a symmetric order of low fill.
         options = {"SymmetricMode": True}
         factors = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
     except RuntimeError:
         return None
-    if not np.array_equal(factors.perm_r, factors.perm_c):
+    return factors if np.array_equal(factors.perm_r, factors.perm_c) else None
+
+
+def _sparse_inertia(matrix: Matrix, noise: NDArray) -> int | None:
+    """Read the inertia off ``L D L^H``, if that proves to be the inertia of `matrix` +- `noise`."""
+    # The noise also keeps a pivot from vanishing at a round energy.
+    factors = _unpivoted(matrix + sp.diags(noise / 4))
+    if factors is None:
         return None
     # Without pivoting the factors may be poor. If iterative refinement with them contracts, no
     # matrix between their product and the true one is singular, so the two have the same inertia.
-    error = generic(matrix.shape[0], 1).copy()
+    errors = _generic_like(matrix, 2).copy()
     for _ in range(3):
-        error /= np.linalg.norm(error) or 1.0
-        error -= factors.solve(matrix @ error)
+        errors /= np.linalg.norm(errors, axis=0) + TINY
+        errors -= factors.solve(matrix @ errors + noise[:, None] * errors * [1, -1])
     # By the third step the slowest error dominates. It must shrink clearly, as this is one sample.
-    if not np.linalg.norm(error) < 0.1:
+    if not np.linalg.norm(errors, axis=0).max() < 0.1:
         return None
     return int((factors.U.diagonal().real < 0).sum())
+
+
+def _generic_like(matrix: Matrix, count: int) -> NDArray:
+    """Generic columns for a matrix. They are real if it is, which halves the time of each step."""
+    columns = generic(matrix.shape[0], count)
+    return columns if np.iscomplexobj(matrix) else columns.real
+
+
+def _real_if_possible(values: NDArray) -> NDArray:
+    return values if values.imag.any() else values.real.astype(float)
 
 
 def nearest_eigenpairs(
@@ -245,10 +280,19 @@ def nearest_eigenpairs(
     one is the smallest, and so are all that have not converged: the result may be empty. The values
     ascend, and the vectors are columns, orthonormal in the metric.
     """
-    # The imaginary shift keeps the factorisation regular on top of a level. It moves no
-    # eigenvector, and the values come from the unshifted matrix.
-    solve = _factorized(matrix - 1j * UNRESOLVED * scale * metric, scale)
-    vectors = generic(matrix.shape[0], min(count, matrix.shape[0]))
+    if count >= matrix.shape[0] and not sp.issparse(matrix) and abs(matrix).max() <= LARGE * scale:
+        values, vectors, failed = lapack.zhegv(
+            matrix, metric
+        )  # All are wanted, and none is a wall's.
+        if failed:
+            raise np.linalg.LinAlgError("The metric is not positive.")
+        return values, vectors
+    # The shift keeps the factorisation regular on top of a level. It moves no eigenvector, and the
+    # values come from the unshifted matrix.
+    is_real = np.isrealobj(matrix) and np.isrealobj(metric)
+    shifted = matrix - (1 if is_real else 1j) * UNRESOLVED * scale * metric
+    solve = _factorized(shifted, scale)
+    vectors = _generic_like(shifted, min(count, matrix.shape[0]))
     for _ in range(2):
         for _ in range(2):
             vectors = orthonormal(solve(metric @ vectors))
@@ -268,12 +312,13 @@ def nearest_eigenpairs(
     residuals, terms = np.linalg.norm(_balance(matrix, scale)[:, None] ** 2 * parts, axis=1)
     sizes = np.linalg.norm(weighted, axis=0)
     is_converged = residuals <= (np.abs(values) + SHARP * scale) * sizes + 2 * SHARP * terms
-    return values[is_converged], vectors[:, is_converged]
+    return values[is_converged], vectors[:, is_converged] + 0j
 
 
 def orthonormal(columns: NDArray) -> NDArray:
     """The Q of a thin QR. On small problems SciPy's own wrapper takes longer than LAPACK."""
-    return lapack.zungqr(*lapack.zgeqrf(columns)[:2])[0]
+    factor, form = lapack.get_lapack_funcs(("geqrf", "orgqr"), [columns])
+    return form(*factor(columns)[:2])[0]
 
 
 def _projected(matrix: Matrix, metric: Matrix, basis: NDArray) -> tuple[NDArray, NDArray]:
@@ -287,7 +332,7 @@ def _balance(matrix: Matrix, scale: float) -> NDArray:
     return np.maximum(1, np.abs(matrix.diagonal()) / scale) ** -0.5
 
 
-def _add_blocks(base: Matrix, blocks: list[tuple[NDArray, NDArray, NDArray]]) -> Matrix:
+def _add_blocks(base: Matrix, blocks: list[tuple[NDArray, ...]]) -> Matrix:
     """Return a dense or sparse matrix plus dense blocks, given as (rows, columns, values)."""
     if not blocks:
         return base
@@ -295,7 +340,9 @@ def _add_blocks(base: Matrix, blocks: list[tuple[NDArray, NDArray, NDArray]]) ->
     columns = np.concatenate([np.tile(j, len(i)) for i, j, _ in blocks])
     values = np.concatenate([block.ravel() for _, _, block in blocks])
     if sp.issparse(base):
-        return base + sp.csc_array((values, (rows, columns)), base.shape)
+        used = values != 0
+        entries = _real_if_possible(values[used]), (rows[used], columns[used])
+        return base + sp.csc_array(entries, base.shape)
     total = base.copy()
     np.add.at(total, (rows, columns), values)
     return total
@@ -309,7 +356,14 @@ def _factorized(matrix: Matrix, scale: float) -> Callable[[NDArray], NDArray]:
     # Unscaled, a hard wall's row could be the pivot of a neighbour, and spread its rounding.
     rows = _balance(matrix, scale) ** 2
     if sp.issparse(matrix):
-        solve: Callable[[NDArray], NDArray] = splu(sp.csc_matrix(sp.diags(rows) @ matrix)).solve
+        matrix = sp.csc_matrix(sp.diags(rows) @ matrix)
+        # With no pivoting the factors are half as large. Near an end of the spectrum they are also
+        # as accurate, which one solution shows.
+        factors, source = _unpivoted(matrix), _generic_like(matrix, 1)
+        trial = source if factors is None else factors.solve(source)
+        if factors is None or not largest(matrix @ trial - source) < SHARP * scale * largest(trial):
+            factors = splu(matrix)
+        solve: Callable[[NDArray], NDArray] = factors.solve
     else:
         solve = partial(la.lu_solve, la.lu_factor(rows[:, None] * matrix), check_finite=False)
     return lambda columns: solve(rows[:, None] * columns)

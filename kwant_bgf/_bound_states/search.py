@@ -11,6 +11,7 @@ from .problem import GappedProblem, Linearised
 
 _BATCH = 8  # the most levels that Newton's method is asked to find from one starting point
 _SPARE = 4  # extra vectors in the inverse iteration
+_FEELS_EDGE = 10  # a state with the inverse of this weight in the leads is as nonlinear as they
 _WIDE = 4  # a ratio of distances from a band edge that Newton's method does not bridge
 
 
@@ -158,7 +159,10 @@ def _guesses(problem: GappedProblem, local: Linearised) -> NDArray:
     """
     edge = min(problem.gap, key=lambda edge: abs(edge - local.energy))
     ratio = local.steps / (local.energy - edge)
-    return np.where(ratio > -2, local.energy + local.steps * (1 + np.minimum(ratio, 1) / 4), np.nan)
+    # Only the leads make the problem nonlinear, so the correction counts with their weight.
+    weights = np.clip(1 - (abs(local.vectors[: problem.inner]) ** 2).sum(axis=0), 0, 1)
+    steps = local.steps * (1 + np.minimum(weights * _FEELS_EDGE, 1) * np.minimum(ratio, 1) / 4)
+    return np.where(ratio > -2, local.energy + steps, np.nan)
 
 
 def _newton(

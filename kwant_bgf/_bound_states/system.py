@@ -182,7 +182,9 @@ class LevelFinder:
     ) -> None:
         self._leads, self._probe = leads, probe
         self._trace = trace
-        self._overlap = sp.identity(hamiltonian.shape[0]) if overlap is None else overlap
+        self._overlap = (
+            sp.identity(hamiltonian.shape[0], format="csr") if overlap is None else overlap
+        )
         self._shift = _offset(hamiltonian, leads)
         self._hamiltonian = hamiltonian - self._shift * self._overlap
         centred = [at_energy(attached.blocks, attached.overlap, self._shift) for attached in leads]
@@ -194,15 +196,16 @@ class LevelFinder:
         self._window = window[0] - self._shift - rounding, window[1] - self._shift + rounding
         padding = _PADDING * self._scale
         self._padded = self._window[0] - padding, self._window[1] + padding
-        self._parts = [
-            (lead, SectorGaps(sector, size or self._scale, self._padded))
-            for lead, (attached, blocks, size) in enumerate(
-                zip(leads, centred, sizes[1:], strict=True)
-            )
-            for sector in LeadSolver(
-                hermitian_blocks(blocks), attached.overlap, attached.method
-            ).sectors()
-        ]
+        self._parts: list[tuple[int, SectorGaps]] = []
+        known: dict[Any, list[SectorGaps]] = {}  # Equal leads share all that is found of them.
+        for lead, (attached, blocks, size) in enumerate(
+            zip(leads, centred, sizes[1:], strict=True)
+        ):
+            key = blocks.shape, blocks.tobytes(), attached.method, id(attached.overlap)
+            if key not in known:
+                solver = LeadSolver(hermitian_blocks(blocks), attached.overlap, attached.method)
+                known[key] = list(SectorGaps.of_lead(solver, size or self._scale, self._padded))
+            self._parts += [(lead, sector) for sector in known[key]]
         self._doubts: dict[str, list[tuple[float, float]]] = {}
 
     def levels(self) -> Levels:
@@ -473,9 +476,9 @@ def states(
     if not len(cluster.energies):
         return []
     parts = [
-        (unknowns, lead, basis @ frame.second, frame.step(), joint.closure.norm(frame))
-        for unknowns, (lead, basis), joint, frame in zip(
-            problem.slices, places, problem.joints, cluster.frames, strict=True
+        (unknowns, lead, basis @ frame.second, frame.step, frame.norm)
+        for unknowns, (lead, basis), frame in zip(
+            problem.slices, places, cluster.frames, strict=True
         )
     ]
 

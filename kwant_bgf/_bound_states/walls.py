@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._chain.bands import Bands
 from .._chain.blocks import cell_mixing, enlarge, largest_coupling, largest_hopping, unit_blocks
-from .._common.matrices import Matrix, hermitian_part
+from .._common.matrices import Matrix, hermitian_part, largest
 from .._common.tolerances import DEGENERATE, VISIBLE
 from .embedded import Trace
 from .system import AttachedLead, LevelFinder, Levels, Probe, State, Tail
@@ -83,17 +83,42 @@ def mixing_wall(blocks: NDArray) -> float:
 
 
 def gaps_around(blocks: NDArray, overlap: NDArray | None, energies: NDArray) -> NDArray:
-    """As `Bands.around`, for a chain that may have walls on the diagonal."""
-    true, walls = Bands(blocks, overlap), Walls.of(blocks, overlap)
-    if not walls.heights.any():
-        return true.around(energies)
+    """As `Bands.around`, for a stack of chains that may have walls on the diagonal."""
+    ends = Bands(blocks, overlap).around(energies)
+    for i in may_have_walls(blocks, overlap):
+        metric = None if overlap is None else overlap[i]
+        if (walls := Walls.of(blocks[i], metric)).heights.any():
+            ends[i] = _gaps_beside(walls, blocks[i], metric, energies[i])
+    return ends
+
+
+def may_have_walls(blocks: NDArray, overlap: NDArray | None) -> list[int]:
+    """A quick look at a stack of chains. Those that it does not name have no wall of any kind."""
+    m = blocks.shape[1] // 2
+    norms = 1 if overlap is None else np.einsum("sii->si", overlap[:, m]).real.min(axis=1)
+    heights = 2 * largest(blocks[:, m]) / np.minimum(norms, 1)
+    return np.flatnonzero(heights > HIGHEST * largest_hopping(blocks)).tolist()
+
+
+def _gaps_beside(
+    walls: Walls, blocks: NDArray, overlap: NDArray | None, energies: NDArray
+) -> NDArray:
+    """The same for one chain with these `walls`."""
+
+    def around(blocks: NDArray, overlap: NDArray | None, energies: NDArray) -> NDArray:
+        return Bands(blocks[None], None if overlap is None else overlap[None]).around(
+            energies[None]
+        )[0]
+
     # The ends of gaps near the centre come from the lowered walls, and the others from the true.
     near, far = walls.least / 2, max(walls.least, walls.heights[walls.heights > 0].min()) / 2
     offsets = energies - walls.centre
     is_near = abs(offsets) < near
-    lowered = Bands(*walls.lowered(blocks, overlap, walls.least)[:2])
-    inner = lowered.around(np.where(is_near, energies, walls.centre + near * np.sign(offsets)))
-    below, above = (true.around(np.where(is_near, walls.centre + x, energies)) for x in (-far, far))
+    lowered = walls.lowered(blocks, overlap, walls.least)[:2]
+    inner = around(*lowered, np.where(is_near, energies, walls.centre + near * np.sign(offsets)))
+    below, above = (
+        around(blocks, overlap, np.where(is_near, walls.centre + x, energies)) for x in (-far, far)
+    )
     outer = np.column_stack([below[:, 0], above[:, 1]])
     distances = abs(np.where(is_near[:, None], inner, outer) - walls.centre)
     return np.where(distances < near + DEGENERATE * far * ~is_near[:, None], inner, outer)

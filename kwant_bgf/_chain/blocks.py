@@ -1,6 +1,6 @@
 """Operations on the blocks of H(z), of shape (..., 2m + 1, N, N).
 
-Leading axes are a stack. Only `slab`, `translation` and `rough_roots` take a single set.
+Leading axes are a stack. Only `slab` and `translation` take a single set.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from .._common.matrices import dagger, entry_sizes, is_adjoint, orbital_sizes
+from .._common.matrices import dagger, entry_sizes, is_adjoint, largest, orbital_sizes, solve
 from .._common.tolerances import EPS, ZERO
 
 #: Two points z = exp(ik) that are far apart, and that no symmetry singles out.
@@ -78,17 +78,20 @@ def rough_roots(blocks: NDArray, pivot: complex) -> NDArray:
     """Return all 2mN roots of det(sum_i blocks[i] z^i), to a few digits or more.
 
     On 2m cells in a row, a Bloch wave obeys L x = z R x: the companion pencil. R is singular if
-    the hopping is, so we take the eigenvalues 1 / (z - pivot) of (L - pivot R)^-1 R. The `pivot`
-    must be no root. An infinite root comes out as a huge number.
+    the hopping is, so we take the eigenvalues 1 / (z - pivot) of (L - pivot R)^-1 R. An infinite
+    root comes out as a huge number. All are NaN if the `pivot` is a root, as it is on a flat band.
     """
-    size = blocks.shape[-1]
-    length = size * (len(blocks) - 1)
-    left = np.eye(length, k=size, dtype=complex)
-    right = np.eye(length, dtype=complex)
-    left[-size:] = -np.hstack(list(blocks[:-1]))
-    right[-size:, -size:] = blocks[-1]
-    inverses = np.linalg.eigvals(np.linalg.solve(left - pivot * right, right))
-    return pivot + 1 / np.where(abs(inverses) < EPS**2, EPS, inverses)
+    *stack, count, size, _ = blocks.shape
+    length = size * (count - 1)
+    left, right = np.zeros((2, *stack, length, length), complex)
+    left[...] = np.eye(length, k=size)
+    right[...] = np.eye(length)
+    left[..., -size:, :] = -blocks[..., :-1, :, :].swapaxes(-3, -2).reshape(*stack, size, length)
+    right[..., -size:, -size:] = blocks[..., -1, :, :]
+    matrices = solve(left - pivot * right, right)
+    is_regular = np.isfinite(largest(matrices))[..., None]
+    inverses = np.linalg.eigvals(np.where(is_regular[..., None], matrices, 0))
+    return np.where(is_regular, pivot + 1 / np.where(abs(inverses) < EPS**2, EPS, inverses), np.nan)
 
 
 def mirror_order(reach: int, orbitals: int) -> NDArray:

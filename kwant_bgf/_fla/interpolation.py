@@ -252,6 +252,8 @@ def _roots(lead: Normalised, energy: complex, degrees: NDArray) -> NDArray:
     """The roots at an energy, each once, with no crowd near zero or infinity."""
     blocks = at_energy(lead.blocks[0], None, energy)
     roots = rough_roots(blocks, GENERIC_Z[0])
+    if np.isnan(roots[0]):
+        raise np.linalg.LinAlgError("Every z is a root.")
     roots = roots[np.argsort(abs(roots))]
     # The roots beyond the two degrees are zero or infinite, and are left out.
     # The outer ones are inverted, so that both sides lie inside the unit circle.

@@ -16,7 +16,7 @@ from .._bound_states.system import (
 )
 from .._bound_states.walls import find_levels
 from .._chain.bands import Bands
-from .._chain.blocks import enlarge, slab, unit_blocks
+from .._chain.blocks import enlarge, slab
 from .._common.sweep import sweep
 from .._lead.solver import LeadJob, LeadSolver
 from .observable import Observable
@@ -137,10 +137,15 @@ def _values(state: State, cells: NDArray, orbitals: int, reach: int) -> NDArray:
 
 def _spectrum(blocks: NDArray, overlap: NDArray | None, potential: NDArray) -> tuple[float, float]:
     """Return an interval that holds every level."""
-    bands = Bands(blocks, overlap).samples
+    if overlap is None:  # Gershgorin's circles, widened so that no level lies on an end.
+        levels = blocks[len(blocks) // 2].diagonal().real
+        radius = (abs(blocks).sum(axis=(0, 2)) - abs(levels)).max()
+        margin = 2 * (radius + (la.norm(potential, 2) if potential.size else 0))
+        return levels.min() - margin, levels.max() + margin
+    bands = Bands(blocks[None], overlap[None]).samples
     margin = np.ptp(bands)
     if potential.size:
         # The potential moves a level by at most its norm over the lowest eigenvalue of S(k).
-        metric = Bands(unit_blocks(blocks) if overlap is None else overlap)
-        margin += 1.1 * la.norm(potential, 2) / metric.gap(0)[1]
+        (((_, lowest), *_),) = Bands(overlap[None]).gaps()
+        margin += 1.1 * la.norm(potential, 2) / lowest
     return bands.min() - margin, bands.max() + margin

@@ -28,5 +28,5 @@ def test_inertia_is_right_or_withheld(kind):
 def test_band_edge_at_a_peak_that_the_grid_underrates():
     """Of two bands, the slightly lower one has its top on the grid, and the higher one does not."""
     hopping = np.diag([0.5, 0.5 * (1 + 1e-7) * np.exp(2j)])
-    gaps = Bands(np.array([hopping, np.zeros((2, 2)), hopping.conj()])).gaps()
+    (gaps,) = Bands(np.array([[hopping, np.zeros((2, 2)), hopping.conj()]])).gaps()
     assert_close(gaps, [(-np.inf, -1 - 1e-7), (1 + 1e-7, np.inf)], rtol=1e-14)
