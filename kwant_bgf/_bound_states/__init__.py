@@ -7,6 +7,7 @@ each level.
 =============  ====================================================================================
 `closure.py`   Finds a lead's gaps, and turns its decaying solutions into a boundary condition.
 `problem.py`   Builds T(E), counts the levels below E, and linearises about E.
+`spectrum.py`  The linear algebra for that: the inertia of T, and its eigenvalues near zero.
 `search.py`    Isolates the levels by counting, and reaches each by Newton's method.
 `system.py`    Goes through a window of energies, and turns the null vectors of T into states.
 `embedded.py`  Narrows down where a band with closed channels may hold a level.

@@ -9,27 +9,23 @@ is singular; `P` places each lead's joint in the region. Up to a congruence `T` 
 decreases with `E`. So its number of negative eigenvalues, its *inertia*, rises by one at each level
 and changes nowhere else, and ``-dT/dE`` is the norm of a state over the region and the leads.
 
-`T` is dense if it is small, and else sparse. The functions below `GappedProblem` take both.
+`T` is dense if it is small, and else sparse.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .._common.caches import Memo
-from .._common.matrices import Matrix, dagger, generic, largest, product
-from .._common.tolerances import DEGENERATE, EPS, LARGE, SHARP, TINY, UNRESOLVED, ZERO
+from .._common.matrices import Matrix, dagger, product
+from .._common.tolerances import DEGENERATE, EPS, LARGE
 from .closure import Closure, Frame
+from .spectrum import inertia, nearest_eigenpairs
 
-#: One more solve at a level this near shrinks the parts of far levels to below rounding.
-_NEAR_NULL = 1e-9
 #: Up to this size, dense matrices are quicker than sparse ones.
 DENSE = 160
 _PLAIN = 1500  # Up to this size, a region without leads is diagonalised in about a second.
@@ -213,123 +209,8 @@ class GappedProblem:
         return _add_blocks(base, [x for each in self._interfaces for x in each.blocks(parts)])
 
 
-def inertia(matrix: Matrix, noise: NDArray, scale: float) -> int | None:
-    """Return the number of negative eigenvalues, or None if errors could change it.
-
-    `noise` is the uncertainty of each row beyond rounding, and `scale` the size of an ordinary
-    entry.
-    """
-    weights = _balance(matrix, scale)  # A congruence keeps the inertia.
-    noise = noise * weights**2 + ZERO * scale
-    if sp.issparse(matrix):
-        balanced = sp.diags(weights) @ matrix @ sp.diags(weights)
-        return _sparse_inertia(balanced, noise)
-    balanced = weights[:, None] * matrix * weights
-    if not (np.isfinite(balanced).all() and np.isfinite(noise).all()):
-        return None
-    values = np.linalg.eigvalsh(balanced + np.multiply.outer([1, -1], np.diag(noise)))
-    counts = (values < 0).sum(axis=1).tolist()
-    return counts[0] if counts[0] == counts[1] else None
-
-
-def _unpivoted(matrix: Matrix) -> Any:
-    """``L D L^H`` in a symmetric order of low fill, or None if a pivot vanishes."""
-    try:
-        options = {"SymmetricMode": True}
-        factors = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    except RuntimeError:
-        return None
-    return factors if np.array_equal(factors.perm_r, factors.perm_c) else None
-
-
-def _sparse_inertia(matrix: Matrix, noise: NDArray) -> int | None:
-    """Read the inertia off ``L D L^H``, if that proves to be the inertia of `matrix` +- `noise`."""
-    # The noise also keeps a pivot from vanishing at a round energy.
-    factors = _unpivoted(matrix + sp.diags(noise / 4))
-    if factors is None:
-        return None
-    # Without pivoting the factors may be poor. If iterative refinement with them contracts, no
-    # matrix between their product and the true one is singular, so the two have the same inertia.
-    errors = _generic_like(matrix, 2).copy()
-    for _ in range(3):
-        errors /= np.linalg.norm(errors, axis=0) + TINY
-        errors -= factors.solve(matrix @ errors + noise[:, None] * errors * [1, -1])
-    # By the third step the slowest error dominates. It must shrink clearly, as this is one sample.
-    if not np.linalg.norm(errors, axis=0).max() < 0.1:
-        return None
-    return int((factors.U.diagonal().real < 0).sum())
-
-
-def _generic_like(matrix: Matrix, count: int) -> NDArray:
-    """Generic columns for a matrix. They are real if it is, which halves the time of each step."""
-    columns = generic(matrix.shape[0], count)
-    return columns if np.iscomplexobj(matrix) else columns.real
-
-
 def _real_if_possible(values: NDArray) -> NDArray:
     return values if values.imag.any() else values.real.astype(float)
-
-
-def nearest_eigenpairs(
-    matrix: Matrix, metric: Matrix, count: int, scale: float
-) -> tuple[NDArray, NDArray]:
-    """Estimate the `count` eigenpairs of ``matrix x = value metric x`` that are nearest to zero.
-
-    This is block inverse iteration, which unlike Lanczos' method loses no degenerate copy. Values
-    far closer to zero than the rest come out exact. Those far beyond `scale` are left out unless
-    one is the smallest, and so are all that have not converged: the result may be empty. The values
-    ascend, and the vectors are columns, orthonormal in the metric.
-    """
-    if count >= matrix.shape[0] and not sp.issparse(matrix) and abs(matrix).max() <= LARGE * scale:
-        values, vectors, failed = lapack.zhegv(
-            matrix, metric
-        )  # All are wanted, and none is a wall's.
-        if failed:
-            raise np.linalg.LinAlgError("The metric is not positive.")
-        return values, vectors
-    # The shift keeps the factorisation regular on top of a level. It moves no eigenvector, and the
-    # values come from the unshifted matrix.
-    is_real = np.isrealobj(matrix) and np.isrealobj(metric)
-    shifted = matrix - (1 if is_real else 1j) * UNRESOLVED * scale * metric
-    solve = _factorized(shifted, scale)
-    vectors = _generic_like(shifted, min(count, matrix.shape[0]))
-    for _ in range(2):
-        for _ in range(2):
-            vectors = orthonormal(solve(metric @ vectors))
-        values, vectors = _projected(matrix, metric, vectors)
-        # A larger value is no level's, but a hard wall's, whose rounding would spoil the others.
-        close = np.abs(values) <= max(1e3 * scale, np.abs(values).min())
-        values = values[close]
-        vectors = vectors[:, close]
-    tiny = np.abs(values) < _NEAR_NULL * scale
-    # The projection has mixed a little of the noisy far vectors into these. One solve removes that.
-    if tiny.any():
-        purer = orthonormal(solve(metric @ vectors[:, tiny]))
-        values[tiny], vectors[:, tiny] = _projected(matrix, metric, purer)
-    # A vector that still mixes eigenvalues of both signs can have any value, zero included.
-    weighted = metric @ vectors
-    parts = np.array([matrix @ vectors - weighted * values, abs(matrix) @ np.abs(vectors)])
-    residuals, terms = np.linalg.norm(_balance(matrix, scale)[:, None] ** 2 * parts, axis=1)
-    sizes = np.linalg.norm(weighted, axis=0)
-    is_converged = residuals <= (np.abs(values) + SHARP * scale) * sizes + 2 * SHARP * terms
-    return values[is_converged], vectors[:, is_converged] + 0j
-
-
-def orthonormal(columns: NDArray) -> NDArray:
-    """The Q of a thin QR. On small problems SciPy's own wrapper takes longer than LAPACK."""
-    factor, form = lapack.get_lapack_funcs(("geqrf", "orgqr"), [columns])
-    return form(*factor(columns)[:2])[0]
-
-
-def _projected(matrix: Matrix, metric: Matrix, basis: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the eigenpairs within the span of `basis`."""
-    values, mixing = la.eigh(dagger(basis) @ (matrix @ basis), dagger(basis) @ (metric @ basis))
-    return values, basis @ mixing
-
-
-def _balance(matrix: Matrix, scale: float) -> NDArray:
-    """Return weights for rows and columns that stop a hard wall from drowning the other entries."""
-    return np.maximum(1, np.abs(matrix.diagonal()) / scale) ** -0.5
 
 
 def _add_blocks(base: Matrix, blocks: list[tuple[NDArray, ...]]) -> Matrix:
@@ -346,24 +227,3 @@ def _add_blocks(base: Matrix, blocks: list[tuple[NDArray, ...]]) -> Matrix:
     total = base.copy()
     np.add.at(total, (rows, columns), values)
     return total
-
-
-def _factorized(matrix: Matrix, scale: float) -> Callable[[NDArray], NDArray]:
-    """Return a function that solves ``matrix x = b`` for the columns of a 2D array `b`.
-
-    An exactly singular sparse matrix raises `RuntimeError`.
-    """
-    # Unscaled, a hard wall's row could be the pivot of a neighbour, and spread its rounding.
-    rows = _balance(matrix, scale) ** 2
-    if sp.issparse(matrix):
-        matrix = sp.csc_matrix(sp.diags(rows) @ matrix)
-        # With no pivoting the factors are half as large. Near an end of the spectrum they are also
-        # as accurate, which one solution shows.
-        factors, source = _unpivoted(matrix), _generic_like(matrix, 1)
-        trial = source if factors is None else factors.solve(source)
-        if factors is None or not largest(matrix @ trial - source) < SHARP * scale * largest(trial):
-            factors = splu(matrix)
-        solve: Callable[[NDArray], NDArray] = factors.solve
-    else:
-        solve = partial(la.lu_solve, la.lu_factor(rows[:, None] * matrix), check_finite=False)
-    return lambda columns: solve(rows[:, None] * columns)

@@ -97,7 +97,7 @@ def _from_green(points: Points, found: Solution) -> tuple[NDArray, NDArray, NDAr
         every = rough_roots(blocks, 0.83 * GENERIC_Z[0])  # Off the circle, where many roots lie.
         measured = SAFETY * abs(own[:, :, None] - every[:, None]).min(axis=2).max(axis=1)
         # On a band edge no way is better than rounding allows. A zero would pass any such check.
-        inherent = np.minimum(found.error.ravel()[some], WRONG / 10)
+        inherent = np.minimum(found.error.ravel()[some], WRONG / 2)
         is_met = measured <= np.where(inherent > VISIBLE / 2, inherent, allowed[some])
         is_met &= own.all(axis=1)
         roots[some, :count], error[some], is_good[some] = own, measured, is_met

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from kwant_bgf._bound_states.problem import inertia, nearest_eigenpairs
+from kwant_bgf._bound_states.spectrum import inertia, nearest_eigenpairs
 from kwant_bgf._chain.bands import Bands
 
 from ..support.checks import assert_close
