@@ -142,6 +142,7 @@ $(DONE)/package: $(DONE)/requirements setup.py $(KERNEL) $(NEVER_BUILT)
 	@echo "Compiling kwant_bgf"
 	@"$(PY)" kwant_bgf/_commands/toolchain.py
 	@$(PIP) --no-build-isolation --editable .
+	@"$(PY)" -m compileall -q kwant_bgf
 	@touch "$@"
 
 $(DONE)/kwant: $(DONE)/requirements | $(DONE)/package

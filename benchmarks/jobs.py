@@ -25,20 +25,20 @@ class Job(NamedTuple):
     vectorized: bool = False
 
 
-def _cells(lead: Any, length: int) -> Any:
+def cells(lead: Any, length: int) -> Any:
     """A finite piece of a lead."""
     syst, which = kwant.Builder(), lead.symmetry.which
     syst.fill(lead, lambda site: 0 <= which(site)[0] < length, list(lead.sites()))
     return syst
 
 
-def _two_terminal(syst: Any, lead: Any) -> Any:
+def two_terminal(syst: Any, lead: Any) -> Any:
     for each in lead.reversed(), lead:
         syst.attach_lead(each)
     return syst.finalized()
 
 
-def _strip(width: int) -> Any:
+def strip(width: int) -> Any:
     lead = kwant.Builder(ALONG_X)
     lead[(SQUARE(0, y) for y in range(width))] = 4
     lead[SQUARE.neighbors()] = -1
@@ -51,7 +51,7 @@ def disordered(width: int, length: int, energies: int) -> Job:
         syst[SQUARE(x, y)] = 4 + float(value)
     syst[SQUARE.neighbors()] = -1
     name = f"Disordered wire, {width} x {length}, {energies} energies"
-    return Job(name, _two_terminal(syst, _strip(width)), np.linspace(0.1, 0.9, energies))
+    return Job(name, two_terminal(syst, strip(width)), np.linspace(0.1, 0.9, energies))
 
 
 def majorana() -> Job:
@@ -60,29 +60,29 @@ def majorana() -> Job:
     lead = kwant.Builder(kwant.TranslationalSymmetry([1]), conservation_law=-charge)
     lead[chain(0)] = 20 * charge
     lead[chain.neighbors()] = -20 * charge + 1.5j * np.kron(Z, Y)
-    syst = _cells(lead, 300)
+    syst = cells(lead, 300)
     syst[map(chain, range(1, 299))] = lambda site, field: paired + field * spin
     syst[map(chain, (0, 299))] = 65 * charge
     name = "Majorana wire, 300 sites of 4 orbitals, 20 fields x 101 biases"
     sweep = {"field": np.linspace(0, 0.8, 20)}
-    return Job(name, _two_terminal(syst, lead), np.linspace(-0.3, 0.3, 101), sweep)
+    return Job(name, two_terminal(syst, lead), np.linspace(-0.3, 0.3, 101), sweep)
 
 
 def hall_strip() -> Job:
-    lead = _strip(30)
+    lead = strip(30)
     lead[kwant.HoppingKind((1, 0), SQUARE)] = lambda to, _, flux: -np.exp(1j * flux * to.tag[1])
-    syst, random = _cells(lead, 50), np.random.default_rng(0)
+    syst, random = cells(lead, 50), np.random.default_rng(0)
     for site in sorted(syst.sites()):
         syst[site] = 4 + random.uniform(-0.2, 0.2)
     name = "Hall strip, 30 x 50, 100 fluxes that also change the leads, vectorized"
-    return Job(name, _two_terminal(syst, lead), 0.25, {"flux": np.linspace(0, 0.12, 100)}, True)
+    return Job(name, two_terminal(syst, lead), 0.25, {"flux": np.linspace(0, 0.12, 100)}, True)
 
 
 def hall_bar() -> Job:
     def hopping(to: Any, start: Any, flux: Any) -> Any:
         return -np.exp(0.5j * flux * (to.tag[0] - start.tag[0]) * (to.tag[1] + start.tag[1]))
 
-    syst = _cells(_strip(24), 90)
+    syst = cells(strip(24), 90)
     syst[SQUARE.neighbors()] = hopping
     for first, direction in itertools.product((20, 60), (1, -1)):
         probe = kwant.Builder(kwant.TranslationalSymmetry((0, direction)))
@@ -90,7 +90,7 @@ def hall_bar() -> Job:
         probe[SQUARE.neighbors()] = -1
         syst.attach_lead(probe)
     name = "Hall bar with six leads, 24 x 90, 100 fluxes, vectorized"
-    return Job(name, _two_terminal(syst, _strip(24)), 0.6, {"flux": np.linspace(0, 0.2, 100)}, True)
+    return Job(name, two_terminal(syst, strip(24)), 0.6, {"flux": np.linspace(0, 0.2, 100)}, True)
 
 
 def graphene() -> Job:
@@ -98,11 +98,11 @@ def graphene() -> Job:
     lead = kwant.Builder(ALONG_X)
     lead[lattice.shape(lambda position: 0.1 < position[1] < 17.5, (0, 1))] = 0
     lead[lattice.neighbors()] = -1
-    syst = _cells(lead, 80)
+    syst = cells(lead, 80)
     syst[list(syst.sites())] = lambda site, step: step * np.tanh(site.pos[0] / 8 - 5)
     name = "Graphene p-n junction, 3,200 sites, 10 heights x 40 energies"
     sweep = {"step": np.linspace(0.05, 0.5, 10)}
-    return Job(name, _two_terminal(syst, lead), np.linspace(0.01, 0.4, 40), sweep)
+    return Job(name, two_terminal(syst, lead), np.linspace(0.01, 0.4, 40), sweep)
 
 
 def spin_hall() -> Job:
@@ -111,10 +111,10 @@ def spin_hall() -> Job:
     lead[(lattice(0, y) for y in range(40))] = 3.7 * orbital + 1.2 * unit
     lead[kwant.HoppingKind((1, 0), lattice)] = -orbital + 0.6j * np.kron(Z, X)
     lead[kwant.HoppingKind((0, 1), lattice)] = -orbital + 0.6j * np.kron(ONE, Y)
-    syst = _cells(lead, 40)
+    syst = cells(lead, 40)
     syst[list(syst.sites())] = lambda site, gate: 3.7 * orbital + gate * unit
     name = "Quantum spin Hall bar, 40 x 40 sites of 4 orbitals, 16 gate voltages"
-    return Job(name, _two_terminal(syst, lead), 0.0, {"gate": np.linspace(-0.6, 0.6, 16)})
+    return Job(name, two_terminal(syst, lead), 0.0, {"gate": np.linspace(-0.6, 0.6, 16)})
 
 
 def cube() -> Job:
@@ -122,11 +122,11 @@ def cube() -> Job:
     lead = kwant.Builder(kwant.TranslationalSymmetry((1, 0, 0)))
     lead[(lattice(0, y, z) for y, z in np.ndindex(16, 16))] = 0
     lead[lattice.neighbors()] = -1
-    syst = _cells(lead, 16)
+    syst = cells(lead, 16)
     for site in sorted(syst.sites()):
         syst[site] = random.uniform(-4, 4)
     name = "Anderson cube, 16 x 16 x 16, 16 energies"
-    return Job(name, _two_terminal(syst, lead), np.linspace(-3.9, -0.1, 16))
+    return Job(name, two_terminal(syst, lead), np.linspace(-3.9, -0.1, 16))
 
 
 def _compare(job: Job) -> list[str]:

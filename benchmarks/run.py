@@ -26,6 +26,7 @@ def machine() -> str:
 
 
 def main() -> None:
+    import calls
     import equilibrium
     import growth
     import hard_energies
@@ -39,6 +40,7 @@ def main() -> None:
 
     parts = {
         "scripts": loops.scripts,
+        "every-call": calls.every_call,
         "jobs": jobs.jobs,
         "job-growth": jobs.growth,
         "loops": loops.loops,

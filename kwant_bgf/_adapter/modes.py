@@ -16,7 +16,17 @@ from .._chain.modes import Modes, selfenergy_of
 from .._common.matrices import dagger, hermitian_part, plus_identity
 from .._common.report import AccuracyWarning, emit
 from .._common.solution import GOOD, NAN, SINGULAR, Solution
-from .._common.tolerances import CLEAR, DEVICE_GOAL, EPS, LARGE, SAFETY, TOLERANCE, VISIBLE, WRONG
+from .._common.tolerances import (
+    CLEAR,
+    DEVICE_GOAL,
+    EPS,
+    LARGE,
+    SAFETY,
+    SLOW_RATE,
+    TOLERANCE,
+    VISIBLE,
+    WRONG,
+)
 from .._lead.channels import FOR_KWANT, Channels
 from . import internals
 from .availability import require_kwant
@@ -132,8 +142,11 @@ def kwant_selfenergy(
     if not lead.solver.hermitian:
         return sigma
     is_sharp = exact.error.item() <= TOLERANCE  # A band edge makes the error larger than that.
-    if not lead.solver.is_on_show:  # So does a narrow gap, but there the modes are no sharper.
-        is_sharp |= exact.status.item() == GOOD and not exact.method.item() & SINGULAR
+    slowest = CLEAR
+    if not (is_sharp or lead.solver.is_on_show):
+        # So does a narrow gap, and there the modes are no sharper. Its open channels are all fast.
+        is_sharp = exact.status.item() == GOOD and not exact.method.item() & SINGULAR
+        slowest = SLOW_RATE
     size = abs(sigma).max(initial=0)
     # Beside a pole or a zero of Sigma, its noise is not in proportion to the rates.
     # That noise is EPS times the hopping, which is below the lower limit times TOLERANCE / 10.
@@ -141,7 +154,7 @@ def kwant_selfenergy(
     if is_sharp and np.array_equal(sigma, dagger(sigma)):  # It has no rates at all.
         return sigma
     if is_sharp and is_usual and not (in_system and lead.flat_bands.lie_at(energy)):
-        if (clean := _without_noise(sigma, size)) is not None:
+        if (clean := _without_noise(sigma, size, slowest)) is not None:
             return _with_rounding_uncounted(clean)
     if lead.solver.is_on_show:
         if in_system and exact.status[0, 0] == GOOD and not is_sharp:
@@ -168,8 +181,8 @@ def kwant_selfenergy(
     return _with_rounding_uncounted(of_modes) if is_used else sigma
 
 
-def _without_noise(sigma: NDArray, size: float) -> NDArray | None:
-    """Sigma with Gamma = K K^H, where K has just the open channels. None if one is slow.
+def _without_noise(sigma: NDArray, size: float, slowest: float) -> NDArray | None:
+    """Sigma with Gamma = K K^H, where K has just the open channels. None if one is too slow.
 
     Cholesky's factorisation with pivots finds them one by one, and stops where only noise is left.
     """
@@ -179,7 +192,7 @@ def _without_noise(sigma: NDArray, size: float) -> NDArray | None:
     # LAPACK does not compare the first pivot with the noise.
     factor, order, count, _ = lapack.zpstrf(gamma, noise, lower=True)
     count *= bool(gamma.real.max() > noise)
-    if count and abs(factor[count - 1, count - 1]) ** 2 < CLEAR * size:
+    if count and abs(factor[count - 1, count - 1]) ** 2 < slowest * size:
         return None
     couplings = np.empty((len(sigma), count), complex)
     couplings[order - 1] = np.tril(factor[:, :count])

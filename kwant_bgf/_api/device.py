@@ -1,10 +1,12 @@
 """`Device`: the scattering matrix, the Green's function and the states of a finalized system."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,12 +21,14 @@ from .._common.sweep import Resources
 from .._common.sweep import sweep as run_sweep
 from .._common.tolerances import WRONG
 from .._device.batch import DeviceBatch
-from .._device.bound_states import DeviceStates, as_embedded, as_window, device_states
 from .._device.equilibrium import OCCUPATION, Wanted, occupations
 from .._device.resolvent import Density, GreenAmong, GreenEntries
 from .._device.states import Expectation
 from .._device.swept import SweptAmplitudes, refuse_if_too_large
 from .transport import SMatrices, as_lead_block
+
+if TYPE_CHECKING:
+    from .._device.bound_states import DeviceStates
 
 
 class Device:
@@ -339,6 +343,9 @@ class Device:
         The limits are those of `SemiInfinite.bound_states`. A large device is handled as a sparse
         matrix, at about five factorisations per level.
         """
+        # Most scripts never need these modules, which are a tenth of the time of our imports.
+        from .._device.bound_states import as_embedded, as_window, device_states
+
         ends = as_window(window)
         batch = next(self._over(Grid(params)).batches())
         return device_states(batch, ends, as_embedded(embedded))

@@ -12,7 +12,7 @@ NAN = complex(np.nan, np.nan)
 FLA, SCHUR, RECURSIVE = 1, 2, 4
 """Bit flags of `Solution.method`. A lead that splits into sectors can have several."""
 SINGULAR = 8
-"""A further flag of Sigma or g: the energy lies on a band edge or a flat band, to rounding."""
+"""A further flag of Sigma or g: the energy lies at a band edge, a crossing or a flat band."""
 GOOD, INACCURATE, POLE, LOST = range(4)
 """Values of `Solution.status`. GOOD is within TOLERANCE, or what the input's rounding allows.
 

@@ -59,6 +59,8 @@ HARD_WALL = 3750.0
 #: A device spends no more effort on a point once a bound on its error is below this. As a rule such
 #: a bound is more than ten times too high.
 DEVICE_GOAL = 10 * TOLERANCE
+#: A channel whose rate is below this part of the lead's hopping is beside its threshold.
+SLOW_RATE = 1e-4
 #: A part of a wave with a smaller amplitude is taken for the solver's error, and does not count.
 FAINT = 10 * TOLERANCE
 #: A wave with a smaller current carries none. One that is inside its band by a single rounding of

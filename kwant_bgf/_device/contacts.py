@@ -38,6 +38,7 @@ from .._common.tolerances import (
     ROUNDING,
     SAFETY,
     SHARP,
+    SLOW_RATE,
     TOLERANCE,
     UNITARY,
 )
@@ -49,8 +50,6 @@ _LEAD_TOLERANCE = TOLERANCE / 100
 #: On sectors up to this size FLA is within a few times of what the rounding of the input allows.
 #: Once it keeps the promise there, a second solver would gain nothing.
 _SMALL_SECTOR = 4
-#: A channel whose rate is below this part of the lead's hopping is beside its threshold.
-_SLOW_RATE = 1e-4
 
 
 class OpenChannels(NamedTuple):
@@ -81,7 +80,7 @@ class Contact(NamedTuple):
     scale: NDArray  #: the size of the terms that the lead adds
     needs_border: NDArray  #: where this form loses digits or channels
     is_rough: NDArray  #: where a slower way would give more digits
-    is_singular: NDArray  #: on a band edge or a flat band
+    is_singular: NDArray  #: as the flag SINGULAR says
     border: int = 0
     channels: OpenChannels | None = None
 
@@ -185,7 +184,8 @@ def with_channels(contact: Contact, bases: tuple[NDArray, ...], hopping: NDArray
     # The modes cost up to a hundred times more, so they need a reason. A mere loss of digits is
     # none: where the lead is sensitive, as in a narrow gap, its modes are just as sensitive.
     # A rate has the relative error noise / rate, which S inherits. Modes carry an exact current.
-    is_slow = least < np.maximum(_SLOW_RATE * hopping, noise / (SAFETY * DEVICE_GOAL))
+    is_slow = least < SLOW_RATE * hopping
+    is_slow |= (noise > SAFETY * DEVICE_GOAL * least) & (contact.error <= TOLERANCE)
     # Only they follow the convention on a band edge, and only they are finite on a pole.
     is_singular = contact.is_singular | (contact.scale > RESONANT * hopping)
     return contact._replace(

@@ -135,7 +135,9 @@ class WannierCentres:
         """Samples at each k whose steps in q are short enough."""
         line = self._line
         blocks = line.blocks(k)
-        along_k = (line.blocks(k + _DIFFERENCE) - line.blocks(k - _DIFFERENCE)) / (2 * _DIFFERENCE)
+        # A function of k may be known within the zone only.
+        before, after = np.clip([k - _DIFFERENCE, k + _DIFFERENCE], -np.pi, np.pi)
+        along_k = (line.blocks(after) - line.blocks(before)) / (after - before)[:, None, None, None]
         powers = np.arange(line.shape[0]) - line.shape[0] // 2
         terms = np.stack([blocks, along_k, 1j * powers[:, None, None] * blocks], axis=1)
 

@@ -17,7 +17,17 @@ from .._chain.blocks import at_energy, enlarge
 from .._chain.modes import ModeStack, no_waves
 from .._chain.sectors import Sectors
 from .._common.matrices import largest, pivoted_inverse
-from .._common.solution import GOOD, INACCURATE, NAN, POLE, RECURSIVE, Request, Solution
+from .._common.solution import (
+    FLA,
+    GOOD,
+    INACCURATE,
+    NAN,
+    POLE,
+    RECURSIVE,
+    SINGULAR,
+    Request,
+    Solution,
+)
 from .._common.threads import checkpoint
 from .._common.tolerances import EPS, TOLERANCE
 from .._fla.interpolation import InterpolationSolver
@@ -136,7 +146,10 @@ class Attempts:
                 break
             solver.improve(best, request)
             if best.error.max() <= request.tolerance:
-                break
+                return best
+        # FLA calls so poor a result good only on a band edge.
+        is_poor = best.error > max(request.tolerance, TOLERANCE)
+        best.method[is_poor & (best.method == FLA) & (best.status == GOOD)] |= SINGULAR
         return best
 
     def waves(self, energies: NDArray) -> ModeStack:

@@ -102,11 +102,6 @@ class Solved(NamedTuple):
     leak: float = 0.0  # max |u^H psi|, which would vanish for exact solutions.
     speed: float = 0.0  # As in `_Choice`, if no roots coincide and there is no eta.
 
-    @property
-    def is_regular(self) -> bool:
-        """Whether the energy lies on no band edge or flat band, and needed no eta."""
-        return not (self.eta or self.edges or self.on_flat_band)
-
 
 class Blurred(Exception):
     """Rounding has scattered the roots of a very flat band edge, on which the energy lies."""

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._chain.blocks import padded
-from .._chain.cell import Retarded, bloch_current, factor_hopping, waves_from
+from .._chain.cell import Retarded, bloch_current, factor_hopping, nearest_root, waves_from
 from .._chain.modes import Modes
 from .._chain.sectors import Sectors
 from .._common.caches import once
@@ -114,9 +114,7 @@ class QZSolver(PointSolver):
         answer = point.selfenergy() if quantity == "selfenergy" else point.green()
         if answer.value is None:
             return answer._replace(value=no_value)
-        is_regular = bool(point.solved and point.solved.is_regular)
-        answer = self.matrix(index, energy, answer, point.retarded())
-        return answer._replace(flags=0 if is_regular else SINGULAR)
+        return self.matrix(index, energy, answer, point.retarded())
 
 
 _UNSOLVED = Answer(None, np.inf, INACCURATE)
@@ -259,7 +257,11 @@ class _SingularPoint:
             return None
         excess = max(largest(value) / max(usual, TINY), 1)
         error = SAFETY * excess * self.noise / (solved.speed * solved.separation)
-        return Answer(value, error, GOOD) if excess < LARGE and error < 5 * WRONG else None
+        if not (excess < LARGE and error < 5 * WRONG):  # The twin must tell if it has a digit.
+            return None
+        moving = solved.retarded.waves.roots
+        is_beside_crossing = (nearest_root(moving, moving) < 2 * CLEAR).any()
+        return Answer(value, error, GOOD, SINGULAR if is_beside_crossing else 0)
 
     def _measure(self, value_of: Callable[[Retarded], NDArray], usual: float) -> Answer:
         """Return a value, with its error relative to the larger of itself and its `usual` size."""
@@ -294,7 +296,7 @@ class _SingularPoint:
             value = limit.value
             is_stable = solved.eta <= tie_break
         is_good = limit.error < NO_DIGIT and (is_stable or error <= TOLERANCE)
-        return Answer(value, error, GOOD if is_good else INACCURATE)
+        return Answer(value, error, GOOD if is_good else INACCURATE, SINGULAR)
 
 
 def _balance(cells: NDArray, floor: float) -> NDArray:
