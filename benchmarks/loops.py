@@ -15,6 +15,7 @@ import numpy as np
 from timing import number, race, row, table
 
 import kwant_bgf as bgf
+from kwant_bgf._common.caches import KEPT
 
 
 def _points(job: jobs.Job, most: int) -> list[dict[str, Any]]:
@@ -68,6 +69,7 @@ def _script_row(make: Callable[[], jobs.Job], start_alone: float, start_with_us:
     first, *sample = _points(job, 6)
 
     def whole_loop(solver: Any, prepare: Callable[[Any], Any]) -> float:
+        KEPT.clear()
         start = time.perf_counter()
         system = prepare(job.system)
         _transmission(solver, system, first)
@@ -77,6 +79,7 @@ def _script_row(make: Callable[[], jobs.Job], start_alone: float, start_with_us:
         return middle - start + (time.perf_counter() - middle) * (count - 1) / len(sample)
 
     def one_call() -> float:
+        KEPT.clear()
         start = time.perf_counter()
         options = {"sweep": job.sweep, "vectorized": job.vectorized, "threads": 1}
         bgf.Device(job.system).smatrix(job.energies, **options).transmission(1, 0)
@@ -102,6 +105,33 @@ def scripts() -> None:
     others = jobs.majorana, jobs.hall_strip, jobs.graphene, jobs.spin_hall, jobs.cube
     for make in itertools.chain(wires, others):
         _script_row(make, *start_up)
+
+    wire = jobs.disordered(30, 60, 200)
+    for name, point in {
+        "Wire of 30 x 60, 200 energies, reading the amplitudes": (
+            lambda solver, energy: np.linalg.norm(
+                solver.smatrix(wire.system, energy).submatrix(1, 0)
+            )
+        ),
+        "The same wire, built anew at each energy": (
+            lambda solver, energy: _transmission(
+                solver, jobs.disordered(30, 60, 1).system, {"energy": energy}
+            )
+        ),
+    }.items():
+        _loop_row(name, point, wire.energies, *start_up)
+
+
+def _loop_row(
+    name: str, point: Callable, energies: np.ndarray, start_alone: float, start_with_us: float
+) -> None:
+    """A script that only the changed word can port. It is timed at every tenth energy."""
+    loops = (lambda x=x: [point(x, energy) for energy in energies[::10]] for x in (kwant, bgf))
+    (theirs, want), (ours, got) = race(*loops, rounds=2)
+    np.testing.assert_allclose(got, want, atol=1e-8, rtol=0)
+    script = start_alone + 10 * theirs
+    gain = f"{number(script / (start_with_us + 10 * ours))} ({number(theirs / ours)})"
+    row(name, number(script), "", gain, "")
 
 
 def loops() -> None:

@@ -4,12 +4,15 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from kwant_bgf._common.caches import KEPT
+
 
 def race(*functions: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
     """Each function's best time and its result. They take turns, so all see the same machine."""
     best = [(float("inf"), None)] * len(functions)
     for _ in range(rounds):
         for i, function in enumerate(functions):
+            KEPT.clear()  # Our set-up counts each time.
             start = time.perf_counter()
             result = function()
             best[i] = min(time.perf_counter() - start, best[i][0]), result

@@ -24,7 +24,7 @@ from .._common.caches import Memo
 from .._common.matrices import Matrix, dagger, product
 from .._common.tolerances import DEGENERATE, EPS, LARGE
 from .closure import Closure, Frame
-from .spectrum import inertia, nearest_eigenpairs
+from .spectrum import eigenpairs_within, inertia, nearest_eigenpairs
 
 #: Up to this size, dense matrices are quicker than sparse ones.
 DENSE = 160
@@ -119,15 +119,24 @@ class GappedProblem:
         matrix = self._matrix(energy, frames)
         return inertia(matrix, self._noise(frames), max(self.scale, abs(energy)))
 
-    def linearise(self, energy: float, count: int) -> Linearised | None:
-        """Return Newton's steps from `energy` to about `count` levels near it; None on failure."""
+    def linearise(
+        self, energy: float, count: int, earlier: Linearised | None = None
+    ) -> Linearised | None:
+        """Return Newton's steps from `energy` to about `count` levels near it; None on failure.
+
+        A state that hardly reaches the leads is the same at any energy. So if it is among the
+        `earlier` vectors, a large problem is spared its factorisation.
+        """
         frames = self._frames(energy)
         if frames is None:
             return None
         matrix = self._matrix(energy, frames)
         scale = max(self.scale, abs(energy))
         try:
-            steps, vectors = nearest_eigenpairs(matrix, self._metric(frames), count, scale)
+            metric, known = self._metric(frames), None
+            if earlier is not None and self.size > DENSE:
+                known = eigenpairs_within(matrix, metric, earlier.vectors, scale)
+            steps, vectors = known or nearest_eigenpairs(matrix, metric, count, scale)
         except (np.linalg.LinAlgError, RuntimeError):  # Rounding has made a slow solution grow.
             return None
         sizes = np.abs(vectors)

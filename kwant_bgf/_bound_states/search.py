@@ -1,5 +1,6 @@
 """Find every level in an interval: counting says how many, and Newton's method where."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -124,6 +125,8 @@ def _collect(
     """Add to `found` the levels that Newton's method reaches from `start`, and from each other."""
     number = right.levels - left.levels
     local = problem.linearise(start, number + _SPARE)
+    # Earlier vectors may hold only some states of a degenerate level. A second visit finds all.
+    reuses = not len(_between(found, left, right))
     while local is not None and len(known := _between(found, left, right)) < number:
         guesses = _guesses(problem, local)
         guesses = guesses[(left.energy < guesses) & (guesses < right.energy)]
@@ -133,20 +136,22 @@ def _collect(
         if not len(guesses):
             return
         guess = guesses[np.abs(guesses - local.energy).argmin()]
-        local = _newton(problem, guess, left, right, number)
+        local = _newton(problem, guess, left, right, local if reuses else None)
         if not _add(problem, local, found):
             return
 
 
 def _add(problem: GappedProblem, local: Linearised | None, found: list[Cluster]) -> bool:
-    """Add the level at which Newton's method has arrived, if it has and if the level is new."""
+    """Add the level at which Newton's method has arrived, if that brings any new state."""
     if local is None:
         return False
     cluster = _cluster(problem, local)
-    apart = np.abs(_energies(found)[:, None] - cluster.energies)
-    if (apart < _resolution(problem, local.energy, cluster.error) / 2).any():
+    limit = _resolution(problem, local.energy, cluster.error) / 2
+    is_same = [abs(x.energies[:, None] - cluster.energies).min() < limit for x in found]
+    known = list(itertools.compress(found, is_same))
+    if len(_energies(known)) >= len(cluster.energies):
         return False
-    found.append(cluster)
+    found[:] = [x for x, same in zip(found, is_same, strict=True) if not same] + [cluster]
     return True
 
 
@@ -166,15 +171,16 @@ def _guesses(problem: GappedProblem, local: Linearised) -> NDArray:
 
 
 def _newton(
-    problem: GappedProblem, energy: float, left: Mark, right: Mark, number: int
+    problem: GappedProblem, energy: float, left: Mark, right: Mark, earlier: Linearised | None
 ) -> Linearised | None:
     """Follow the nearest level; give up if the steps stop shrinking or leave the interval.
 
-    `number` is the most levels that can lie on top of each other there.
+    `earlier` is the linearisation that has led to this `energy`, if its vectors may be reused.
     """
     previous = np.inf
+    number = right.levels - left.levels  # The most levels that can lie on top of each other.
     while left.energy < energy < right.energy:
-        local = problem.linearise(energy, number + _SPARE)
+        local = problem.linearise(energy, number + _SPARE, earlier)
         if local is None or not len(local.steps):
             break
         target = int(np.abs(local.steps).argmin())
@@ -188,7 +194,7 @@ def _newton(
         if not step < 0.6 * previous:
             return local if step <= SAFETY * local.errors[target] else None
         energy = _guesses(problem, local)[target]
-        previous = step
+        previous, earlier = step, earlier and local
     return None
 
 

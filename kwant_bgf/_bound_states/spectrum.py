@@ -134,12 +134,31 @@ def nearest_eigenpairs(
         purer = orthonormal(solve(metric @ vectors[:, tiny]))
         values[tiny], vectors[:, tiny] = _projected(matrix, metric, purer)
     # A vector that still mixes eigenvalues of both signs can have any value, zero included.
+    residuals, terms, sizes = _residuals(matrix, metric, values, vectors, scale)
+    is_converged = residuals <= (np.abs(values) + SHARP * scale) * sizes + 2 * SHARP * terms
+    return values[is_converged], vectors[:, is_converged] + 0j
+
+
+def eigenpairs_within(
+    matrix: Matrix, metric: Matrix, basis: NDArray, scale: float
+) -> tuple[NDArray, NDArray] | None:
+    """The same within the span of a `basis`, if that holds the null vectors to rounding."""
+    values, vectors = _projected(matrix, metric, basis)
+    tiny = np.abs(values) < _NEAR_NULL * scale
+    residuals, terms, _ = _residuals(matrix, metric, values[tiny], vectors[:, tiny], scale)
+    # If all are tiny, the basis may have been too small for a degenerate level.
+    is_exact = 0 < tiny.sum() < len(values) and (residuals <= ZERO * terms).all()
+    return (values, vectors) if is_exact else None
+
+
+def _residuals(
+    matrix: Matrix, metric: Matrix, values: NDArray, vectors: NDArray, scale: float
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The norms of each eigenpair's residual, of the terms in that, and of ``metric @ vector``."""
     weighted = metric @ vectors
     parts = np.array([matrix @ vectors - weighted * values, abs(matrix) @ np.abs(vectors)])
     residuals, terms = np.linalg.norm(_balance(matrix, scale)[:, None] ** 2 * parts, axis=1)
-    sizes = np.linalg.norm(weighted, axis=0)
-    is_converged = residuals <= (np.abs(values) + SHARP * scale) * sizes + 2 * SHARP * terms
-    return values[is_converged], vectors[:, is_converged] + 0j
+    return residuals, terms, np.linalg.norm(weighted, axis=0)
 
 
 def orthonormal(columns: NDArray) -> NDArray:

@@ -104,11 +104,15 @@ class InterpolationSolver:
     def _in_loop(self, index: int, best: Solution, request: Request, fewest: float) -> None:
         """Solve one energy with the nodes of earlier calls, or with new ones if they are due."""
         loop = self._loops.setdefault(index, _Loop(fewest))
-        if kernel := loop.kernel:
-            _run(kernel, best, request, np.zeros(1, int))
-        if loop.wants_nodes(best.status[0] == GOOD):
+        is_new = loop.energy != request.energies[0]  # A call that is repeated must change nothing.
+        loop.energy = request.energies[0]
+        if is_new and loop.needs_nodes():
             lead = self._normalised(index)
             loop.kernel = _kernel_near(lead, request.energies) if lead.ranks.all() else None
+        if kernel := loop.kernel:
+            _run(kernel, best, request, np.zeros(1, int))
+        if is_new:
+            loop.note(best.status[0] == GOOD)
 
 
 class _Loop:
@@ -120,17 +124,20 @@ class _Loop:
 
     def __init__(self, price: float) -> None:
         self.kernel: Any = None
+        self.energy = np.nan  # Of the latest call.
         self._price = self._wait = price  # In calls.
         self._served = self._failures = 0
 
-    def wants_nodes(self, is_served: bool) -> bool:
-        """Note the outcome of a call."""
+    def note(self, is_served: bool) -> None:
         self._served += is_served
         self._failures = 0 if is_served else self._failures + 1
         if self._served >= self._price:
             self._wait = self._price
         if self._failures >= self._price:
             self.kernel = None
+
+    def needs_nodes(self) -> bool:
+        """If so, the count starts again."""
         if self._failures < self._wait:
             return False
         self._wait *= 2

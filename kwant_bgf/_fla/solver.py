@@ -40,7 +40,8 @@ class FLASolver:
 
     def __init__(self, sectors: Sectors, alone: bool = False) -> None:
         self._sectors, self._alone = sectors, alone
-        self._failures: dict[str, int] = {}  # Of calls with one energy in a row, by quantity.
+        # For each quantity: at how many single energies in a row it has failed, and the latest.
+        self._failures: dict[str, tuple[int, complex]] = {}
 
     def improve(self, best: Solution, request: Request) -> None:
         """As the first solver, it has no earlier result to keep, and writes failed points too.
@@ -69,9 +70,10 @@ class FLASolver:
         """
         if self._alone or len(request.energies) > 1 or self._sectors.size <= ALWAYS_RECURRENCE:
             return False
-        failures = self._failures.get(request.quantity, 0)
-        self._failures[request.quantity] = failures + 1
-        return failures % _RETRY > 0 and failures > _IN_A_ROW
+        failures, latest = self._failures.get(request.quantity, (0, NAN))
+        failures += latest != request.energies[0]  # A call that is repeated must change nothing.
+        self._failures[request.quantity] = failures, request.energies[0]
+        return failures > _IN_A_ROW and failures % _RETRY > 0
 
     def _is_tried(self, request: Request) -> bool:
         """Whether the recurrence is likely to pass the check, and no other solver is quicker."""

@@ -173,3 +173,20 @@ def test_a_level_in_a_large_device():
 def test_embedded_is_a_flag(embedded):
     with pytest.raises(TypeError, match="embedded must be"):
         levels(wire([1.5]), (1, 2), embedded=embedded)
+
+
+def test_a_degenerate_level_with_one_state_deep_inside_and_one_in_the_lead():
+    """The two ends of a long topological stretch of the SSH chain, whose lead is trivial."""
+    chain, length = kwant.lattice.chain(norbs=2), 150
+    syst, lead = kwant.Builder(), kwant.Builder(kwant.TranslationalSymmetry([1]))
+    flip, onward = np.array([[0, 1], [1, 0]]), np.array([[0, 1], [0, 0]])
+    syst[map(chain, range(length))] = 0.5 * flip
+    lead[chain(0)] = 1.3 * flip
+    syst[kwant.HoppingKind((1,), chain)] = lead[kwant.HoppingKind((1,), chain)] = onward
+    syst.attach_lead(lead)
+    for window in (-0.1, 0.1), (-0.01, 0.25):
+        states = bgf.Device(syst.finalized()).bound_states(window)
+        assert_close(states.energies, [0, 0], atol=1e-14)
+        # On its one sublattice, the second state falls by 0.5 a cell inside, and 1 / 1.3 outside.
+        inside, outside = 1 / (1 - 0.5**2), 1 / (1.3**2 - 1)
+        assert_close(np.sort(states.weights), [inside / (inside + outside), 1], 1e-10)

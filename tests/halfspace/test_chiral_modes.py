@@ -87,3 +87,41 @@ def test_random_models_of_range_two(seed):
         lambda k: np.tensordot(np.exp(1j * k * np.arange(-1, 2)), terms, 1)
     )
     assert edge.chiral_modes(0) == chern_number(edge, 1, points=150)
+
+
+@pytest.mark.parametrize(("p", "q", "count"), [(2, 11, 5), (3, 10, 3), (1, 9, 1)])
+def test_the_lowest_of_hofstadters_gaps(p, q, count):
+    """Its Chern number t solves p t = 1 modulo q, with |t| <= q / 2. The first gap is 2.5e-4."""
+
+    def blocks(k):
+        cell = -np.eye(q, k=1) - np.eye(q, k=-1)
+        cell -= np.diag(2 * np.cos(k + 2 * np.pi * p * np.arange(q) / q))
+        return [-np.eye(q, k=q - 1), cell, -np.eye(q, k=1 - q)]
+
+    corners = [
+        sum(x * z**i for i, x in enumerate(blocks(k), -1)) for k in (0, np.pi / q) for z in (1, -1)
+    ]
+    levels = np.linalg.eigvalsh(corners)
+    energy = (levels[:, 0].max() + levels[:, 1].min()) / 2
+    assert abs(bgf.SemiInfinite.from_blocks(blocks).chiral_modes(energy)) == count
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_tiny_inverted_pocket_at_any_momentum_counts_and_a_closed_gap_is_refused(seed):
+    random = np.random.default_rng(seed)
+    (k0, q0), speed = random.uniform(-3, 3, 2), 10 ** -random.uniform(0, 2)
+    x, y, z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+    def edge(mass):
+        def blocks(k):
+            onward = (0.5j * speed * y - z / 2) * np.exp(1j * q0)
+            cell = (mass - np.cos(k - k0)) * z + speed * np.sin(k - k0) * x
+            return [onward, cell, onward.conj().T]
+
+        return bgf.SemiInfinite.from_blocks(blocks)
+
+    distance = 10 ** -random.uniform(4, 8)
+    assert edge(2 - distance).chiral_modes(0) == chern_number(edge(1), 1) != 0
+    assert edge(2 + distance).chiral_modes(0) == 0
+    with pytest.raises(ValueError, match="not in a gap"):
+        edge(2).chiral_modes(0)
