@@ -341,7 +341,7 @@ class Device:
         Notes
         -----
         The limits are those of `SemiInfinite.bound_states`. A large device is handled as a sparse
-        matrix, at about five factorisations per level.
+        matrix, at one to four factorisations per level.
         """
         # Most scripts never need these modules, which are a tenth of the time of our imports.
         from .._device.bound_states import as_embedded, as_window, device_states

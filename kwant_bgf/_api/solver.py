@@ -152,7 +152,7 @@ def wave_function(
 
     The arguments are those of `smatrix`. If a state is confined to the scattering region at this
     very energy, the scattering states are those that are orthogonal to it there. They then
-    have about eight digits.
+    have about eight digits. Of more than two leads, the first that you ask for is solved alone.
 
     Returns
     -------

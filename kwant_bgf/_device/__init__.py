@@ -9,5 +9,6 @@ blocks have decides what comes out.
 through: all the points together, and then each doubtful one again with care. `transport.py` does
 that for S, `states.py` for the scattering states, and `resolvent.py` for G. `swept.py` keeps the S
 of a whole sweep, and turns it to the leads' modes. `equilibrium.py` sums G over imaginary
-frequencies. `bound_states.py` hands the device to `_bound_states`.
+frequencies. `bound_states.py` hands the device to `_bound_states`. `relations.py` finds the leads
+that can share their work.
 """

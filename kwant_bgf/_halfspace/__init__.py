@@ -11,6 +11,7 @@ Any other block of G is built from the self-energies of the two halves:
 `singular_points.py`  Takes each point through them, and judges those that stay in doubt.
 ====================  =============================================================================
 
-`zone.py` averages a density over k. `bound_states.py` finds the levels at one k, and
-`invariants.py` counts how they cross the gap.
+`zone.py` averages a density over k, and `complex_bands.py` gives the retarded roots.
+`bound_states.py` finds the levels at one k. `invariants.py` counts how they cross the gap of a
+`gapped_line.py`, from the flow of the `wannier_centres.py`.
 """
