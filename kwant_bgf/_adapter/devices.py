@@ -151,7 +151,8 @@ class SweptDevice:
     def remember_leads(self) -> None:
         """Keep the leads' results for later calls, also with another system. For a single point."""
         singles = [lead.single for lead in self._swept.values() if lead.single]
-        self.recent = singles[0].recent if singles else self.recent
+        if singles:  # The largest lead keeps them all, since it is charged for the most memory.
+            self.recent = max(singles, key=lambda lead: lead.solver.size).recent
 
     def batches(self, channels: bool = False) -> Iterator[DeviceBatch]:
         """The device at consecutive sets. With `channels`, leads know their declared symmetries.

@@ -241,7 +241,7 @@ class EvaluatedLead:
         self.solver = LeadSolver(cell.blocks, method=method)
         self.hopping = float(self.solver.hopping[0])
         self.memo = Memo()
-        #: The leads' results at the latest point of a device in which this is the first lead.
+        #: The leads' results at the latest point of a device in which this is the largest lead.
         self.recent = Memo()
 
     @classmethod

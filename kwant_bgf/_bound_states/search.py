@@ -12,7 +12,7 @@ from .problem import GappedProblem, Linearised
 
 _BATCH = 8  # the most levels that Newton's method is asked to find from one starting point
 _SPARE = 4  # extra vectors in the inverse iteration
-_FEELS_EDGE = 10  # a state with the inverse of this weight in the leads is as nonlinear as they
+_FEELS_EDGE = 0.1  # from this weight in the leads on, a state feels their band edge in full
 _WIDE = 4  # a ratio of distances from a band edge that Newton's method does not bridge
 
 
@@ -166,7 +166,7 @@ def _guesses(problem: GappedProblem, local: Linearised) -> NDArray:
     ratio = local.steps / (local.energy - edge)
     # Only the leads make the problem nonlinear, so the correction counts with their weight.
     weights = np.clip(1 - (abs(local.vectors[: problem.inner]) ** 2).sum(axis=0), 0, 1)
-    steps = local.steps * (1 + np.minimum(weights * _FEELS_EDGE, 1) * np.minimum(ratio, 1) / 4)
+    steps = local.steps * (1 + np.minimum(weights / _FEELS_EDGE, 1) * np.minimum(ratio, 1) / 4)
     return np.where(ratio > -2, local.energy + steps, np.nan)
 
 
@@ -194,7 +194,8 @@ def _newton(
         if not step < 0.6 * previous:
             return local if step <= SAFETY * local.errors[target] else None
         energy = _guesses(problem, local)[target]
-        previous, earlier = step, earlier and local
+        previous = step
+        earlier = None if earlier is None else local
     return None
 
 

@@ -217,12 +217,13 @@ class Bands:
             is_done = is_inside[:, :2].all(axis=1) & (found[:, :2].min(axis=1) >= highest - noise)
             best[pending] = highest
 
+            # The columns are now the three old samples, the four guesses and the four thirds.
             momenta, heights = np.hstack([momenta, new]), np.hstack([heights, found])
             heights[:, 3:7][~is_inside] = -np.inf  # They are spare, and are sorted to the end.
             momenta[:, 3:7][~is_inside] = np.inf
             rows = np.arange(len(pending))[:, None]
             order = momenta.argsort(axis=1)
-            last = 5 + is_inside.sum(axis=1)
+            last = 5 + is_inside.sum(axis=1)  # The place before the right end.
             peak = heights[rows, order].argmax(axis=1).clip(1, last)
             kept = order[rows, peak[:, None] + [-1, 0, 1]]
             momenta, heights = momenta[rows, kept], heights[rows, kept]

@@ -78,7 +78,7 @@ class Contact(NamedTuple):
     status: NDArray
     error: NDArray  #: relative
     scale: NDArray  #: the size of the terms that the lead adds
-    needs_border: NDArray  #: where this form loses digits or channels
+    needs_border: NDArray  #: where this form loses digits, or with `channels` may lose those
     is_rough: NDArray  #: where a slower way would give more digits
     is_singular: NDArray  #: as the flag SINGULAR says
     border: int = 0
@@ -145,11 +145,12 @@ def with_channels(contact: Contact, bases: tuple[NDArray, ...], hopping: NDArray
     points, size, _ = contact.values.shape
     sigma = -contact.values
     if hopping is not None:
-        # Where their error is above UNITARY, the solvers have made the closed rates exact. So a
-        # larger rate is a channel, however uncertain it is, and must not be lost beside a pole.
+        # Noise that is taken for a channel only costs time: it is slow, so the modes are asked.
+        # But a channel that is taken for noise is lost. So the limit errs on the low side.
         norm = np.maximum(frobenius(sigma), contact.scale)
-        faintest = np.minimum(contact.error, UNITARY) * np.minimum(norm, LARGE * hopping)
-        faintest = np.maximum(faintest, ROUNDING * norm)
+        error = np.minimum(contact.error, UNITARY)  # Beyond, `_schur/point.py` has cleaned Gamma.
+        regular = np.minimum(norm, LARGE * hopping)  # A pole adds to Gamma only its rounding.
+        faintest = np.maximum(error * regular, ROUNDING * norm)
     couplings, rates = [], []
     for basis in bases or (None,):
         block = sigma if basis is None else dagger(basis) @ sigma @ basis
@@ -181,11 +182,11 @@ def with_channels(contact: Contact, bases: tuple[NDArray, ...], hopping: NDArray
     else:
         channels = OpenChannels(widths, signs, noise / abs(least), coupling)
 
-    # The modes cost up to a hundred times more, so they need a reason. A mere loss of digits is
-    # none: where the lead is sensitive, as in a narrow gap, its modes are just as sensitive.
+    # The modes cost up to a hundred times more, so they need a reason.
+    # A Sigma that misses the promise is limited by its input, as in a narrow gap, and so are they.
+    may_gain = contact.error <= TOLERANCE
     # A rate has the relative error noise / rate, which S inherits. Modes carry an exact current.
-    is_slow = least < SLOW_RATE * hopping
-    is_slow |= (noise > SAFETY * DEVICE_GOAL * least) & (contact.error <= TOLERANCE)
+    is_slow = (least < SLOW_RATE * hopping) | may_gain & (noise > SAFETY * DEVICE_GOAL * least)
     # Only they follow the convention on a band edge, and only they are finite on a pole.
     is_singular = contact.is_singular | (contact.scale > RESONANT * hopping)
     return contact._replace(
@@ -288,7 +289,7 @@ class PeriodicLead:
             if some.largest_sector > _SMALL_SECTOR:
                 return some.solve(energies, "selfenergy", _LEAD_TOLERANCE, self.rows, shared)
             found = some.solve(energies, "selfenergy", TOLERANCE, self.rows, shared)
-            return found._replace(method=found.method & SINGULAR)  # None of it is rough.
+            return found._replace(method=found.method & SINGULAR)  # So `is_rough` is false below.
 
         found = at_energies(solve, solver, energies + 1j * self.eta if self.eta else energies)
         sigma, error, method, status = found.reshaped(found.status.size)

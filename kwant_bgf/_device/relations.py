@@ -41,7 +41,7 @@ def _relate(leads: list[Any], found: list[Original]) -> None:
         if places is None:
             continue
         blocks = first.solver.blocks
-        if len(places) == blocks.shape[-1]:
+        if first.solver.reach == 1:  # With a longer range, the orbitals are in the same order.
             blocks = blocks.take(places, axis=2).take(places, axis=3)
         if np.array_equal(first.rows, places[lead.rows]):
             if np.array_equal(blocks, own):

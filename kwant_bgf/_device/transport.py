@@ -257,8 +257,9 @@ class Scattering(DeviceJob):
             contacts = stacked if is_stacked else [x.at(some[0]) for x in terminals]
             there = matrices if is_stacked else matrices.take(some)
             attempt = self._attempt(terminals, contacts, there, some, LENIENT_PIVOT)
-            is_doubtful[some] |= attempt.needs_care
             results.append(attempt.judged(attempt.rounding + attempt.channel_error))
+            # Before a bound causes a warning, the modes must measure the error.
+            is_doubtful[some] |= attempt.needs_care | (results[-1].status == INACCURATE)
         return results, is_doubtful
 
     def mend(self, result: Any, terminals: list[Terminal], matrices: Matrices, point: int) -> None:

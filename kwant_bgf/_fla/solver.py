@@ -66,9 +66,12 @@ class FLASolver:
     def _keeps_failing(self, request: Request) -> bool:
         """Whether to spare a call of a loop the attempt. Count it as a failure, until it is none.
 
-        A small sector is always tried, since that costs next to nothing.
+        A small sector is always tried, since that costs next to nothing. So are modes, whose basis
+        must not depend on earlier calls.
         """
         if self._alone or len(request.energies) > 1 or self._sectors.size <= ALWAYS_RECURRENCE:
+            return False
+        if request.quantity == "modes":
             return False
         failures, latest = self._failures.get(request.quantity, (0, NAN))
         failures += latest != request.energies[0]  # A call that is repeated must change nothing.

@@ -80,7 +80,7 @@ def z2_index(solver_at: Callable[[NDArray], LeadSolver], energy: float) -> int:
 def _sum_of_pairs(phases: NDArray, k: float) -> float:
     """The sum of some ascending phases, on a branch whose cut passes through no Kramers pair."""
     for ordered in phases, np.r_[phases[1:], phases[0] + 2 * np.pi]:
-        # The splittings of the two pairings add up to the whole circle, so this one is clear.
+        # The splittings of the two pairings add up to 2 pi. This one must have clearly less.
         if (ordered[1::2] - ordered[::2]).sum() < np.pi / 2:
             return ordered.sum()
     raise _broken(f"its Wannier centres at k = {k:.6g} do not come in Kramers pairs")

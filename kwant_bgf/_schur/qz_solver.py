@@ -257,7 +257,8 @@ class _SingularPoint:
             return None
         excess = max(largest(value) / max(usual, TINY), 1)
         error = SAFETY * excess * self.noise / (solved.speed * solved.separation)
-        if not (excess < LARGE and error < 5 * WRONG):  # The twin must tell if it has a digit.
+        # Near a pole, or where `void_lost` would make the value NaN, the twin has to decide.
+        if not (excess < LARGE and error < 5 * WRONG):
             return None
         moving = solved.retarded.waves.roots
         is_beside_crossing = (nearest_root(moving, moving) < 2 * CLEAR).any()

@@ -118,6 +118,12 @@ def test_a_contact_to_a_superconductor_with_a_tiny_gap(gap):
     assert_close(found, np.where(x < 1, below, above), atol=10 * gap + 1e-15 / gap)
 
 
+@pytest.mark.parametrize(("gap", "energy"), [(1e-4, 1.001), (1e-4, 1.0001), (1e-5, 1.01)])
+def test_just_above_a_narrow_gap_there_is_no_warning(gap, energy):
+    syst = device(wire(0.7 * SZ + gap * SX, -SZ)).finalized()
+    assert_close(bgf.smatrix(syst, gap * energy).transmission(1, 0), 2, 1e-8)
+
+
 def comb(teeth=3):
     syst, random = kwant.Builder(), np.random.default_rng(0)
     for x, y in np.ndindex(5 * teeth, 4):
