@@ -41,7 +41,7 @@ BEYOND_PRECISION = {
 }
 #: What a lead says if it has no self-energy or no modes for kwant's solvers.
 REFUSALS = ("self-energy has a pole", "too sensitive", "very flat band edge")
-STALL = 10.0  # Seconds of CPU for one system, about fifty times the usual.
+STALL = 40.0  # Seconds of CPU for one system. On a slow processor, a very flat edge takes up to 15.
 EPS = np.finfo(float).eps
 KAPPA = 2e-9  # In kwant's solvers, the wave on a band edge decays by up to this in each cell.
 WRONG = 1e-3
