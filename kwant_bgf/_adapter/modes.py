@@ -20,6 +20,7 @@ from .._common.tolerances import (
     CLEAR,
     DEVICE_GOAL,
     EPS,
+    FAR_OFFSET,
     LARGE,
     SAFETY,
     SLOW_RATE,
@@ -143,7 +144,7 @@ def kwant_selfenergy(
         return sigma
     is_sharp = exact.error.item() <= TOLERANCE  # A band edge makes the error larger than that.
     slowest = CLEAR
-    if not (is_sharp or lead.solver.is_on_show):
+    if not (is_sharp or lead.solver.is_on_show or abs(energy) > FAR_OFFSET * lead.hopping):
         # So does a narrow gap, and there the modes are no sharper. Its open channels are all fast.
         is_sharp = exact.status.item() == GOOD and not exact.method.item() & SINGULAR
         slowest = SLOW_RATE

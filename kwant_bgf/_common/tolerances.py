@@ -61,6 +61,9 @@ HARD_WALL = 3750.0
 DEVICE_GOAL = 10 * TOLERANCE
 #: A channel whose rate is below this part of the lead's hopping is beside its threshold.
 SLOW_RATE = 1e-4
+#: From this many hoppings on, the energy's own rounding sets how near to a band edge it may lie
+#: without the lead's solvers noticing. A sensitive self-energy may then be that of an edge.
+FAR_OFFSET = 32.0
 #: A part of a wave with a smaller amplitude is taken for the solver's error, and does not count.
 FAINT = 10 * TOLERANCE
 #: A wave with a smaller current carries none. One that is inside its band by a single rounding of

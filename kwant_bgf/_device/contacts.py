@@ -33,6 +33,7 @@ from .._common.solution import FLA, GOOD, INACCURATE, POLE, SINGULAR, Solution
 from .._common.tolerances import (
     BACKWARD,
     DEVICE_GOAL,
+    FAR_OFFSET,
     LARGE,
     RESONANT,
     ROUNDING,
@@ -304,7 +305,9 @@ class PeriodicLead:
             status[(status == INACCURATE) & (error <= TOLERANCE)] = GOOD  # It was asked for more.
         is_rough = np.logical_and(error > SHARP, method & (FLA if solver.method == "auto" else 0))
         scale = np.maximum(sizes, hopping)
-        return Contact(-sigma, status, error, scale, is_large, is_rough, method & SINGULAR > 0)
+        is_far = (abs(energies) > FAR_OFFSET * solver.hopping[:, None]).ravel()
+        is_singular = (method & SINGULAR > 0) | is_far & (error > UNITARY)
+        return Contact(-sigma, status, error, scale, is_large, is_rough, is_singular)
 
     def careful_contact(self, energy: complex) -> Contact:
         """A single member at one energy, with a border if that gives more digits."""

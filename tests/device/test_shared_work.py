@@ -124,6 +124,14 @@ def test_just_above_a_narrow_gap_there_is_no_warning(gap, energy):
     assert_close(bgf.smatrix(syst, gap * energy).transmission(1, 0), 2, 1e-8)
 
 
+def test_a_band_edge_far_from_zero_is_no_narrow_gap():
+    """Each of these energies lies on the edge, to its rounding, and so has the edge's value."""
+    plain, shifted = (device(strip(3, 4 + x), disorder=1).finalized() for x in (0, 1000))
+    expected = kwant.smatrix(plain, 2 - 1e-15).transmission(1, 0)
+    found = bgf.Device(shifted).smatrix(1002 - np.spacing(1002.0) * np.arange(8))
+    assert_close(found.transmission(1, 0), np.full(8, expected), atol=2e-7)
+
+
 def comb(teeth=3):
     syst, random = kwant.Builder(), np.random.default_rng(0)
     for x, y in np.ndindex(5 * teeth, 4):
