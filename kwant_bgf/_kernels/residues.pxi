@@ -213,7 +213,7 @@ cdef Errors propagate(
     errors.first_order = root(columns + rows)
     errors.rounding = SAFETY * DBL_EPSILON * root(rounding)
     # The probe sees each row's residual only roughly, hence the generous factor.
-    # The term of second order passes once more through 1 / |1 - w z|. `worst` is the square of that.
+    # The term of second order passes once more through 1 / |1 - w z|. `worst` is its square.
     errors.second_order = 10.0 * (columns + rows) * root(worst)
     return errors
 
